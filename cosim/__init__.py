@@ -1,0 +1,83 @@
+"""How well are many plants controlled over a scarce, lossy uplink, under each scheduler?
+
+The names below, and the environments in `cosim.envs`, are the public interface. They load on first
+use, so that `import cosim` is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from channels.solvers.theory import (
+        expected_window,
+        multi_terminal_bound,
+        single_terminal_bound,
+        water_filling,
+    )
+    from cosim.checker import check
+    from cosim.core.errors import InputError
+    from cosim.core.link import Link
+    from cosim.core.loop import Context, Controller
+    from cosim.core.plant import EpisodicPlant, Plant
+    from cosim.core.scheduler import Scheduler
+    from cosim.scenario.loading import load
+    from cosim.scenario.model import Scenario
+    from cosim.study.archive import load_results
+    from cosim.study.capacity import capacity
+    from cosim.study.results import Results
+    from cosim.study.runner import run
+
+__all__ = [
+    "Context",
+    "Controller",
+    "EpisodicPlant",
+    "InputError",
+    "Link",
+    "Plant",
+    "Results",
+    "Scenario",
+    "Scheduler",
+    "capacity",
+    "check",
+    "expected_window",
+    "load",
+    "load_results",
+    "multi_terminal_bound",
+    "run",
+    "single_terminal_bound",
+    "water_filling",
+]
+
+_HOMES = {
+    "channels.solvers.theory": (
+        "expected_window",
+        "multi_terminal_bound",
+        "single_terminal_bound",
+        "water_filling",
+    ),
+    "cosim.checker": ("check",),
+    "cosim.core.errors": ("InputError",),
+    "cosim.core.link": ("Link",),
+    "cosim.core.loop": ("Context", "Controller"),
+    "cosim.core.plant": ("EpisodicPlant", "Plant"),
+    "cosim.core.scheduler": ("Scheduler",),
+    "cosim.scenario.loading": ("load",),
+    "cosim.scenario.model": ("Scenario",),
+    "cosim.study.archive": ("load_results",),
+    "cosim.study.capacity": ("capacity",),
+    "cosim.study.results": ("Results",),
+    "cosim.study.runner": ("run",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("uoi-cosim")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"cosim has no {name!r}; it offers {', '.join(__all__)}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""What every component builds on. Imports nothing else of the project."""

@@ -1,0 +1,122 @@
+"""The one-hidden-layer network of policies: its arithmetic and its file, without torch."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from cosim.core import tensorfiles
+from cosim.core.arrays import Array, zeros
+from cosim.core.files import InputFile
+from cosim.core.kernels import bind, inlined, kernel
+from cosim.core.stages import Call, chain
+
+_TILE = 512  # inputs of this many copies stay in the first-level cache
+_UNITS = 4  # the weights of this many hidden units stay in registers
+
+
+@inlined
+def _unit(weights: Array, tile: Array, i: int, inputs: int) -> float:
+    total = weights[inputs]
+    for d in range(inputs):
+        total += weights[d] * tile[d * _TILE + i]
+    return max(total, np.float32(0)) * weights[inputs + 1]  # type: ignore[no-any-return]
+
+
+@kernel
+def _forward(
+    source: Array, factors: tuple[float, ...], units: Array, bias: float, tile: Array, out: Array
+) -> None:
+    inputs = len(factors)  # a tuple's length is a constant, so the loops over it unroll
+    total = tile[inputs * _TILE :]
+    for first in range(0, out.size, _TILE):
+        size = min(_TILE, out.size - first)
+        for d in range(inputs):
+            given, scaled = source[d, first:], tile[d * _TILE :]
+            for i in range(size):
+                scaled[i] = given[i] * factors[d]
+        for i in range(size):
+            total[i] = bias
+        for j in range(0, len(units), _UNITS):
+            a, b, c, e = units[j], units[j + 1], units[j + 2], units[j + 3]
+            for i in range(size):
+                running = total[i] + _unit(a, tile, i, inputs) + _unit(b, tile, i, inputs)
+                total[i] = running + _unit(c, tile, i, inputs) + _unit(e, tile, i, inputs)
+        result = out[first:]
+        for i in range(size):
+            result[i] = total[i]
+
+
+@dataclass(frozen=True, eq=False)
+class Perceptron:
+    """y = output_weight relu(hidden_weight (x / input_scale) + hidden_bias) + output_bias."""
+
+    input_scale: Array
+    hidden_weight: Array
+    hidden_bias: Array
+    output_weight: Array
+    output_bias: Array
+
+    @property
+    def inputs(self) -> int:
+        return len(self.input_scale)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.output_bias)
+
+    def is_consistent(self) -> bool:
+        inputs, hidden, outputs = (
+            self.input_scale.size,
+            self.hidden_bias.size,
+            self.output_bias.size,
+        )
+        wanted = [(inputs,), (hidden, inputs), (hidden,), (outputs, hidden), (outputs,)]
+        shapes = [tensor.shape for tensor in vars(self).values()]
+        return shapes == wanted and bool((self.input_scale > 0).all())
+
+    def margin(self) -> "Perceptron":
+        """For two logits, the network of their difference, which picks the same action."""
+        weight, bias = np.diff(self.output_weight, axis=0), np.diff(self.output_bias)
+        return Perceptron(self.input_scale, self.hidden_weight, self.hidden_bias, weight, bias)
+
+    def bind(self, source: Array, out: Array) -> Call:
+        """Evaluate (batch, inputs) into (batch, outputs), in single precision like torch."""
+        factors = tuple((1 / self.input_scale.astype(float)).tolist())
+        tile = zeros((self.inputs + 1) * _TILE, dtype=np.float32)
+        calls = []
+        for weight, bias, column in zip(self.output_weight, self.output_bias, out.T, strict=True):
+            units = np.column_stack([self.hidden_weight, self.hidden_bias, weight])
+            units = np.pad(units, ((0, -len(units) % _UNITS), (0, 0))).astype(np.float32, order="C")
+            calls.append(bind(_forward, source.T, factors, units, float(bias), tile, column))
+        return chain(*calls)
+
+
+def encode_policy(networks: Mapping[str, Perceptron], recipe: Mapping[str, Any]) -> bytes:
+    """A policy file with a "controller" network, a "scheduler" network, or both."""
+    tensors = {
+        f"{role}.{name}": tensor.astype(np.float32)
+        for role, network in networks.items()
+        for name, tensor in asdict(network).items()
+    }
+    return tensorfiles.encode("policy", tensors, {"recipe": recipe})
+
+
+def read_network(file: InputFile, role: str) -> Perceptron:
+    tensors, _ = tensorfiles.decode("policy", file)
+    try:
+        network = Perceptron(*(tensors[f"{role}.{field.name}"] for field in fields(Perceptron)))
+    except KeyError:
+        raise tensorfiles.unusable("policy", file, f"holds no {role} network") from None
+    if not network.is_consistent():
+        raise tensorfiles.unusable("policy", file, "holds layers that do not fit together")
+    return network
+
+
+Bundled = Literal["cartpole", "cartpole-pair"]
+
+
+def policy_file(own: InputFile | None, bundled: Bundled) -> InputFile:
+    return own or InputFile.read(Path(__file__).with_name("policies") / f"{bundled}.safetensors")
