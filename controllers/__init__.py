@@ -1,0 +1,1 @@
+"""Predictors, control laws, the MLP and its training."""

@@ -1,0 +1,66 @@
+"""Open-loop prediction between deliveries."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from cosim.core.arrays import Array, zeros
+from cosim.core.component import normal_key
+from cosim.core.errors import InputError, located
+from cosim.core.loop import Predictor
+from cosim.core.plant import Plant
+from cosim.core.stages import Call, nothing
+from cosim.core.streams import Stream
+
+
+class Model(Predictor):
+    """The plant's own step without noise, or that of a plant with other parameters."""
+
+    parameters: dict[str, Any] = Field(default_factory=dict)
+    """Keys of the plant that the predictor has wrong, such as { pole_mass = 0.2 }."""
+
+    def check(self, plant: Plant) -> None:
+        truth = _probe(plant)
+        with located("parameters"):
+            believed = _altered(plant, self.parameters)
+            if (believed.states, believed.actions) != (plant.states, plant.actions):
+                raise InputError("change the number of states or actions; keep the plant's shapes")
+            for key in self.parameters:
+                alone, name = _altered(plant, {key: self.parameters[key]}), normal_key(key)
+                differs = getattr(alone, name, None) != getattr(plant, name, None)
+                if differs and np.array_equal(_probe(alone), truth):
+                    raise InputError("has no effect on a prediction; remove it", key)
+
+    def is_exact(self, plant: Plant) -> bool:
+        return not self.parameters
+
+    def bind_step(self, plant: Plant, estimate: Array, action: Array) -> Call:
+        return _altered(plant, self.parameters).bind_prediction(estimate, action)
+
+
+def _altered(plant: Plant, parameters: dict[str, Any]) -> Plant:
+    changes = {normal_key(key): value for key, value in parameters.items()}
+    return plant.model_copy(update=changes) if changes else plant
+
+
+def _probe(plant: Plant) -> Array:
+    """One prediction from fixed arbitrary states and actions."""
+    rng = Stream(0).child("probe").generator()
+    state, action = zeros(64, plant.states), zeros(64, plant.actions)
+    for array in (state, action):
+        array[:] = rng.normal(size=array.shape) * 10 ** rng.uniform(-2, 2, (64, 1))
+    with np.errstate(all="ignore"):
+        plant.bind_prediction(state, action)()
+    return np.nan_to_num(state)
+
+
+class Hold(Predictor):
+    """Zero-order hold: the estimate stays at the last delivered sample."""
+
+    def is_exact(self, plant: Plant) -> bool:
+        system = plant.linear_system()
+        return not plant.actions and system is not None and (system.a == np.eye(plant.states)).all()
+
+    def bind_step(self, plant: Plant, estimate: Array, action: Array) -> Call:
+        return nothing

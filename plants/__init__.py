@@ -1,0 +1,1 @@
+"""Dynamics, sensors and context weights."""

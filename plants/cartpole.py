@@ -1,0 +1,134 @@
+"""Gymnasium's CartPole, pushed by a Gaussian force as well as by the controller."""
+
+import math
+
+import numpy as np
+
+from cosim.core.arrays import Array, flat, zeros
+from cosim.core.kernels import bind, inlined, kernel
+from cosim.core.parameters import NonNegative, Positive, Real
+from cosim.core.plant import (
+    ControllerKey,
+    EpisodicPlant,
+    PlantInputs,
+    PlantRun,
+    default_kind,
+)
+from cosim.core.stages import Call, chain
+from cosim.core.streams import next_uniform
+from cosim.core.vectormath import SINCOS_RANGE, sincos
+
+Constants = tuple[float, ...]
+
+
+@inlined
+def _euler_step(
+    state: Array, i: int, force: float, sine: float, cosine: float, constants: Constants
+) -> None:
+    gravity, per_mass, pole_share, half_length, dt = constants
+    position, speed, angle, spin = state[0, i], state[1, i], state[2, i], state[3, i]
+    lever = pole_share * half_length
+    drive = force * per_mass + lever * spin * spin * sine
+    inertia = half_length * (4 / 3 - pole_share * cosine * cosine)
+    spin_rate = (gravity * sine - cosine * drive) / inertia
+    state[0, i] = position + dt * speed
+    state[1, i] = speed + dt * (drive - lever * spin_rate * cosine)
+    state[2, i] = angle + dt * spin
+    state[3, i] = spin + dt * spin_rate
+
+
+@kernel
+def _step(state: Array, push: Array, noise: Array, noise_std: float, constants: Constants) -> None:
+    out_of_range = 0
+    for i in range(push.size):
+        out_of_range += abs(state[2, i]) >= SINCOS_RANGE
+    if out_of_range:
+        for i in range(push.size):
+            sine, cosine = math.sin(state[2, i]), math.cos(state[2, i])
+            _euler_step(state, i, push[i] + noise_std * noise[i], sine, cosine, constants)
+    else:
+        for i in range(push.size):
+            sine, cosine = sincos(state[2, i])
+            _euler_step(state, i, push[i] + noise_std * noise[i], sine, cosine, constants)
+
+
+@kernel
+def _push_left_or_right(action: Array, force: float) -> None:
+    for i in range(action.size):
+        action[i] = force if action[i] > 0 else -force
+
+
+@kernel
+def _find_failed(state: Array, position_limit: float, angle_limit: float, failed: Array) -> None:
+    for i in range(failed.size):
+        failed[i] = (abs(state[0, i]) > position_limit) | (abs(state[2, i]) > angle_limit)
+
+
+@kernel
+def _restart(state: Array, finished: Array, lanes: Array, spread: float) -> None:
+    for i in range(finished.size):
+        if finished[i]:
+            for d in range(4):
+                state[d, i] = spread * (2 * next_uniform(lanes, finished.size, i) - 1)
+
+
+class CartPole(EpisodicPlant):
+    """A pole on a cart; the state is position, speed, angle and angular speed."""
+
+    states, actions, choices = 4, 1, 2
+
+    controller: ControllerKey = default_kind("mlp")
+    """The remote control law; the cart is pushed right when it gives u > 0."""
+    force_noise_std: NonNegative = 10.0
+    """The random force, in newtons."""
+    force: Positive = 10.0
+    """The controller's push, in newtons."""
+    gravity: Real = 9.8
+    """In m/s²."""
+    cart_mass: Positive = 1.0
+    """In kilograms."""
+    pole_mass: NonNegative = 0.1
+    """In kilograms."""
+    pole_half_length: Positive = 0.5
+    """In metres."""
+    time_step: Positive = 0.02
+    """Seconds per slot."""
+    position_limit: Positive = 2.4
+    """The episode fails beyond this many metres from the centre."""
+    angle_limit_degrees: Positive = 12.0
+    """The episode fails beyond this angle."""
+    start_spread: NonNegative = 0.05
+    """Each state starts uniformly within plus or minus this."""
+
+    def scale(self) -> tuple[float, ...]:
+        angle_limit = math.radians(self.angle_limit_degrees)
+        return (self.position_limit, self.position_limit, angle_limit, angle_limit)
+
+    def error_variance(self) -> float:
+        return float((np.diag(self.linearized().noise_cov) / np.square(self.scale())).sum())
+
+    def bind_step(self, state: Array, action: Array, noise: Array) -> Call:
+        mass = self.cart_mass + self.pole_mass
+        constants = (
+            self.gravity,
+            1 / mass,
+            self.pole_mass / mass,
+            self.pole_half_length,
+            self.time_step,
+        )
+        return bind(_step, state.T, flat(action), flat(noise), self.force_noise_std, constants)
+
+    def bind_actuation(self, action: Array) -> Call:
+        return bind(_push_left_or_right, flat(action), self.force)
+
+    def start(self, inputs: PlantInputs) -> PlantRun:
+        batch = len(inputs.action)
+        state, failed = zeros(batch, 4), zeros(batch, dtype=bool)
+        # One generator for each cart: its n-th episode starts alike under every scheduler.
+        lanes = inputs.stream.child("resets").lanes(batch)
+        bind(_restart, state.T, ~failed, lanes, self.start_spread)()
+        position_limit, _, angle_limit, _ = self.scale()
+        find_failed = bind(_find_failed, state.T, position_limit, angle_limit, failed)
+        restart = bind(_restart, state.T, inputs.finished, lanes, self.start_spread)
+        step = chain(self._bind_noisy_step(state, inputs), find_failed)
+        return PlantRun(state, step, failed, restart)

@@ -1,0 +1,63 @@
+"""A sensor that sees noisy outputs and sends its Kalman estimate."""
+
+import numpy as np
+
+from cosim.core.arrays import Array, zeros
+from cosim.core.errors import InputError
+from cosim.core.linear import bind_products, square_root, unreachable_mode
+from cosim.core.loop import Sensor
+from cosim.core.parameters import Matrix, Semidefinite, check_shape
+from cosim.core.plant import Plant
+from cosim.core.stages import Stage, chain
+from cosim.core.streams import Stream
+
+
+class Kalman(Sensor):
+    """Measures y = C x + v in each slot, and sends the steady-state filtered estimate."""
+
+    c: Matrix
+    """C, outputs x states."""
+    noise_cov: Semidefinite
+    """The covariance of the Gaussian v, outputs x outputs."""
+
+    def check(self, plant: Plant) -> None:
+        if plant.linear_system() is None:
+            raise InputError(f"{self.title} needs a linear plant; remove the sensor")
+        outputs = len(self.c)
+        check_shape(self.c, (outputs, plant.states), "c", "one column for each state")
+        check_shape(self.noise_cov, (outputs, outputs), "noise_cov", "outputs x outputs")
+        self._filter(plant)
+
+    def _filter(self, plant: Plant) -> tuple[Array, Array]:
+        """The gain and the innovation's covariance."""
+        from scipy.linalg import solve_discrete_are
+
+        system, c, noise_cov = plant.linearized(), np.array(self.c), np.array(self.noise_cov)
+        if (mode := unreachable_mode(system.a.T, c.T)) is not None:
+            problem = f"the pair (a, c) is not detectable: c cannot see a mode of size {mode:.4g}"
+            raise InputError(f"{problem}; correct a or c", "c")
+        try:
+            predicted = solve_discrete_are(system.a.T, c.T, system.noise_cov, noise_cov)
+            innovation = c @ predicted @ c.T + noise_cov
+            return np.linalg.solve(innovation, c @ predicted).T, innovation
+        except (np.linalg.LinAlgError, ValueError):
+            mend = "make the plant's and the sensor's noise_cov positive definite"
+            raise InputError(f"the filter has no steady state; {mend}") from None
+
+    def error_variance(self, plant: Plant) -> float:
+        gain, innovation = self._filter(plant)
+        return float((np.diag(gain @ innovation @ gain.T) / np.square(plant.scale())).sum())
+
+    def start(self, plant: Plant, state: Array, action: Array, stream: Stream) -> Stage:
+        gain, _ = self._filter(plant)
+        estimate, noise = zeros(*state.shape), zeros(len(state), len(self.c))
+        estimate[:] = state
+        seen = gain @ np.array(self.c)
+        correct = bind_products(
+            estimate,
+            (np.eye(plant.states) - seen, estimate),
+            (seen, state),
+            (gain @ square_root(np.array(self.noise_cov)), noise),
+        )
+        predict = plant.bind_prediction(estimate, action)
+        return Stage(chain(stream.normal(noise), predict, correct), estimate)

@@ -1,0 +1,141 @@
+"""Any linear state-space plant, in discrete time or sampled from continuous time."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from cosim.core.arrays import Array
+from cosim.core.errors import InputError
+from cosim.core.linear import LinearSystem, bind_products, square_root
+from cosim.core.parameters import Matrix, Positive, Real, Semidefinite, check_length, check_shape
+from cosim.core.plant import ControllerKey, Plant
+from cosim.core.stages import Call
+from plants.noises import Gaussian
+
+
+class Linear(Plant):
+    """x' = A x + B u + w with Gaussian w; in Python, `system` takes a python-control StateSpace."""
+
+    controller: ControllerKey = None
+    """The remote control law; lqr if the plant has b."""
+    a: Matrix
+    """A, states x states."""
+    b: Matrix | None = None
+    """B, states x actions; leave it out for a source that is only monitored."""
+    noise_cov: Semidefinite | None = None
+    """The covariance of w, or its intensity in continuous time; the identity if left out."""
+    sample_time: Positive | None = None
+    """If given, a, b and noise_cov describe dx/dt, and are sampled with a zero-order hold."""
+    start_state: tuple[Real, ...] | None = None
+    """The state in the first slot; 0 if left out."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _complete(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        table = dict(given)
+        if "system" in table:
+            table = _with_state_space(table.pop("system"), table)
+        keys = {str(key).lower() for key, value in table.items() if value is not None}
+        if "b" in keys and "controller" not in keys:
+            table["controller"] = "lqr"
+        return table
+
+    @model_validator(mode="after")
+    def _shapes_match(self) -> Self:
+        square = (self.states, self.states)
+        check_shape(self.a, square, "a", "square")
+        if self.b is not None:
+            check_shape(self.b, (self.states, self.actions), "b", "one row for each state")
+        if self.noise_cov is not None:
+            check_shape(self.noise_cov, square, "noise_cov", "states x states")
+        if self.start_state is not None:
+            check_length(self.start_state, "start_state", self.a, "the state")
+        return self
+
+    @property
+    def states(self) -> int:  # type: ignore[override]
+        return len(self.a)
+
+    @property
+    def actions(self) -> int:  # type: ignore[override]
+        return len(self.b[0]) if self.b else 0
+
+    @property
+    def disturbances(self) -> int:  # type: ignore[override]
+        return self.states
+
+    def check(self) -> None:
+        if not self.actions and self.linear_system().error_growth() > 1 + 1e-6:
+            raise InputError(
+                "an unstable plant without b overflows; give it b (the identity will do): the "
+                "estimation error does not depend on the control",
+                "a",
+            )
+        super().check()
+
+    def linear_system(self) -> LinearSystem:
+        a = np.array(self.a)
+        b = np.array(self.b) if self.b else np.zeros((self.states, 0))
+        noise_cov = np.array(self.noise_cov) if self.noise_cov else np.eye(self.states)
+        system = LinearSystem(a, b, noise_cov)
+        return system if self.sample_time is None else _sampled(system, self.sample_time)
+
+    def error_variance(self) -> float:
+        return float(np.trace(self.linear_system().noise_cov))
+
+    def scalar_noise(self) -> tuple[Array, Array] | None:
+        if self.states > 1:
+            return None
+        values, probabilities = Gaussian().table()
+        return np.sqrt(self.error_variance()) * values, probabilities
+
+    def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
+        return np.full((batch, self.states), self.start_state or 0.0)
+
+    def bind_step(self, state: Array, action: Array, noise: Array | None) -> Call:
+        system = self.linear_system()
+        random = [] if noise is None else [(square_root(system.noise_cov), noise)]
+        return bind_products(state, (system.a, state), (system.b, action), *random)
+
+    def bind_prediction(self, state: Array, action: Array) -> Call:
+        return self.bind_step(state, action, None)
+
+
+def _with_state_space(system: Any, table: dict[str, Any]) -> dict[str, Any]:
+    if not all(hasattr(system, name) for name in ("A", "B", "dt")):
+        raise InputError(
+            "should be a python-control StateSpace; convert it with control.ss", "system"
+        )
+    if "a" in table or "b" in table:
+        raise InputError("give either system, or a and b", "system")
+    if system.dt is None:
+        raise InputError("has no time base; set its dt to 0 or to the sample time", "system")
+    if system.dt == 0 and table.get("sample_time") is None:
+        raise InputError("the system is continuous; give the slot's length here", "sample_time")
+    if system.dt != 0 and table.get("sample_time") is not None:
+        raise InputError("the system is discrete already; remove this key", "sample_time")
+    return {**table, "a": system.A, "b": system.B if system.B.size else None}
+
+
+def _sampled(continuous: LinearSystem, duration: float) -> LinearSystem:
+    """Exact sampling by Van Loan's block exponentials."""
+    from scipy.linalg import expm
+
+    a, b, size = continuous.a, continuous.b, len(continuous.a)
+    # The exponential of -A overflows for a stiff plant, so take a short step and double it.
+    doublings = int(np.log2(1 + np.linalg.norm(a, 1) * duration))
+    step = duration / 2**doublings
+    held = expm(np.block([[a, b], [np.zeros((b.shape[1], size + b.shape[1]))]]) * step)
+    noisy = expm(np.block([[-a, continuous.noise_cov], [np.zeros_like(a), a.T]]) * step)
+    a, b = held[:size, :size], held[:size, size:]
+    covariance = a @ noisy[:size, size:]
+    with np.errstate(all="ignore"):
+        for _ in range(doublings):
+            a, b, covariance = a @ a, a @ b + b, a @ covariance @ a.T + covariance
+    if not np.isfinite(covariance).all():
+        raise InputError("the plant overflows within one slot; shorten it", "sample_time")
+    return LinearSystem(a, b, (covariance + covariance.T) / 2)

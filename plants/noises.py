@@ -1,0 +1,109 @@
+"""The shape of a scalar plant's noise, before it is multiplied by `noise_std`."""
+
+import math
+from abc import abstractmethod
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from cosim.core.arrays import Array, flat, zeros
+from cosim.core.component import Component
+from cosim.core.kernels import bind, kernel
+from cosim.core.parameters import Distribution, Real, check_length
+from cosim.core.stages import Call, chain
+from cosim.core.streams import Stream
+from cosim.core.vectormath import log
+from plants.levels import bind_levels
+
+_QUADRATURE_POINTS = 1201
+
+
+class Noise(Component):
+    family = "noises"
+
+    @abstractmethod
+    def bind(self, stream: Stream, out: Array) -> Call:
+        """A function that refills `out`."""
+
+    @abstractmethod
+    def table(self) -> tuple[Array, Array]:
+        """Values and probabilities that stand for the distribution in a solver."""
+
+    def mean_square(self) -> float:
+        return 1.0
+
+
+def _unit_variance(values: Array, density: Array) -> tuple[Array, Array]:
+    probabilities = density / density.sum()
+    return values / math.sqrt(probabilities @ values**2), probabilities
+
+
+class Gaussian(Noise):
+    """Normal, with unit variance."""
+
+    def bind(self, stream: Stream, out: Array) -> Call:
+        return stream.normal(out)
+
+    def table(self) -> tuple[Array, Array]:
+        values = np.linspace(-6, 6, _QUADRATURE_POINTS)
+        return _unit_variance(values, np.exp(-(values**2) / 2))
+
+
+@kernel
+def _centre(values: Array) -> None:
+    for i in range(values.size):
+        values[i] = math.sqrt(12) * (values[i] - 0.5)
+
+
+class Uniform(Noise):
+    """Uniform, with unit variance."""
+
+    def bind(self, stream: Stream, out: Array) -> Call:
+        return chain(stream.uniform(out), bind(_centre, flat(out)))
+
+    def table(self) -> tuple[Array, Array]:
+        return _unit_variance(np.linspace(-1, 1, _QUADRATURE_POINTS), np.ones(_QUADRATURE_POINTS))
+
+
+@kernel
+def _invert_laplace(values: Array) -> None:
+    for i in range(values.size):
+        upper = values[i] >= 0.5
+        size = -log(1 - (2 * values[i] - upper)) / math.sqrt(2)
+        values[i] = size if upper else -size
+
+
+class Laplace(Noise):
+    """Double exponential, with unit variance."""
+
+    def bind(self, stream: Stream, out: Array) -> Call:
+        return chain(stream.uniform(out), bind(_invert_laplace, flat(out)))
+
+    def table(self) -> tuple[Array, Array]:
+        values = np.linspace(-12, 12, _QUADRATURE_POINTS)
+        return _unit_variance(values, np.exp(-math.sqrt(2) * np.abs(values)))
+
+
+class Discrete(Noise):
+    """A table of values, used as given. The predictor does not add their mean."""
+
+    values: tuple[Real, ...]
+    """What the noise can be."""
+    probabilities: Distribution
+    """One for each value."""
+
+    @model_validator(mode="after")
+    def _lengths_match(self) -> Self:
+        check_length(self.probabilities, "probabilities", self.values, "values")
+        return self
+
+    def bind(self, stream: Stream, out: Array) -> Call:
+        level = zeros(out.size, dtype=np.int32)
+        return bind_levels(stream, self.values, self.probabilities, level, flat(out))
+
+    def table(self) -> tuple[Array, Array]:
+        return np.array(self.values), np.array(self.probabilities)
+
+    def mean_square(self) -> float:
+        return float(np.square(self.values) @ self.probabilities)

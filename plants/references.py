@@ -1,0 +1,84 @@
+"""The signal y that a tracking plant is steered towards. Slots count from the first of the warm-up."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from cosim.core.component import Component
+from cosim.core.errors import InputError
+from cosim.core.parameters import Column, File, Positive, Real, SlotsOrZero
+from cosim.core.tables import read_table
+
+
+class Reference(Component):
+    family = "references"
+
+    @abstractmethod
+    def at(self, slot: int) -> float: ...
+
+
+class Constant(Reference):
+    """One value throughout."""
+
+    value: Real = 0.0
+    """The reference."""
+
+    def at(self, slot: int) -> float:
+        return self.value
+
+
+class Step(Reference):
+    """One jump."""
+
+    slot: SlotsOrZero
+    """The first slot with the new value."""
+    before: Real = 0.0
+    """The value until then."""
+    after: Real = 1.0
+    """The value from then on."""
+
+    def at(self, slot: int) -> float:
+        return self.after if slot >= self.slot else self.before
+
+
+class Sine(Reference):
+    """A sine wave that starts at 0."""
+
+    amplitude: Real = 1.0
+    """The peak value."""
+    period: Positive = 100.0
+    """In slots."""
+
+    def at(self, slot: int) -> float:
+        return self.amplitude * math.sin(2 * math.pi * slot / self.period)
+
+
+class FromFile(Reference):
+    """A column of a CSV file, one row for each slot."""
+
+    path: File
+    """The CSV file."""
+    column: Column | None = None
+    """Its name or number; not needed if the file has one column."""
+    at_end: Literal["repeat", "hold"] = "repeat"
+    """After the last row: repeat from the first, or hold the last value."""
+
+    @cached_property
+    def values(self) -> list[float]:
+        table = read_table(self.path)
+        if self.column is None and len(table.columns) > 1:
+            names = ", ".join(map(table.name_of, table.columns))
+            raise InputError(f"{table.file_name} has the columns {names}; name one", "column")
+        return table.numbers(table.find(self.column or 0)).tolist()
+
+    @model_validator(mode="after")
+    def _is_readable(self) -> Self:
+        self.at(0)
+        return self
+
+    def at(self, slot: int) -> float:
+        rows = len(self.values)
+        return self.values[slot % rows if self.at_end == "repeat" else min(slot, rows - 1)]

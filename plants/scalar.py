@@ -1,0 +1,88 @@
+"""The paper's scalar plants: the Wiener source and the linear tracking plant."""
+
+import math
+from typing import Annotated, Self
+
+import numpy as np
+
+from cosim.core.arrays import Array, flat, zeros
+from cosim.core.component import one_of
+from cosim.core.kernels import bind, kernel
+from cosim.core.linear import LinearSystem
+from cosim.core.parameters import NonNegative, Real
+from cosim.core.plant import ControllerKey, Plant, default_kind
+from cosim.core.stages import Call, nothing
+from cosim.core.streams import Stream
+from plants.noises import Noise
+from plants.references import Reference
+
+
+@kernel
+def _step(state: Array, action: Array, noise: Array, a: float, b: float, noise_std: float) -> None:
+    for i in range(state.size):
+        state[i] = a * state[i] + noise_std * noise[i]
+    for i in range(action.size):
+        state[i] += b * action[i]
+
+
+class _ScalarPlant(Plant):
+    noise_std: NonNegative = 1.0
+    """The factor on the noise: its standard deviation, except for a discrete table."""
+    noise: Annotated[Noise, one_of(Noise)] = default_kind("gaussian")
+    """The noise's distribution."""
+
+    def _coefficients(self) -> tuple[float, float]:
+        return 1.0, 0.0
+
+    def error_variance(self) -> float:
+        return self.noise_std**2 * self.noise.mean_square()
+
+    def linear_system(self) -> LinearSystem:
+        a, b = self._coefficients()
+        variance = np.array([[self.error_variance()]])
+        return LinearSystem(np.array([[a]]), np.full((1, self.actions), b), variance)
+
+    def scalar_noise(self) -> tuple[Array, Array]:
+        values, probabilities = self.noise.table()
+        return self.noise_std * values, probabilities
+
+    def bind_noise(self, stream: Stream, noise: Array) -> Call:
+        return self.noise.bind(stream, noise)
+
+    def bind_step(self, state: Array, action: Array, noise: Array) -> Call:
+        push = flat(action) if self.actions else zeros(0)
+        return bind(_step, flat(state), push, flat(noise), *self._coefficients(), self.noise_std)
+
+
+class Wiener(_ScalarPlant):
+    """A random walk that is monitored and not controlled: x' = x + r."""
+
+    def bind_prediction(self, state: Array, action: Array) -> Call:
+        return nothing
+
+    def stretched(self, factor: float) -> Self:
+        return self.model_copy(update={"noise_std": self.noise_std * math.sqrt(factor)})
+
+
+class Tracking(_ScalarPlant):
+    """x' = a x + b v + r, steered towards a reference y."""
+
+    actions = 1
+
+    controller: ControllerKey = default_kind("tracking")
+    """The remote control law."""
+    a: Real = 1.0
+    """The factor on the state."""
+    b: Real = 1.0
+    """The factor on the action."""
+    reference: Annotated[Reference, one_of(Reference)] = default_kind("constant")
+    """The signal to follow."""
+
+    def _coefficients(self) -> tuple[float, float]:
+        return self.a, self.b
+
+    def target(self, slot: int) -> float:
+        return self.reference.at(slot)
+
+    def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
+        return np.full((batch, 1), self.target(0))
