@@ -1,0 +1,1 @@
+"""Links, schedulers, and the solvers behind the optimal ones."""

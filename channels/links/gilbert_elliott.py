@@ -1,0 +1,59 @@
+"""Losses in bursts."""
+
+import numpy as np
+
+from cosim.core.arrays import Array, flat
+from cosim.core.errors import InputError
+from cosim.core.kernels import bind, kernel
+from cosim.core.link import Link, LinkView
+from cosim.core.parameters import ProbabilityPerTerminal, spread
+from cosim.core.stages import Call, Stage, chain
+
+
+@kernel
+def _step(uniform: Array, rates: Array, bad: Array, success: Array) -> None:
+    for i in range(bad.size):
+        flip = rates[1, i] if bad[i] else rates[0, i]
+        bad[i] ^= uniform[0, i] < flip
+        success[i] = uniform[1, i] < (rates[3, i] if bad[i] else rates[2, i])
+
+
+class GilbertElliott(Link):
+    """A good and a bad state for each terminal, started in their stationary distribution."""
+
+    good_to_bad: ProbabilityPerTerminal
+    """The probability, in each slot, that a burst begins."""
+    bad_to_good: ProbabilityPerTerminal
+    """The probability that it ends; its inverse is the mean length of a burst."""
+    success_good: ProbabilityPerTerminal = 1.0
+    """The probability of delivery in the good state."""
+    success_bad: ProbabilityPerTerminal = 0.0
+    """The probability of delivery in the bad state."""
+
+    def _rates(self, terminals: int) -> Array:
+        keys = ("good_to_bad", "bad_to_good", "success_good", "success_bad")
+        rates = np.array([spread(getattr(self, key), terminals, key) for key in keys])
+        if not (rates[0] + rates[1]).all():
+            raise InputError("is 0, and so is good_to_bad; raise one of them", "bad_to_good")
+        return rates
+
+    def success_probability(self, terminals: int) -> Array:
+        begins, ends, good, bad = self._rates(terminals)
+        return ((ends * good + begins * bad) / (begins + ends)).clip(0, 1)
+
+    def outage_decay(self, terminals: int) -> Array:
+        # The larger eigenvalue of the transition matrix times diag(loss), over states that occur.
+        begins, ends, good, bad = self._rates(terminals)
+        lost_good, lost_bad = (1 - good) * (ends > 0), (1 - bad) * (begins > 0)
+        stay_good, stay_bad = (1 - begins) * lost_good, (1 - ends) * lost_bad
+        cross = begins * ends * lost_good * lost_bad
+        return (stay_good + stay_bad + np.sqrt((stay_good - stay_bad) ** 2 + 4 * cross)) / 2
+
+    def start(self, view: LinkView) -> Call:
+        rates = self._rates(view.terminals)
+        bad, success = view.zeros(bool), view.zeros(bool)
+        bad[:] = view.rng.random(bad.shape) < rates[0] / (rates[0] + rates[1])
+        uniform = np.zeros((bad.size, 2), order="F")
+        tiled = np.ascontiguousarray(np.repeat(rates, view.replications, axis=1))
+        step = bind(_step, uniform.T, tiled, flat(bad), flat(success))
+        return Stage(chain(view.stream.uniform(uniform), step), success)

@@ -1,0 +1,53 @@
+"""Links on which each packet succeeds independently."""
+
+import numpy as np
+
+from cosim.core.arrays import Array, flat
+from cosim.core.kernels import bind, kernel
+from cosim.core.link import Link, LinkView, success_of
+from cosim.core.parameters import Positive, ProbabilityPerTerminal, RealPerTerminal, spread
+from cosim.core.stages import Call, Stage, chain
+
+
+@kernel
+def _below(uniform: Array, probability: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = uniform[i] < probability[i]
+
+
+def coin_flips(view: LinkView, probability: Array) -> Stage:
+    """A fresh (replications, terminals) mask in each slot, true with each terminal's probability."""
+    uniform, heads = view.zeros(), view.zeros(bool)
+    compare = bind(_below, flat(uniform), flat(view.tiled(probability)), flat(heads))
+    return Stage(chain(view.stream.uniform(uniform), compare), heads)
+
+
+class _Memoryless(Link):
+    memoryless = True
+
+    def start(self, view: LinkView) -> Call:
+        return coin_flips(view, success_of(self, view.terminals))
+
+
+class Bernoulli(_Memoryless):
+    """Independent losses."""
+
+    success: ProbabilityPerTerminal = 1.0
+    """The probability of delivery: a number, one for each terminal, or { from, to }."""
+
+    def success_probability(self, terminals: int) -> Array:
+        return spread(self.success, terminals, "success")
+
+
+class Rayleigh(_Memoryless):
+    """Independent block fading: a packet succeeds if log2(1 + SNR) reaches the rate."""
+
+    snr_db: RealPerTerminal
+    """The mean signal-to-noise ratio in dB: a number, one for each terminal, or { from, to }."""
+    rate: Positive = 1.0
+    """In bit/s/Hz."""
+
+    def success_probability(self, terminals: int) -> Array:
+        with np.errstate(over="ignore"):
+            inverse_snr = 10 ** (-spread(self.snr_db, terminals, "snr_db") / 10)
+            return np.exp(-(np.exp2(self.rate) - 1) * inverse_snr)

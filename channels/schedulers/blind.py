@@ -1,0 +1,136 @@
+"""Schedulers that look at neither errors nor ages."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from channels.solvers.theory import shares, theorem_two
+from cosim.core.arrays import Array, zeros
+from cosim.core.errors import InputError
+from cosim.core.fleet import Fleet
+from cosim.core.kernels import bind, kernel
+from cosim.core.parameters import MAX_TERMINALS, whole
+from cosim.core.scheduler import Scheduler, SchedulerView
+from cosim.core.stages import Call, Stage, chain, nothing
+
+
+class _Blind(Scheduler):
+    reads_errors = False
+
+
+def _decay_at_share(fleet: Fleet, share: Array | float) -> Array:
+    """The outage decay of terminals that get a fixed share of the slots, whatever they lose."""
+    exponent = share if fleet.link.memoryless else np.asarray(share) > 0
+    return fleet.link.outage_decay(fleet.terminals) ** exponent
+
+
+def decay_at_chance(fleet: Fleet, chance: Array | float) -> Array:
+    """The outage decay of terminals that get each slot independently with some probability."""
+    return 1 - chance * (1 - fleet.link.outage_decay(fleet.terminals))
+
+
+class Ideal(_Blind):
+    """Every state arrives in every slot, with no budget, loss or delay on the uplink: the ceiling."""
+
+    ideal = True
+
+    def mean_budget(self, fleet: Fleet) -> float:
+        return fleet.terminals
+
+    def outage_decay(self, fleet: Fleet) -> Array:
+        return np.zeros(fleet.terminals)
+
+    def start(self, view: SchedulerView) -> Call:
+        everyone = view.zeros(bool)
+        everyone[:] = True
+        return Stage(nothing, everyone)
+
+
+@kernel
+def _take_turns(active: Array, k: int, turn: Array, out: Array) -> None:
+    terminals, replications = out.shape
+    for n in range(terminals):
+        for r in range(replications):
+            out[n, r] = False
+    for r in range(replications):
+        n, left = turn[r], k
+        for _ in range(terminals):
+            if left == 0:
+                break
+            out[n, r] = active[n, r]
+            left -= active[n, r]
+            n = n + 1 if n + 1 < terminals else 0
+        turn[r] = n
+
+
+class RoundRobin(_Blind):
+    """The next K terminals in a fixed order, whether or not their last packet arrived."""
+
+    def outage_decay(self, fleet: Fleet) -> Array:
+        return _decay_at_share(fleet, fleet.subchannels / fleet.terminals)
+
+    def start(self, view: SchedulerView) -> Call:
+        turn, picked = zeros(view.replications, dtype=np.int64), view.zeros(bool)
+        return Stage(bind(_take_turns, view.active.T, view.subchannels, turn, picked.T), picked)
+
+
+def _as_list(entry: Any) -> Any:
+    return entry if isinstance(entry, list | tuple) else [entry]
+
+
+_Turn = Annotated[tuple[Annotated[int, whole(0, MAX_TERMINALS)], ...], BeforeValidator(_as_list)]
+
+
+class Periodic(_Blind):
+    """A fixed sequence of terminals, repeated."""
+
+    sequence: Annotated[tuple[_Turn, ...], Field(min_length=1)]
+    """For each slot a terminal's number, or a list of up to K of them."""
+
+    def check(self, fleet: Fleet) -> None:
+        for slot, turn in enumerate(self.sequence):
+            if max(turn, default=0) >= fleet.terminals:
+                problem = f"there is no terminal {max(turn)}; use 0 to {fleet.terminals - 1}"
+                raise InputError(problem, f"sequence.{slot}")
+            if len(turn) > fleet.subchannels or len(set(turn)) < len(turn):
+                problem = f"should name at most {fleet.subchannels} terminals, each once"
+                raise InputError(f"{problem}, but is {list(turn)}", f"sequence.{slot}")
+
+    def outage_decay(self, fleet: Fleet) -> Array:
+        named = np.array([terminal for turn in self.sequence for terminal in turn], dtype=int)
+        turns = np.bincount(named, minlength=fleet.terminals)
+        return _decay_at_share(fleet, turns / len(self.sequence))
+
+    def start(self, view: SchedulerView) -> Call:
+        picked, turns = view.zeros(bool), [list(turn) for turn in self.sequence]
+
+        def pick() -> None:
+            picked[:] = False
+            picked[:, turns[view.slot % len(turns)]] = True
+
+        return Stage(pick, picked)
+
+
+@kernel
+def _sample_systematically(edges: Array, offset: Array, out: Array) -> None:
+    """Pick the terminals whose stretch of [0, K) holds one of the points offset, offset + 1, ..."""
+    for n in range(len(out)):
+        for r in range(offset.size):
+            out[n, r] = np.ceil(edges[n + 1] - offset[r]) > np.ceil(edges[n] - offset[r])
+
+
+class Randomized(_Blind):
+    """Each terminal with its water-filling probability, and never more than K in a slot."""
+
+    def outage_decay(self, fleet: Fleet) -> Array:
+        return decay_at_chance(fleet, shares(fleet))
+
+    def upper_bound(self, fleet: Fleet) -> tuple[str, float] | None:
+        return theorem_two(fleet)
+
+    def start(self, view: SchedulerView) -> Call:
+        edges = np.append(0, np.cumsum(shares(view.fleet))).clip(max=view.subchannels)
+        offset, picked = zeros(view.replications), view.zeros(bool)
+        sample = bind(_sample_systematically, edges, offset, picked.T)
+        return Stage(chain(view.stream.uniform(offset), sample), picked)

@@ -1,0 +1,37 @@
+"""Schedulers that rank terminals by the size of their error."""
+
+import numpy as np
+
+from cosim.core.arrays import Array, flat
+from cosim.core.kernels import bind, kernel
+from cosim.core.parameters import NonNegative
+from cosim.core.scheduler import Scheduler, SchedulerView
+from cosim.core.stages import Call, Stage
+
+
+@kernel
+def _above(error: Array, floor: float, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = error[i] if error[i] > floor else -np.inf
+
+
+def _largest_above(view: SchedulerView, squared_floor: float) -> Stage:
+    index = view.zeros()
+    return view.largest(index, bind(_above, flat(view.squared_error), squared_floor, flat(index)))
+
+
+class MaxError(Scheduler):
+    """The K largest errors, without weights."""
+
+    def start(self, view: SchedulerView) -> Call:
+        return _largest_above(view, -1.0)
+
+
+class Threshold(Scheduler):
+    """Event-triggered: the terminals whose error is above a threshold; the K largest if more are."""
+
+    threshold: NonNegative
+    """On the length of the scaled error."""
+
+    def start(self, view: SchedulerView) -> Call:
+        return _largest_above(view, self.threshold**2)

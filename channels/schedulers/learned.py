@@ -1,0 +1,87 @@
+"""One small network scores every terminal, so that it serves a fleet of any size."""
+
+import math
+
+import numpy as np
+
+from channels.solvers.theory import shares
+from cosim.core.arrays import Array, flat, zeros
+from cosim.core.errors import InputError, located
+from cosim.core.fleet import Fleet
+from cosim.core.kernels import bind, kernel
+from cosim.core.parameters import File
+from cosim.core.perceptron import Perceptron, policy_file, read_network
+from cosim.core.scheduler import LoopView, Scheduler, SchedulerView
+from cosim.core.stages import Call, Stage, chain
+
+_SCALAR_FEATURES = 4
+
+
+@kernel
+def _vector_features(
+    measurement: Array, estimate: Array, scale: Array, estimate_counts: float, out: Array
+) -> None:
+    states = scale.size
+    for d in range(states):
+        factor = 1 / scale[d]
+        for i in range(out.shape[1]):
+            out[d, i] = (measurement[d, i] - estimate[d, i]) * factor
+        for i in range(out.shape[1]):
+            out[states + d, i] = estimate[d, i] * factor * estimate_counts
+
+
+@kernel
+def _error_features(error: Array, urgency: Array, size: Array, weighted_size: Array) -> None:
+    for i in range(error.size):
+        size[i], weighted_size[i] = math.sqrt(error[i]), math.sqrt(urgency[i])
+
+
+def feature_count(states: int) -> int:
+    return 2 * states + _SCALAR_FEATURES
+
+
+def features(view: SchedulerView, loop: LoopView) -> Stage:
+    """(batch, features): Q and x̂, scaled; the lengths of Q and of sqrt(ω) Q; p; and π."""
+    states, batch = loop.plant.states, view.replications * loop.plant.count
+    out = zeros(batch, feature_count(states))
+    out[:, -2] = np.repeat(view.success[loop.terminals], view.replications)
+    out[:, -1] = np.repeat(shares(view.fleet)[loop.terminals], view.replications)
+    vectors = [a.reshape(batch, states, order="F").T for a in (loop.measurement, loop.estimate)]
+    # The estimate of an uncontrolled source wanders without bound, and says nothing of its urgency.
+    estimate_counts = float(loop.plant.actions > 0)
+    errors = (flat(array[:, loop.terminals]) for array in (view.squared_error, view.urgency))
+    compute = chain(
+        bind(_vector_features, *vectors, np.array(loop.plant.scale()), estimate_counts, out.T),
+        bind(_error_features, *errors, out[:, -4], out[:, -3]),
+    )
+    return Stage(compute, out)
+
+
+def network_schedule(network: Perceptron, view: SchedulerView) -> Stage:
+    score, calls = view.zeros(), []
+    for loop in view.loops:
+        inputs = features(view, loop)
+        calls += [inputs.run, network.bind(inputs.output, flat(score[:, loop.terminals])[:, None])]
+    return view.largest(score, *calls)
+
+
+class Learned(Scheduler):
+    """The K highest scores of a network from `cosim train --scenario`."""
+
+    path: File | None = None
+    """A policy file; the bundled cartpole-pair if left out."""
+
+    def network(self) -> Perceptron:
+        return read_network(policy_file(self.path, "cartpole-pair"), "scheduler")
+
+    def check(self, fleet: Fleet) -> None:
+        with located("path"):
+            network = self.network()
+        for plant in fleet.plants:
+            foreign = self.path is None and plant.kind != "cartpole"
+            if foreign or (network.inputs, network.outputs) != (feature_count(plant.states), 1):
+                problem = f"the network was trained for another plant than {plant.kind!r}"
+                raise InputError(f"{problem}; train one with `cosim train --scenario`", "path")
+
+    def start(self, view: SchedulerView) -> Call:
+        return network_schedule(self.network(), view)

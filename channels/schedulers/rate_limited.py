@@ -1,0 +1,124 @@
+"""The paper's single-terminal schemes: a limit on the long-run rate, and no contest for slots."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from channels.schedulers.uoi import update_index
+from channels.solvers.lookup import bind_lookup
+from channels.solvers.priced import Policy
+from channels.solvers.relaxation import Relaxation, mixed_to_rate, relax
+from channels.solvers.source import sources_of
+from channels.solvers.theory import meets_theorem_assumptions, single_terminal_bound
+from cosim.core.arrays import Array, flat
+from cosim.core.errors import InputError
+from cosim.core.fleet import Fleet
+from cosim.core.kernels import bind, kernel
+from cosim.core.parameters import Positive, Share
+from cosim.core.scheduler import Scheduler, SchedulerView
+from cosim.core.stages import Call, Stage, chain
+
+
+class _RateLimited(Scheduler):
+    rate: Share
+    """ρ: the share of slots in which each terminal may transmit."""
+
+    def check(self, fleet: Fleet) -> None:
+        if fleet.terminals > fleet.subchannels:
+            raise InputError(
+                f"{self.title} decides for each terminal alone, so {fleet.terminals} terminals need "
+                f"{fleet.terminals} subchannels; raise subchannels, or use uoi"
+            )
+
+    def mean_budget(self, fleet: Fleet) -> float:
+        return self.rate * fleet.terminals
+
+    def settling_slots(self, fleet: Fleet) -> float:
+        return 20 / self.rate
+
+
+@kernel
+def _serve_queue(
+    index: Array, active: Array, v: float, rate: float, queue: Array, out: Array
+) -> None:
+    for i in range(out.size):
+        out[i] = active[i] & (index[i] > v * queue[i])
+        queue[i] = max(queue[i] - rate + out[i], 0.0)
+
+
+class UoiAdaptive(_RateLimited):
+    """Transmit when the update index is above V times a virtual queue of overspent slots."""
+
+    v: Positive = 1.0
+    """V: larger keeps to the rate over shorter spans, at a higher UoI."""
+
+    def upper_bound(self, fleet: Fleet) -> tuple[str, float] | None:
+        if not meets_theorem_assumptions(fleet):
+            return None
+        terminals = zip(fleet.mean_weight, fleet.error_variance, fleet.success, strict=True)
+        bounds = [single_terminal_bound(*terms, self.rate, self.v) for terms in terminals]
+        return "Theorem 1", float(np.mean(bounds))
+
+    def settling_slots(self, fleet: Fleet) -> float:
+        # The queue climbs to about ω̄ σ² / (V ρ²), and its drift near there is a share of ρ.
+        queue = (fleet.mean_weight * fleet.error_variance).max() / (self.v * self.rate**2)
+        return 8 * queue / self.rate + super().settling_slots(fleet)
+
+    def start(self, view: SchedulerView) -> Call:
+        index, queue, picked = update_index(view, self.rate), view.zeros(), view.zeros(bool)
+        view.watch("queue", queue, settles=True)
+        inputs = (flat(index.output), flat(view.active), self.v, self.rate)
+        return Stage(
+            chain(index.run, bind(_serve_queue, *inputs, flat(queue), flat(picked))), picked
+        )
+
+
+def _at_random(view: SchedulerView, probability: Array, compute: Call) -> Stage:
+    uniform, picked = view.zeros(), view.zeros(bool)
+    draw = view.stream.uniform(uniform)
+    return Stage(chain(compute, draw, lambda: np.less(uniform, probability, out=picked)), picked)
+
+
+@lru_cache(maxsize=8)
+def _optimum(fleet: Fleet, rate: float) -> tuple[Relaxation, Policy]:
+    relaxation = relax(fleet, rate)
+    return relaxation, mixed_to_rate(relaxation, rate)
+
+
+class UoiOptimal(_RateLimited):
+    """The policy of least UoI at exactly this rate, for one scalar terminal, by policy iteration."""
+
+    def check(self, fleet: Fleet) -> None:
+        if fleet.terminals > 1:
+            raise InputError(f"{self.title} is for one terminal; for a fleet use uoi-whittle")
+        with self.explaining():
+            sources_of(fleet)
+
+    def warnings(self, fleet: Fleet) -> list[str]:
+        return relax(fleet, self.rate).warnings()
+
+    def start(self, view: SchedulerView) -> Call:
+        with self.explaining():
+            relaxation, policy = _optimum(view.fleet, self.rate)
+        probability, squares = view.zeros(), relaxation.problems[0].grid.squares
+        table = policy.transmit[None]
+        look_up = bind_lookup(view, slice(0, 1), squares, table, np.zeros(1), probability)
+        return _at_random(view, probability, look_up)
+
+
+class AoiOptimal(_RateLimited):
+    """The policy of least mean age at exactly this rate: wait, then transmit until a delivery."""
+
+    reads_errors = False
+
+    def check(self, fleet: Fleet) -> None:
+        super().check(fleet)
+        if not fleet.link.memoryless or fleet.link.longest_delay() or not fleet.success.all():
+            needs = "independent losses (bernoulli or rayleigh), success above 0 and no delay"
+            raise InputError(f"{self.title} needs {needs}; use aoi or threshold")
+
+    def start(self, view: SchedulerView) -> Call:
+        # A cycle has 1/p attempts, so the rate fixes its mean number of silent slots. Transmitting
+        # with probability age - wait (0 below 0, 1 above 1) gives that mean with the least spread.
+        wait, probability = (1 / self.rate - 1) / view.success, view.zeros()
+        return _at_random(view, probability, lambda: np.subtract(view.age, wait, probability))

@@ -1,0 +1,48 @@
+"""The Lagrangian index: what a transmission is worth when slots have their market price."""
+
+import numpy as np
+
+from channels.solvers.lookup import bind_lookup
+from channels.solvers.relaxation import relax
+from channels.solvers.source import sources_of
+from cosim.core.fleet import Fleet
+from cosim.core.scheduler import Scheduler, SchedulerView
+from cosim.core.stages import Call, Stage, chain
+
+
+def lagrangian_index(view: SchedulerView) -> Stage:
+    fleet, index = view.fleet, view.zeros()
+    relaxation, calls = relax(fleet, fleet.subchannels), []
+    solved = list(zip(relaxation.problems, relaxation.sparing, strict=True))
+    factor = np.empty(fleet.terminals)
+    for source, terminals in zip(sources_of(fleet), fleet.slices, strict=True):
+        problems, policies = zip(
+            *(pair for pair in solved if pair[0].grid.source == source), strict=True
+        )
+        tables = np.array([policy.value_of_transmitting(relaxation.price) for policy in policies])
+        # A terminal between two solved link qualities takes the nearer table, scaled to its own.
+        known, success = (
+            np.array([problem.success for problem in problems]),
+            fleet.success[terminals],
+        )
+        nearest = np.searchsorted((known[1:] + known[:-1]) / 2, success)
+        factor[terminals] = success / known[nearest]
+        calls.append(bind_lookup(view, terminals, problems[0].grid.squares, tables, nearest, index))
+    tiled = view.tiled(factor)
+    return Stage(chain(*calls, lambda: np.multiply(index, tiled, out=index)), index)
+
+
+class UoiWhittle(Scheduler):
+    """The K largest Lagrangian indices, from each scalar terminal's priced problem."""
+
+    def check(self, fleet: Fleet) -> None:
+        with self.explaining():
+            sources_of(fleet)
+
+    def warnings(self, fleet: Fleet) -> list[str]:
+        return relax(fleet, fleet.subchannels).warnings()
+
+    def start(self, view: SchedulerView) -> Call:
+        with self.explaining():
+            index = lagrangian_index(view)
+        return view.largest(index.output, index.run)

@@ -1,0 +1,1 @@
+"""Closed forms and dynamic programs behind schedulers and bounds."""

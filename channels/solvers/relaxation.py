@@ -1,0 +1,162 @@
+"""The best that a fleet can do if its budget has to hold only on average.
+
+At a price for each transmission the terminals separate. The price at which their rates sum to the
+budget gives a lower bound on every scheduler, an index, and for one terminal the optimal policy.
+"""
+
+import math
+import threading
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from channels.solvers.priced import NotConverged, Policy, PricedProblem
+from channels.solvers.source import Grid, Source, sources_of
+from channels.solvers.theory import shares
+from cosim.core.arrays import Array
+from cosim.core.errors import InputError, Unbounded
+from cosim.core.fleet import Fleet
+
+GRID_TOLERANCE = 0.005
+MAX_PROBLEMS = 256
+_FIRST_POINTS = 80
+_MAX_UNKNOWNS = 700
+_MAX_REACH = 1e9
+_SUCCESS_SPACING = 0.05
+
+_solving = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Population:
+    """The terminals of one source, as a number of terminals at each of a few link qualities."""
+
+    source: Source
+    success: tuple[float, ...]
+    terminals: tuple[float, ...]
+    slots_between_deliveries: float
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """`eager` and `sparing` are optimal at `price`, with rates above and below the budget."""
+
+    problems: list[PricedProblem]
+    eager: list[Policy]
+    sparing: list[Policy]
+    price: float
+    uoi: float
+    grid_error: float = math.inf
+    """By how much `uoi` differs on a grid with half the nodes."""
+
+    @property
+    def converged(self) -> bool:
+        return self.grid_error <= GRID_TOLERANCE * self.uoi
+
+    def warnings(self) -> list[str]:
+        if self.converged:
+            return []
+        change = f"halving it changes the optimum by {self.grid_error / self.uoi:.1%}"
+        return [f"the solver's grid has not converged ({change}); the policy is only near the best"]
+
+
+def relax(fleet: Fleet, budget: float) -> Relaxation:
+    """Solve for `budget` transmissions per slot. An InputError says why that cannot be done."""
+    sources = sources_of(fleet)
+    gaps = fleet.subchannels / (budget * shares(fleet) * fleet.success)
+    members: dict[Source, list[Array]] = {}
+    for source, terminals in zip(sources, fleet.slices, strict=True):
+        members.setdefault(source, []).append(np.arange(terminals.start, terminals.stop))
+    groups = {source: np.concatenate(parts) for source, parts in members.items()}
+    populations = tuple(_population(s, fleet.success[at], gaps[at]) for s, at in groups.items())
+    if sum(len(population.success) for population in populations) > MAX_PROBLEMS:
+        raise InputError(f"is limited to {MAX_PROBLEMS} different terminals")
+    with _solving:
+        return _refined(populations, budget)
+
+
+def _population(source: Source, success: Array, gaps: Array) -> Population:
+    nodes, counts = np.unique(success, return_counts=True)
+    # The cost is smooth in log(p - p0), where p0 is the least p that keeps the error bounded.
+    critical = 1 - 1 / max(source.a, 1) ** 2
+    position = np.log(nodes - critical)
+    needed = math.ceil(np.ptp(position) / _SUCCESS_SPACING) + 1
+    if needed < len(nodes):
+        knots = np.linspace(position[0], position[-1], needed)
+        counts = np.array([counts @ np.interp(position, knots, hat) for hat in np.eye(needed)])
+        nodes = (critical + np.exp(knots)).clip(max=1)
+    return Population(source, tuple(nodes.tolist()), tuple(counts.tolist()), float(gaps.max()))
+
+
+@lru_cache(maxsize=8)
+def _refined(populations: tuple[Population, ...], budget: float) -> Relaxation:
+    rows = max(len(set(population.source.weights.transitions)) for population in populations)
+    points = min(_FIRST_POINTS, _MAX_UNKNOWNS // (2 * rows))
+    # One thread is faster for matrices this small, and rounds alike on every worker.
+    with threadpool_limits(1, "blas"):
+        try:
+            coarse = _solve(populations, budget, points, margin=10, guess=None)
+            while True:
+                points *= 2
+                fine = _solve(populations, budget, points, points / 4, coarse.price)
+                fine = replace(fine, grid_error=abs(fine.uoi - coarse.uoi))
+                if fine.converged or 2 * points * rows > _MAX_UNKNOWNS:
+                    return fine
+                coarse = fine
+        except NotConverged:
+            raise Unbounded("did not converge: errors grow too large at this budget") from None
+
+
+def _solve(
+    populations: tuple[Population, ...],
+    budget: float,
+    points: int,
+    margin: float,
+    guess: float | None,
+) -> Relaxation:
+    problems = []
+    for population in populations:
+        source, gap = population.source, population.slots_between_deliveries
+        log_reach = math.log(margin * math.sqrt(gap + 1)) + gap * math.log(max(source.a, 1))
+        grid = Grid(
+            source, source.noise_std * math.exp(min(log_reach, math.log(_MAX_REACH))), points
+        )
+        problems += [PricedProblem(grid, success) for success in population.success]
+    counts = np.concatenate([population.terminals for population in populations])
+
+    def totals(policies: list[Policy]) -> Array:
+        return counts @ np.array([(policy.cost, policy.rate) for policy in policies])
+
+    eager = latest = [problem.always_transmit() for problem in problems]
+    if budget >= counts.sum() * (1 - 1e-12):
+        return Relaxation(problems, eager, eager, 0.0, totals(eager)[0] / counts.sum())
+    sparing, price = None, guess or totals(eager)[0] / budget
+    for _ in range(100):
+        latest = [problem.solve(price, old) for problem, old in zip(problems, latest, strict=True)]
+        cost, rate = totals(latest)
+        if sparing is not None and cost + price * rate >= totals(eager) @ (1, price) * (1 - 1e-7):
+            return Relaxation(
+                problems, eager, sparing, price, (cost + price * (rate - budget)) / counts.sum()
+            )
+        eager, sparing = (latest, sparing) if rate > budget else (eager, latest)
+        if sparing is None:
+            price *= 4
+        else:
+            # Where the two policies cost the same; none is better there once they are neighbours.
+            extra_cost, extra_rate = totals(sparing) - totals(eager)
+            price = max(-extra_cost / extra_rate, 1e-300)
+    raise NotConverged
+
+
+def mixed_to_rate(relaxation: Relaxation, rate: float) -> Policy:
+    """For one terminal, the random mix of the two optimal policies that has exactly this rate."""
+    problem, eager, sparing = relaxation.problems[0], relaxation.eager[0], relaxation.sparing[0]
+    low, high, policy = 0.0, 1.0, eager
+    with _solving, threadpool_limits(1, "blas"):
+        while abs(policy.rate - rate) > 1e-9 * rate and high - low > 1e-12:
+            mix = (low + high) / 2
+            policy = problem.evaluate(mix * eager.transmit + (1 - mix) * sparing.transmit)
+            low, high = (low, mix) if policy.rate > rate else (mix, high)
+    return policy

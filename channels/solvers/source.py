@@ -1,0 +1,103 @@
+"""The scalar error processes that the dynamic programs can solve, and their grids."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from math import lcm
+
+import numpy as np
+
+from cosim.core.arrays import Array
+from cosim.core.errors import InputError, Unbounded
+from cosim.core.fleet import Fleet
+from cosim.core.loop import WeightChain
+from cosim.core.plant import PENALTY_POWERS, Plant
+
+MAX_MARKOV_LEVELS = 8
+
+
+@dataclass(frozen=True)
+class Source:
+    """Q' = a (1 - D) Q + w with symmetric w, at the cost ω abs(Q)^power in each slot."""
+
+    a: float
+    noise_values: tuple[float, ...]
+    noise_probabilities: tuple[float, ...]
+    weights: WeightChain
+    power: int
+
+    @property
+    def noise_std(self) -> float:
+        return float(np.sqrt(np.square(self.noise_values) @ self.noise_probabilities))
+
+    def lattice_step(self) -> float | None:
+        """The spacing of the errors that can occur, if they lie on a lattice."""
+        if self.a not in (0, 1) or len(self.noise_values) > 100:
+            return None
+        largest = max(self.noise_values)
+        ratios = [Fraction(value / largest).limit_denominator(20) for value in self.noise_values]
+        if not np.allclose(np.array(ratios, float) * largest, self.noise_values, atol=0):
+            return None
+        return largest / lcm(*(ratio.denominator for ratio in ratios))
+
+
+def sources_of(fleet: Fleet) -> list[Source]:
+    """One for each plant entry, or an InputError that says which assumption fails."""
+    if not fleet.link.memoryless or fleet.link.longest_delay():
+        raise InputError("needs independent losses (bernoulli or rayleigh) and no delay")
+    sources = [_source(plant) for plant in fleet.plants]
+    for source, terminals in zip(sources, fleet.slices, strict=True):
+        success = fleet.success[terminals].min()
+        if success == 0 or (1 - success) * source.a**2 >= 1:
+            raise Unbounded("needs p > 0 and (1 - p) a² < 1, without which errors are unbounded")
+    return sources
+
+
+def _source(plant: Plant) -> Source:
+    noise, weights = plant.scalar_noise(), plant.context.weight_chain()
+    if noise is None or plant.sensor is not None or not plant.predictor.is_exact(plant):
+        raise InputError("needs scalar linear plants with an exact predictor and no sensor")
+    if weights is None or len(set(weights.transitions)) > MAX_MARKOV_LEVELS:
+        raise InputError(
+            f"needs constant, iid or markov weights (up to {MAX_MARKOV_LEVELS} levels)"
+        )
+    if not isinstance(plant.penalty, str):
+        raise InputError("needs the square or absolute penalty")
+    order = np.argsort(noise[0])
+    values, probabilities = noise[0][order], noise[1][order]
+    mirrored = np.allclose(values, -values[::-1], atol=1e-9 * values[-1])
+    if not (
+        mirrored and np.allclose(probabilities, probabilities[::-1]) and plant.error_variance()
+    ):
+        raise InputError("needs noise that is symmetric about 0, and not always 0")
+    a, power = abs(plant.linearized().a.item()), PENALTY_POWERS[plant.penalty]
+    return Source(a, tuple(values.tolist()), tuple(probabilities.tolist()), weights, power)
+
+
+class Grid:
+    """abs(Q) at nodes that are dense near 0 and spaced in proportion further out.
+
+    Functions are taken as linear in Q² between nodes and beyond the last. That is exact for the
+    quadratic growth of the cost, so the heavy tail of an unstable plant is not cut off.
+    """
+
+    def __init__(self, source: Source, reach: float, points: int) -> None:
+        unit = source.noise_std / 2
+        nodes = unit * np.sinh(np.linspace(0, np.arcsinh(reach / unit), points))
+        if (step := source.lattice_step()) is not None:
+            nodes = np.unique(np.round(nodes / step)) * step
+        self.source, self.squares = source, nodes**2
+
+        following = source.a * nodes[:, None] + source.noise_values
+        self.penalty: Array = np.abs(following) ** source.power @ source.noise_probabilities
+        """E[δ(Q')] from each node without a delivery."""
+
+        size = len(nodes)
+        cell = (np.searchsorted(self.squares, following**2, side="right") - 1).clip(max=size - 2)
+        upper = (following**2 - self.squares[cell]) / np.diff(self.squares)[cell]
+        positions = (size * np.arange(size)[:, None] + cell).ravel()
+        moves = sum(
+            np.bincount(positions + side, (share * source.noise_probabilities).ravel(), size**2)
+            for side, share in enumerate((1 - upper, upper))
+        )
+        self.drift: Array = np.reshape(moves, (size, size))
+        """Row i takes a function of Q' to its expectation from node i without a delivery."""
