@@ -1,0 +1,1 @@
+"""The slot loop, and the run state of one block."""

@@ -1,0 +1,1 @@
+"""Scenarios: their format, overrides, sweeps and checks."""

@@ -1,0 +1,82 @@
+"""The scenario format."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, PrivateAttr, field_validator
+
+from cosim.core.component import Settings, one_of, shown
+from cosim.core.errors import InputError
+from cosim.core.files import base_folder
+from cosim.core.link import Link
+from cosim.core.parameters import Slots, SlotsOrZero, whole
+from cosim.core.plant import Plant, default_kind
+from cosim.core.scheduler import Scheduler
+
+FORMAT_VERSION = 1
+MAX_REPLICATIONS = 1_000_000
+
+
+class Scenario(Settings):
+    """Plants, their links, the schedulers to compare, and how long to run them."""
+
+    version: Annotated[int, whole(1, 10**6)] = FORMAT_VERSION
+    """The version of the scenario format."""
+    seed: Annotated[int, whole(0, 2**63 - 1)] = 0
+    """Fixes every random number."""
+    slots: Slots = 10_000
+    """Measured slots, after the warm-up."""
+    warmup: SlotsOrZero | None = None
+    """Slots played before measuring; chosen from the scenario if left out."""
+    replications: Annotated[int, whole(1, MAX_REPLICATIONS)] = 64
+    """Independent repeats, which give the intervals."""
+    record: SlotsOrZero = 0
+    """Keep a trace of this many measured slots of the first replication."""
+    plants: Annotated[tuple[Annotated[Plant, one_of(Plant)], ...], Field(min_length=1)]
+    """The terminals, numbered from 0 through the entries."""
+    channel: Annotated[Link, one_of(Link)] = default_kind("bernoulli")
+    """The uplink."""
+    downlink: Annotated[Link, one_of(Link)] | None = None
+    """The link that carries commands; perfect if left out."""
+    schedulers: Annotated[tuple[Annotated[Scheduler, one_of(Scheduler)], ...], Field(min_length=1)]
+    """Each is run on the same noise."""
+    sweep: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
+    """Dotted keys and their values; every combination is run."""
+
+    _folder: Path = PrivateAttr(default_factory=lambda: base_folder.get().absolute())
+    _file: str = PrivateAttr(default="")
+
+    @field_validator("version")
+    @classmethod
+    def _is_known(cls, version: int) -> int:
+        if version > FORMAT_VERSION:
+            raise InputError(f"this release reads version {FORMAT_VERSION}; upgrade uoi-cosim")
+        return version
+
+    @field_validator("plants", "schedulers", mode="before")
+    @classmethod
+    def _is_a_list(cls, given: Any) -> Any:
+        if isinstance(given, Mapping | str | Settings):
+            raise InputError("should be a list; in TOML, head each entry with double brackets")
+        return given
+
+    @field_validator("sweep", mode="before")
+    @classmethod
+    def _flatten(cls, given: Any) -> Any:
+        return sweep_axes(given) if isinstance(given, Mapping) else given
+
+
+def sweep_axes(table: Mapping[str, Any], prefix: str = "") -> dict[str, tuple[Any, ...]]:
+    """Dotted keys and their values. TOML nests a dotted key that is not in quotes."""
+    axes: dict[str, tuple[Any, ...]] = {}
+    for name, values in table.items():
+        key = f"{prefix}{name}"
+        values = values.tolist() if hasattr(values, "tolist") else values
+        if isinstance(values, Mapping):
+            axes |= sweep_axes(values, f"{key}.")
+        elif isinstance(values, list | tuple | range) and len(values):
+            axes[key] = tuple(values)
+        else:
+            raise InputError(f"should be a list of values, but is {shown(values)}", key)
+    return axes

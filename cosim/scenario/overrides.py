@@ -1,0 +1,52 @@
+"""Replacing values by their dotted keys, as `--set` and `[sweep]` do."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from cosim.core.component import Settings, normal_key, shown
+from cosim.core.errors import InputError, join_key
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """KEY=VALUE with a TOML value. A bare word is text, because shells remove quotes."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals):
+        raise InputError(f"--set {text}: write KEY=VALUE, such as plants.0.count=30")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        if re.fullmatch(r"[^\[\]{}\"'=,]+", value):
+            return key, value
+        example = """--set 'schedulers=[{kind="uoi"}]'"""
+        raise InputError(
+            f"--set {key}: {value!r} is not a TOML value; quote it like {example}"
+        ) from None
+
+
+def key_parts(key: str) -> list[str]:
+    return key.replace('"', "").replace("'", "").split(".")
+
+
+def with_value(node: Any, parts: list[str], value: Any, walked: str = "") -> Any:
+    """A copy of nested tables, lists and settings with one value replaced."""
+    if not parts:
+        return value
+    part, rest, here = parts[0], parts[1:], join_key(walked, parts[0])
+    if isinstance(node, list | tuple):
+        if not (part.isdecimal() and int(part) < len(node)):
+            raise InputError(f"{walked} is a list; use a position from 0 to {len(node) - 1}", here)
+        index = int(part)
+        return [*node[:index], with_value(node[index], rest, value, here), *node[index + 1 :]]
+    if isinstance(node, Settings):
+        # A part that was left at its default keeps its kind when one of its keys is set.
+        default = {part: getattr(node, part)} if rest and part in type(node).model_fields else {}
+        node = {**default, **node.given()}
+    elif isinstance(node, str):
+        node = {"kind": node}
+    elif not isinstance(node, Mapping | None):
+        raise InputError(f"{walked} is {shown(node)}, which has no keys; set it whole", here)
+    table = dict(node or {})
+    name = next((key for key in table if normal_key(key) == normal_key(part)), part)
+    return {**table, name: with_value(table.get(name), rest, value, here)}

@@ -1,0 +1,173 @@
+"""The points of a sweep, each checked as a whole before any work starts."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from cosim.core.errors import InputError, Unbounded, blamed_on, located
+from cosim.core.fleet import Fleet
+from cosim.core.link import Link, success_of
+from cosim.core.parameters import MAX_TERMINALS
+from cosim.core.plant import EpisodicPlant
+from cosim.scenario.loading import load
+from cosim.scenario.model import Scenario
+from cosim.scenario.overrides import key_parts
+
+MAX_POINTS = 10_000
+MAX_TERMINAL_STEPS = 10**14
+MAX_VALUES_PER_REPLICATION = 2**28
+MAX_RECORDED_VALUES = 10**7
+MAX_AUTOMATIC_WARMUP = 50_000
+_SHORTEST_WARMUP = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A scenario without a sweep, and the swept values that made it."""
+
+    scenario: Scenario
+    values: dict[str, Any]
+
+    @cached_property
+    def fleet(self) -> Fleet:
+        return Fleet(self.scenario.plants, self.scenario.channel)
+
+    @cached_property
+    def longest_episode(self) -> int:
+        episodic = [plant for plant in self.scenario.plants if isinstance(plant, EpisodicPlant)]
+        return max((plant.longest_episode for plant in episodic), default=0)
+
+    @cached_property
+    def warmup(self) -> int:
+        """One warm-up for all schedulers, so that they are measured on the same noise."""
+        if self.scenario.warmup is not None:
+            return self.scenario.warmup
+        fleet = self.fleet
+        round_of_deliveries = fleet.terminals / (fleet.subchannels * (fleet.success.mean() or 1))
+        needed = max(
+            _SHORTEST_WARMUP,
+            10 * (round_of_deliveries + fleet.link.longest_delay()),
+            3 * self.longest_episode,
+            *(scheduler.settling_slots(fleet) for scheduler in self.scenario.schedulers),
+        )
+        return math.ceil(min(needed, MAX_AUTOMATIC_WARMUP))
+
+    @property
+    def slots_played(self) -> int:
+        """At most: the last counted episodes are played to their end."""
+        return self.warmup + self.scenario.slots + self.longest_episode
+
+    @property
+    def links(self) -> dict[str, Link]:
+        both = {"channel": self.scenario.channel, "downlink": self.scenario.downlink}
+        return {key: link for key, link in both.items() if link is not None}
+
+    @cached_property
+    def values_per_replication(self) -> int:
+        """Roughly how many numbers of run state one replication needs."""
+        delay, total = self.fleet.link.longest_delay(), 0
+        for plant in self.scenario.plants:
+            buffered = plant.buffer_length * plant.actions * (plant.actuator == "buffer")
+            total += plant.count * (20 + (6 + delay) * (plant.states + plant.actions) + buffered)
+        return total + 3 * max(s.values_per_replication() for s in self.scenario.schedulers)
+
+    @property
+    def recorded_values(self) -> int:
+        columns = sum(plant.count * (3 * plant.states + 5) for plant in self.scenario.plants)
+        return self.scenario.record * columns * len(self.scenario.schedulers)
+
+    def check(self) -> None:
+        """Raise an InputError if the parts do not fit together, or the run is too large."""
+        if self.fleet.terminals > MAX_TERMINALS:
+            problem = f"{self.fleet.terminals:,} terminals are past the limit of {MAX_TERMINALS:,}"
+            raise InputError(f"{problem}; lower the counts", "plants")
+        for index, plant in enumerate(self.scenario.plants):
+            with located(f"plants.{index}"), blamed_on(plant.title):
+                plant.check()
+                if self.scenario.downlink is not None:
+                    plant.check_lossy_downlink()
+        for key, link in self.links.items():
+            with located(key), blamed_on(link.title):
+                success_of(link, self.fleet.terminals)
+        self._check_schedulers()
+        for key, link in self.links.items():
+            with located(key), blamed_on(link.title):
+                link.check(self.fleet.terminals, self.slots_played)
+        self._check_downlink()
+        self._check_size()
+
+    def _check_schedulers(self) -> None:
+        labels = [scheduler.label for scheduler in self.scenario.schedulers]
+        for index, scheduler in enumerate(self.scenario.schedulers):
+            with located(f"schedulers.{index}"), blamed_on(scheduler.title), suppress(Unbounded):
+                if scheduler.label in labels[:index]:
+                    problem = f"two schedulers are called {scheduler.label!r}"
+                    raise InputError(f"{problem}; give each a name of its own", "name")
+                scheduler.check(self.fleet.stretched(scheduler.slot_length()))
+
+    def _check_downlink(self) -> None:
+        downlink = self.scenario.downlink
+        if downlink is None:
+            return
+        if not any(plant.actions for plant in self.scenario.plants):
+            raise InputError("no plant takes actions, so it carries nothing; remove it", "downlink")
+        if downlink.longest_delay():
+            raise InputError("loses commands but cannot delay them; delay the channel", "downlink")
+        if downlink.subchannels != 1:
+            raise InputError(
+                "every plant has a downlink of its own; remove it", "downlink.subchannels"
+            )
+
+    def _check_size(self) -> None:
+        scenario = self.scenario
+        steps = self.slots_played * self.fleet.terminals * scenario.replications
+        if steps > MAX_TERMINAL_STEPS:
+            problem = f"{steps:.1e} terminal-steps are past the limit of {MAX_TERMINAL_STEPS:.0e}"
+            raise InputError(f"{problem}; lower slots, replications or count", "slots")
+        if self.values_per_replication > MAX_VALUES_PER_REPLICATION:
+            mend = "lower the count, the delay or the number of states"
+            raise InputError(f"one replication is past the limit of 2 GiB; {mend}", "plants")
+        if scenario.record > scenario.slots:
+            raise InputError(
+                f"is more than the {scenario.slots:,} measured slots; lower it", "record"
+            )
+        if self.recorded_values > MAX_RECORDED_VALUES:
+            problem = (
+                f"{self.recorded_values:,} values are past the limit of {MAX_RECORDED_VALUES:,}"
+            )
+            raise InputError(f"{problem}; record fewer slots", "record")
+
+
+def count_points(scenario: Scenario) -> int:
+    count = math.prod(map(len, scenario.sweep.values()))
+    if count > MAX_POINTS:
+        problem = f"{count:,} points are past the limit of {MAX_POINTS:,}"
+        raise InputError(f"{problem}; sweep fewer values", "sweep", scenario._file)
+    return count
+
+
+def points(scenario: Scenario) -> Iterator[Point]:
+    """The points in order, last key fastest, built one at a time."""
+    count_points(scenario)
+    # A whole table is put in place before keys inside it.
+    order = sorted(scenario.sweep, key=lambda key: len(key_parts(key)))
+    for key in order:
+        if key_parts(key)[0] == "sweep":
+            raise InputError("a sweep cannot change itself; remove this key", f"sweep.{key}")
+    for combination in itertools.product(*scenario.sweep.values()):
+        values = dict(zip(scenario.sweep, combination, strict=True))
+        yield Point(load(scenario, {"sweep": {}, **{key: values[key] for key in order}}), values)
+
+
+def single_point(scenario: Scenario, command: str) -> Point:
+    """The checked point of a scenario that must not have a sweep."""
+    with located(file=scenario._file):
+        if scenario.sweep:
+            raise InputError(f"{command} takes one point; pin it with --set 'sweep={{}}'", "sweep")
+        point = Point(scenario, {})
+        point.check()
+    return point

@@ -1,0 +1,1 @@
+"""From a scenario to results: blocks, workers, storage and statistics."""

@@ -1,0 +1,99 @@
+"""Where blocks run: a Dask cluster. Files and users' modules travel inside each job."""
+
+import pickle
+import sys
+import sysconfig
+from collections.abc import Callable
+from concurrent.futures import Future
+from importlib.metadata import version
+from typing import Any
+
+from cosim.core.errors import InputError
+from cosim.engine.jobs import Job, Summary, simulate
+from cosim.scenario.identity import user_modules
+
+try:
+    import cloudpickle
+    from distributed import Client
+except ImportError:
+    raise InputError("a cluster needs Dask; install uoi-cosim with the [cluster] extra") from None
+
+_CONNECT_SECONDS = 10
+
+
+def _simulate_packed(packed: bytes, release: str) -> Summary:
+    if (own := version("uoi-cosim")) != release:
+        raise InputError(
+            f"a worker has uoi-cosim {own}, not {release}; install the same one on all"
+        )
+    return simulate(pickle.loads(packed))
+
+
+def _pack(job: Job) -> bytes:
+    installed = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
+    travelling = [
+        module
+        for module in user_modules(job.point.scenario)
+        if not (getattr(module, "__file__", None) or installed[0]).startswith(installed)
+    ]
+    for module in travelling:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(job)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"the scenario cannot be sent ({error}); install your code on the workers"
+        ) from None
+    finally:
+        for module in travelling:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+class Cluster:
+    def __init__(self, cluster: Any) -> None:
+        self._owns_client = not isinstance(cluster, Client)
+        try:
+            self._client = cluster
+            if self._owns_client:
+                self._client = Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError):
+            mend = "start `dask scheduler`, and give the address that it prints"
+            raise InputError(
+                f"no Dask scheduler answers at {cluster}; {mend}", "--cluster"
+            ) from None
+        self._executor = self._client.get_executor(pure=False)
+        if not self._client.nthreads():
+            print("cosim: the cluster has no workers yet; waiting for one.", file=sys.stderr)
+
+    def capacity(self) -> int:
+        try:
+            return max(sum(self._client.nthreads().values()), 1)
+        except (OSError, RuntimeError) as error:
+            raise _lost(error) from error
+
+    def submit(self, job: Job, report: Callable[[int], None]) -> "Future[Summary]":
+        outcome: Future[Summary] = Future()
+
+        def finish(remote: "Future[Summary]") -> None:
+            try:
+                summary = remote.result()
+            except BaseException as error:
+                outcome.set_exception(error if isinstance(error, InputError) else _lost(error))
+            else:
+                report(job.terminal_steps)
+                outcome.set_result(summary)
+
+        self._executor.submit(_simulate_packed, _pack(job), version("uoi-cosim")).add_done_callback(
+            finish
+        )
+        return outcome
+
+    def close(self) -> None:
+        self._executor.shutdown(wait=False)
+        if self._owns_client:
+            self._client.close()
+
+
+def _lost(error: BaseException) -> InputError:
+    mend = "check that it is up and that its workers have uoi-cosim, then repeat the command"
+    return InputError(f"the cluster failed ({type(error).__name__}: {error}); {mend}", "--cluster")

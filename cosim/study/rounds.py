@@ -1,0 +1,82 @@
+"""The work at one point: a first round of blocks, and more until the intervals are tight."""
+
+import math
+from dataclasses import dataclass, replace
+
+from cosim.core.errors import InputError, unknown
+from cosim.engine.jobs import Job, Summary, block_sizes
+from cosim.scenario.points import Point
+from cosim.study import metrics
+from cosim.study.analysis import analyse
+from cosim.study.results import Result
+from cosim.study.tally import Tally
+
+_SAFETY = 1.2
+_MAX_GROWTH = 8
+_FEWEST_TO_STOP = 16  # with fewer, an interval is often narrow by luck
+
+
+@dataclass(frozen=True)
+class Precision:
+    """The wanted half-width of an interval, as a share of its mean."""
+
+    target: float
+    metric: str | None
+    max_replications: int
+
+
+class Rounds:
+    def __init__(self, index: int, point: Point, precision: Precision | None) -> None:
+        self.index, self.point, self.precision = index, point, precision
+        self.tallies = [Tally() for _ in point.scenario.schedulers]
+        self.blocks = self.replications = self.outstanding = 0
+        self.results: list[Result] = []
+
+    def jobs(self, replications: int) -> list[Job]:
+        """Every scheduler gets the same blocks, so that all stay paired."""
+        sizes = list(enumerate(block_sizes(self.point, replications), start=self.blocks))
+        self.blocks += len(sizes)
+        self.replications += replications
+        self.outstanding = len(sizes) * len(self.tallies)
+        return [Job(self.point, s, *block) for block in sizes for s in range(len(self.tallies))]
+
+    def add(self, job: Job, summary: Summary) -> list[Job]:
+        """Take a finished block. Returns the next round if this ends one that fell short."""
+        self.tallies[job.scheduler].add(job.block, summary)
+        self.outstanding -= 1
+        if self.outstanding:
+            return []
+        pairs = zip(self.point.scenario.schedulers, self.tallies, strict=True)
+        results = [analyse(self.point, *pair) for pair in pairs]
+        if self.precision is None:
+            self.results = results
+            return []
+        excess = [self._excess(result, results, self.precision) for result in results]
+        cap = self.precision.max_replications
+        if max(excess) > 1 and self.replications < cap:
+            # A noisy first estimate could ask for far too many, so grow in bounded steps.
+            wanted = self.replications * min(_SAFETY * min(max(excess), 1e3) ** 2, _MAX_GROWTH)
+            return self.jobs(min(math.ceil(wanted), cap) - self.replications)
+        warning = (
+            f"the precision of {self.precision.target * 100:g}% was not reached within the cap of "
+            f"{cap:,} replications; raise --max-replications or slots"
+        )
+        self.results = [
+            replace(result, warnings=[*result.warnings, warning]) if over > 1 else result
+            for result, over in zip(results, excess, strict=True)
+        ]
+        return []
+
+    @staticmethod
+    def _excess(result: Result, results: list[Result], precision: Precision) -> float:
+        """The interval's half-width over the wanted one."""
+        present = metrics.ordered(name for other in results for name in other.metrics)
+        name = precision.metric or present[0]
+        if name not in present and any(other.samples for other in results):
+            raise InputError(unknown("metric", name, present), "--metric")
+        found = result.metrics.get(name)
+        if found is None or found.half_width == 0:
+            return 0.0
+        if result.replications < _FEWEST_TO_STOP:
+            return max(math.sqrt(_FEWEST_TO_STOP / result.replications), 1.01)
+        return found.half_width / (precision.target * abs(found.mean)) if found.mean else math.inf

@@ -1,0 +1,95 @@
+"""The `--out` folder: it belongs to one study and one run at a time, and keeps finished blocks."""
+
+import json
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from cosim.core.errors import InputError
+from cosim.core.files import check_writable, replacing, write_atomically, writing
+from cosim.engine.jobs import Job, Summary
+
+FORMAT_VERSION = 1
+ENGINE_REVISION = 1
+"""Raise this when a change alters the numbers of a block, so that old and new are never mixed."""
+
+_OUTPUTS = ("blocks", "results.*", "paired.csv", "replications.csv", "terminals.csv", "trace.csv")
+_ELSEWHERE = "choose another --out folder"
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def _path(self, point: int, job: Job) -> Path:
+        name = f"{point}-{job.scheduler}-{job.block}-{job.replications}.npz"
+        return self.folder / "blocks" / name
+
+    def load(self, point: int, job: Job) -> Summary | None:
+        """A finished block, or None if it is missing or fails its checksum."""
+        try:
+            with (
+                self._path(point, job).open("rb") as file,
+                np.load(file, allow_pickle=False) as stored,
+            ):
+                return dict(stored)
+        except (OSError, ValueError, EOFError, TypeError, NotImplementedError, zipfile.BadZipFile):
+            return None
+
+    def save(self, point: int, job: Job, summary: Summary) -> None:
+        with replacing(self._path(point, job)) as path, path.open("wb") as file:
+            np.savez(file, allow_pickle=False, **summary)
+
+
+@contextmanager
+def claimed(folder: Path, fingerprint: str) -> Iterator[Store]:
+    """Lock a folder for this study. The lock dies with the process, so a kill leaves none."""
+    manifest = folder / "study.json"
+    _check_owner(manifest, fingerprint)
+    check_writable(manifest)
+    lock = FileLock(folder / ".lock", timeout=0)
+    with writing(folder):
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"{folder} is in use by another run; wait, or {_ELSEWHERE}") from None
+    try:
+        _check_owner(manifest, fingerprint)
+        for leftover in (*folder.glob(".*.partial"), *folder.glob("blocks/.*.partial")):
+            with suppress(OSError):
+                leftover.unlink()
+        if not manifest.exists():
+            identity = {"engine": ENGINE_REVISION, "fingerprint": fingerprint}
+            header = {"format": "cosim-study", "version": FORMAT_VERSION}
+            write_atomically(manifest, json.dumps(header | identity, indent=1) + "\n")
+        yield Store(folder)
+    finally:
+        lock.release()
+
+
+def _check_owner(manifest: Path, fingerprint: str) -> None:
+    folder = manifest.parent
+    with writing(folder):
+        found = [path.name for pattern in _OUTPUTS for path in folder.glob(pattern)]
+        is_study = manifest.exists()
+    if not is_study:
+        if found:
+            raise InputError(
+                f"{folder} holds {found[0]}, which is not from this study; {_ELSEWHERE}"
+            )
+        return
+    try:
+        stored = json.loads(manifest.read_bytes())
+        same_engine = (stored["version"], stored["engine"]) == (FORMAT_VERSION, ENGINE_REVISION)
+        same_study = stored["fingerprint"] == fingerprint
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{manifest} is damaged, or not from cosim; {_ELSEWHERE}") from None
+    if not same_engine:
+        raise InputError(f"{folder} is from a release that computes other numbers; {_ELSEWHERE}")
+    if not same_study:
+        causes = "the scenario, a policy, a trace or your own code differs"
+        raise InputError(f"{folder} holds a different study ({causes}); {_ELSEWHERE}")
