@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cosim.core.arrays import Array, flat, zeros
-from cosim.core.kernels import bind, inlined, kernel
+from cosim.core.kernels import bind, inlined_unfused, kernel
 from cosim.core.parameters import NonNegative, Positive, Real
 from cosim.core.plant import (
     ControllerKey,
@@ -21,18 +21,20 @@ from cosim.core.vectormath import SINCOS_RANGE, sincos
 Constants = tuple[float, ...]
 
 
-@inlined
+@inlined_unfused
 def _euler_step(
     state: Array, i: int, force: float, sine: float, cosine: float, constants: Constants
 ) -> None:
-    gravity, per_mass, pole_share, half_length, dt = constants
+    # The pole amplifies a rounding difference ten million times in 200 steps, so the operations
+    # are grouped as Gymnasium groups them, at the price of three more divisions.
+    gravity, mass, pole_mass, half_length, dt = constants
     position, speed, angle, spin = state[0, i], state[1, i], state[2, i], state[3, i]
-    lever = pole_share * half_length
-    drive = force * per_mass + lever * spin * spin * sine
-    inertia = half_length * (4 / 3 - pole_share * cosine * cosine)
+    lever = pole_mass * half_length
+    drive = (force + lever * (spin * spin) * sine) / mass
+    inertia = half_length * (4 / 3 - pole_mass * (cosine * cosine) / mass)
     spin_rate = (gravity * sine - cosine * drive) / inertia
     state[0, i] = position + dt * speed
-    state[1, i] = speed + dt * (drive - lever * spin_rate * cosine)
+    state[1, i] = speed + dt * (drive - lever * spin_rate * cosine / mass)
     state[2, i] = angle + dt * spin
     state[3, i] = spin + dt * spin_rate
 
@@ -109,13 +111,7 @@ class CartPole(EpisodicPlant):
 
     def bind_step(self, state: Array, action: Array, noise: Array) -> Call:
         mass = self.cart_mass + self.pole_mass
-        constants = (
-            self.gravity,
-            1 / mass,
-            self.pole_mass / mass,
-            self.pole_half_length,
-            self.time_step,
-        )
+        constants = (self.gravity, mass, self.pole_mass, self.pole_half_length, self.time_step)
         return bind(_step, state.T, flat(action), flat(noise), self.force_noise_std, constants)
 
     def bind_actuation(self, action: Array) -> Call:

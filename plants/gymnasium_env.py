@@ -114,7 +114,8 @@ class GymnasiumPlant(EpisodicPlant):
 
     def start(self, inputs: PlantInputs) -> PlantRun:
         batch, space = len(inputs.action), self._interface[1]
-        envs = [self._make(self.longest_episode) for _ in range(batch)]
+        # The engine ends an episode at its limit, and does not count that as a failure.
+        envs = [self._make(self.longest_episode + 1) for _ in range(batch)]
         state, reward, ended = zeros(batch, self.states), zeros(batch), zeros(batch, dtype=bool)
         # Seeded for each episode, so its start does not depend on how earlier ones went.
         seeds = inputs.stream.child("resets").generator().integers(2**62, size=batch)
@@ -152,13 +153,14 @@ class GymnasiumPlant(EpisodicPlant):
         fresh = np.where(rng.random(steps) < 0.3, np.arange(steps), 0)
         actions = actions[np.maximum.accumulate(fresh)]
         states, episodes, episode = np.empty((steps, self.states)), np.empty(steps, int), 0
-        ended = False
+        ended, length = False, 0
         for row in range(steps):
             states[row], episodes[row], action[0] = run.state[0], episode, actions[row]
             if ended:
                 run.restart()
-                episode, ended = episode + 1, False
+                episode, ended, length = episode + 1, False, 0
             else:
                 run.step()
-                ended = run.failed is not None and bool(run.failed[0])
+                length += 1
+                ended = length == self.longest_episode or bool(np.any(run.failed))
         return states, actions, episodes

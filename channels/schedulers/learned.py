@@ -11,6 +11,7 @@ from cosim.core.fleet import Fleet
 from cosim.core.kernels import bind, kernel
 from cosim.core.parameters import File
 from cosim.core.perceptron import Perceptron, policy_file, read_network
+from cosim.core.plant import Plant
 from cosim.core.scheduler import LoopView, Scheduler, SchedulerView
 from cosim.core.stages import Call, Stage, chain
 
@@ -55,6 +56,14 @@ def features(view: SchedulerView, loop: LoopView) -> Stage:
         bind(_error_features, *errors, out[:, -4], out[:, -3]),
     )
     return Stage(compute, out)
+
+
+def after_delivery(rows: Array, plant: Plant) -> Array:
+    """The features that these terminals would have if their state arrived now."""
+    states, fresh = plant.states, rows.copy()
+    fresh[:, states : 2 * states] += rows[:, :states] * (plant.actions > 0)
+    fresh[:, :states] = fresh[:, -4:-2] = 0
+    return fresh
 
 
 def network_schedule(network: Perceptron, view: SchedulerView) -> Stage:

@@ -19,11 +19,12 @@ from cosim.core.arrays import Array
 from cosim.core.errors import InputError, Unbounded
 from cosim.core.fleet import Fleet
 
-GRID_TOLERANCE = 0.005
+GRID_TOLERANCE = 0.01
+_GRID_AIM = 0.002
 MAX_PROBLEMS = 256
 _FIRST_POINTS = 80
 _MAX_UNKNOWNS = 700
-_MAX_REACH = 1e9
+_MAX_GROWTH = 1e6
 _SUCCESS_SPACING = 0.05
 
 _solving = threading.Lock()
@@ -97,32 +98,32 @@ def _refined(populations: tuple[Population, ...], budget: float) -> Relaxation:
     # One thread is faster for matrices this small, and rounds alike on every worker.
     with threadpool_limits(1, "blas"):
         try:
-            coarse = _solve(populations, budget, points, margin=10, guess=None)
+            coarse = _solve(populations, budget, points, guess=None)
             while True:
                 points *= 2
-                fine = _solve(populations, budget, points, points / 4, coarse.price)
+                fine = _solve(populations, budget, points, coarse.price)
                 fine = replace(fine, grid_error=abs(fine.uoi - coarse.uoi))
-                if fine.converged or 2 * points * rows > _MAX_UNKNOWNS:
+                if fine.grid_error <= _GRID_AIM * fine.uoi or 2 * points * rows > _MAX_UNKNOWNS:
                     return fine
                 coarse = fine
         except NotConverged:
             raise Unbounded("did not converge: errors grow too large at this budget") from None
 
 
+def _grid(population: Population, points: int) -> Grid:
+    """Sized by the error between deliveries. A finer grid also reaches further, to test both."""
+    source, gap = population.source, population.slots_between_deliveries
+    diffusion = source.noise_std * math.sqrt(min(gap, 1 / max(1 - source.a**2, 1e-12)) + 1)
+    growth = math.exp(min(gap * math.log(max(source.a, 1)), math.log(_MAX_GROWTH)))
+    return Grid(source, diffusion / 2, math.sqrt(points) * diffusion * growth, points)
+
+
 def _solve(
-    populations: tuple[Population, ...],
-    budget: float,
-    points: int,
-    margin: float,
-    guess: float | None,
+    populations: tuple[Population, ...], budget: float, points: int, guess: float | None
 ) -> Relaxation:
     problems = []
     for population in populations:
-        source, gap = population.source, population.slots_between_deliveries
-        log_reach = math.log(margin * math.sqrt(gap + 1)) + gap * math.log(max(source.a, 1))
-        grid = Grid(
-            source, source.noise_std * math.exp(min(log_reach, math.log(_MAX_REACH))), points
-        )
+        grid = _grid(population, points)
         problems += [PricedProblem(grid, success) for success in population.success]
     counts = np.concatenate([population.terminals for population in populations])
 

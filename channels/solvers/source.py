@@ -74,15 +74,14 @@ def _source(plant: Plant) -> Source:
 
 
 class Grid:
-    """abs(Q) at nodes that are dense near 0 and spaced in proportion further out.
+    """abs(Q) at nodes from 0 to `reach`: evenly spaced below `knee`, and in proportion above.
 
     Functions are taken as linear in Q² between nodes and beyond the last. That is exact for the
     quadratic growth of the cost, so the heavy tail of an unstable plant is not cut off.
     """
 
-    def __init__(self, source: Source, reach: float, points: int) -> None:
-        unit = source.noise_std / 2
-        nodes = unit * np.sinh(np.linspace(0, np.arcsinh(reach / unit), points))
+    def __init__(self, source: Source, knee: float, reach: float, points: int) -> None:
+        nodes = knee * np.sinh(np.linspace(0, np.arcsinh(reach / knee), points))
         if (step := source.lattice_step()) is not None:
             nodes = np.unique(np.round(nodes / step)) * step
         self.source, self.squares = source, nodes**2

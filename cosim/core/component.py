@@ -23,6 +23,13 @@ class Settings(BaseModel):
         defer_build=True,
     )
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        # For a class made inside a function pydantic keeps that function's variables, and they
+        # would have to be pickled for a cluster.
+        if "<locals>" in cls.__qualname__:
+            cls.__pydantic_parent_namespace__ = None
+
     @model_validator(mode="before")
     @classmethod
     def _match_keys(cls, given: Any) -> Any:

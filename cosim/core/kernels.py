@@ -63,6 +63,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
+def inlined_unfused(function: Callable[..., Any]) -> Any:
+    """Like `inlined`, but every operation rounds on its own, exactly as in NumPy."""
+    return numba.njit(forceinline=True, **_OPTIONS | {"fastmath": False})(function)
+
+
 def bind(compiled: Any, *arguments: Any) -> Callable[[], Any]:
     """Fix a kernel's arguments. Calls then skip the type dispatch, which holds the GIL."""
     if not isinstance(compiled._cache, _ForgivingCache):

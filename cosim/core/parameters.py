@@ -66,6 +66,9 @@ class Ramp:
     first: float
     last: float
 
+    def given(self) -> dict[str, float]:
+        return {"from": self.first, "to": self.last}
+
 
 PerTerminal = float | tuple[float, ...] | Ramp
 

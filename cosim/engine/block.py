@@ -45,26 +45,29 @@ class Block:
         ]
         self.view = self._scheduler_view()
         self.decision = uplink.start_scheduler(scheduler, self.view)
-        self._progress = self._slots()
 
-    def _slots(self) -> Iterator[int]:
-        """Slot after slot. The pauses let a trace be recorded, or an outside agent act."""
         count_idle, wake = self._bind_retirement()
-        observe = chain(
-            count_idle,
-            *(loop.advance_context for loop in self.loops),
-            *map(meters.bind_observation, self.loops),
+        self._progress = self._slots(
+            observe=chain(
+                count_idle,
+                *(loop.advance_context for loop in self.loops),
+                *map(meters.bind_observation, self.loops),
+            ),
+            schedule=self.decision.run,
+            deliver=chain(self._bind_uplink(), *map(meters.bind_aoii_reset, self.loops)),
+            control=chain(
+                *(loop.control for loop in self.loops),
+                self._bind_downlink(),
+                *map(meters.bind_control_cost, self.loops),
+            ),
+            step=chain(*(loop.step for loop in self.loops)),
+            restart=chain(*(episodes.finish for episodes in self.episodes), wake),
         )
-        schedule = self.decision.run
-        deliver = chain(self._bind_uplink(), *map(meters.bind_aoii_reset, self.loops))
-        control = chain(
-            *(loop.control for loop in self.loops),
-            self._bind_downlink(),
-            *map(meters.bind_control_cost, self.loops),
-        )
-        step = chain(*(loop.step for loop in self.loops))
-        restart = chain(*(episodes.finish for episodes in self.episodes), wake)
 
+    def _slots(
+        self, observe: Call, schedule: Call, deliver: Call, control: Call, step: Call, restart: Call
+    ) -> Iterator[int]:
+        """Slot after slot. The pauses let a trace be recorded, or an outside agent act."""
         while True:
             observe()  # 1. weights, errors and metrics
             yield BEFORE_SCHEDULING

@@ -78,10 +78,13 @@ class Episodes:
             *([] if plant.aoii_tolerance is None else [self._clear_aoii]),
         )
         self._parked = loop.state.copy(order="F")
+        self.stepped = active.copy()
+        """Which plants were active in the last step."""
 
     def _park(self) -> None:
         """Hold a retired plant at its next starting state."""
         loop, active = self.loop, self.loop.terminals.active
+        self.stepped[:] = active
         np.copyto(self._parked, loop.state, where=loop.finished[:, None])
         active[loop.finished] = False
         np.logical_not(active, out=loop.finished)
@@ -89,6 +92,10 @@ class Episodes:
 
     def _clear_aoii(self) -> None:
         self.loop.terminals.aoii[self.loop.finished] = 0
+
+    def failures(self) -> Array:
+        """Which episodes ended in failure in the last step."""
+        return self.stepped & self.loop.run.failed
 
     def any_unfinished(self) -> bool:
         began = self.loop.clock.slot - self.length.astype(np.int64)

@@ -32,6 +32,5 @@ def record(block: Block, slots: int) -> dict[str, Array]:
         keep("delivered", row, block.terminals.delivered[0])
         block.play_until(END_OF_SLOT)
         for episodes in block.episodes:
-            loop = episodes.loop
-            keep("episode_over", row, loop.finished[::replications], loop.span)
+            keep("failed", row, episodes.failures()[::replications], episodes.loop.span)
     return columns

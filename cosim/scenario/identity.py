@@ -25,7 +25,7 @@ def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
         fields = {name: getattr(value, name) for name in type(value).model_fields}
         return kind | _plain(fields, describe)
     if isinstance(value, Ramp):
-        return {"from": value.first, "to": value.last}
+        return value.given()
     if isinstance(value, Mapping):
         return {str(key): _plain(item, describe) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):

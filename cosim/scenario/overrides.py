@@ -7,6 +7,7 @@ from typing import Any
 
 from cosim.core.component import Settings, normal_key, shown
 from cosim.core.errors import InputError, join_key
+from cosim.core.parameters import Ramp
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -43,6 +44,8 @@ def with_value(node: Any, parts: list[str], value: Any, walked: str = "") -> Any
         # A part that was left at its default keeps its kind when one of its keys is set.
         default = {part: getattr(node, part)} if rest and part in type(node).model_fields else {}
         node = {**default, **node.given()}
+    elif isinstance(node, Ramp):
+        node = node.given()
     elif isinstance(node, str):
         node = {"kind": node}
     elif not isinstance(node, Mapping | None):

@@ -89,4 +89,4 @@ def _bounds(point: Point, scheduler: Scheduler) -> Bounds:
         relaxation = None
     if relaxation is None or not relaxation.converged:
         return Bounds(upper=upper, theorem=theorem)
-    return Bounds(relaxation.uoi - relaxation.grid_error, relaxation.grid_error, upper, theorem)
+    return Bounds(relaxation.uoi, relaxation.grid_error, upper, theorem)

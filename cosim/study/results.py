@@ -25,7 +25,7 @@ class Bounds:
 
     lower: float | None = None
     grid_error: float | None = None
-    """The solver's estimated error, which has been taken off `lower`."""
+    """How much `lower` changes on a grid with half the nodes."""
     upper: float | None = None
     theorem: str | None = None
 

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test lint benchmark
+
+demo: .venv/.train
+	$(BIN)/cosim train --out figures/policy.safetensors
+	$(BIN)/cosim reproduce cartpole --policy figures/policy.safetensors --out figures
+
+test: .venv/.test
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The peers pin an old Gymnasium, so they get an environment of their own.
+benchmark: .venv/.train .venv/peers/.installed
+	$(BIN)/python benchmarks/speed.py --gymnax-python .venv/peers/bin/python
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.train .venv/.test: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[$*]"
+	touch $@
+
+.venv/peers/.installed: benchmarks/requirements.txt | $(BIN)/python
+	$(PYTHON) -m venv .venv/peers
+	.venv/peers/bin/python -m pip install --quiet --requirement $<
+	touch $@

@@ -1,0 +1,120 @@
+"""CSMA in which a more urgent terminal backs off for less time."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from channels.schedulers.contention import ContentionWindow, WindowScheduler
+from channels.schedulers.uoi import update_index
+from channels.schedulers.whittle import lagrangian_index
+from channels.solvers.source import sources_of
+from channels.solvers.theory import shares
+from cosim.core.arrays import Array, zeros
+from cosim.core.errors import InputError
+from cosim.core.fleet import Fleet
+from cosim.core.kernels import bind, kernel
+from cosim.core.scheduler import SILENT, SchedulerView
+from cosim.core.stages import Call, Stage, chain
+
+_LOAD = 2.1  # contenders per sub-channel, on average, if the whole window were played
+_TILT = 0.9  # the first mini-slots are kept emptier: the most urgent must not collide
+_GAP_GAIN, _TOP_GAIN = 0.05, 0.02
+_HASTE, _HASTE_SLOTS = 6.0, 400  # the gains start this much higher, and fade over so many slots
+_RETRY_SPREAD = 3
+_GAP_RANGE = (1e-7, 2.0)
+_LOG_RANGE = 600.0
+
+
+@kernel
+def _back_off(
+    index: Array, active: Array, failed: Array, uniform: Array, levels: Array, backoff: Array
+) -> None:
+    window = levels.shape[1]
+    for n in range(len(index)):
+        for r in range(len(levels)):
+            if not (active[n, r] and index[n, r] > levels[r, window - 1]):
+                backoff[n, r] = window
+                continue
+            first, width = 0, window
+            while width > 1:
+                half = width // 2
+                first += half * (index[n, r] <= levels[r, first + half - 1])
+                width -= half
+            # Without this, two terminals on one level would collide again and again.
+            extra = int(uniform[n, r] * _RETRY_SPREAD) if failed[n, r] else 0
+            backoff[n, r] = min(first + extra, window)
+
+
+@kernel
+def _tune(
+    claims: Array,
+    length: Array,
+    targets: Array,
+    haste: Array,
+    top: Array,
+    gaps: Array,
+    levels: Array,
+) -> None:
+    """Move each level so that its mini-slot is heard busy as often as its target says."""
+    haste[0] += (1 - haste[0]) / _HASTE_SLOTS
+    for r in range(top.size):
+        span = 0.0
+        for m in range(targets.size):
+            if 0 < m < length[r]:
+                gap = gaps[r, m] * (1 + haste[0] * _GAP_GAIN * (targets[m] - (claims[r, m] > 0)))
+                gaps[r, m] = min(max(gap, _GAP_RANGE[0]), _GAP_RANGE[1])
+            span += gaps[r, m]
+        shift = haste[0] * _TOP_GAIN * span * ((claims[r, 0] > 0) - targets[0])
+        top[r] = min(max(top[r] + shift, -_LOG_RANGE), _LOG_RANGE)
+        level = math.exp(top[r])
+        for m in range(targets.size):
+            level /= 1 + gaps[r, m]
+            levels[r, m] = level
+
+
+class PriorityCsma(WindowScheduler):
+    """The backoff is the first of W falling levels that the index exceeds; the levels self-tune."""
+
+    index: Literal["auto", "uoi", "whittle"] = "auto"
+    """uoi is the paper's index; auto takes that of uoi-whittle where it can be solved."""
+
+    def check(self, fleet: Fleet) -> None:
+        if self.index == "whittle":
+            with self.explaining():
+                sources_of(fleet)
+
+    def settling_slots(self, fleet: Fleet) -> float:
+        return 6 * _HASTE_SLOTS
+
+    def _index(self, view: SchedulerView) -> Stage:
+        if self.index == "whittle" or (self.index == "auto" and view.terminals > view.subchannels):
+            try:
+                with self.explaining():
+                    return lagrangian_index(view)
+            except InputError:
+                if self.index == "whittle":
+                    raise
+        return update_index(view, shares(view.fleet))
+
+    def start(self, view: SchedulerView) -> Call:
+        index, window = self._index(view), ContentionWindow(view, self.window)
+        uniform, failed = view.zeros(), view.zeros(bool)
+        tilt = 1 + _TILT * np.linspace(-1, 1, self.window)
+        targets = 1 - np.exp(-np.minimum(tilt * _LOAD * view.subchannels / self.window, 1))
+        top, gaps, levels = zeros(view.replications), *np.zeros((2, view.replications, self.window))
+        haste = np.array([_HASTE])
+        typical = np.mean(view.mean_weight * view.error_variance / shares(view.fleet))
+        top[:], gaps[:] = math.log(typical or 1), 2 / self.window
+        view.watch("top_level", levels[:, 0])
+        view.watch("lowest_level", levels[:, -1])
+        inputs = (index.output.T, view.active.T, failed.T, uniform.T, levels)
+        contend = chain(
+            lambda: np.greater(window.decision != SILENT, view.delivered, out=failed),
+            bind(_tune, window.claims, window.length, targets, haste, top, gaps, levels),
+            index.run,
+            view.stream.uniform(uniform),
+            bind(_back_off, *inputs, window.backoff.T),
+            window.resolve,
+        )
+        return Stage(contend, window.decision)

@@ -1,0 +1,74 @@
+"""The torch side of a Perceptron, and the policy built on it."""
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Categorical, Distribution, Independent, Normal
+
+from cosim.core.perceptron import Perceptron
+
+CONTROLLER_WIDTH = 100
+SCHEDULER_WIDTH = 48
+_CRITIC_WIDTH = 64
+
+
+def typical_size(rows: Tensor) -> Tensor:
+    """The root mean square of each column, or 1 for a column of zeros."""
+    size = rows.square().mean(dim=0).sqrt()
+    return torch.where(size > 0, size, 1.0)
+
+
+class Network(nn.Module):
+    """One hidden ReLU layer, between fixed scales that keep its weights of order 1."""
+
+    def __init__(self, input_scale: Tensor, hidden: int, output_scale: Tensor) -> None:
+        super().__init__()
+        self.input_scale, self.output_scale = input_scale, output_scale
+        self.hidden = nn.Linear(len(input_scale), hidden)
+        self.output = nn.Linear(hidden, len(output_scale))
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.output(self.hidden(rows / self.input_scale).relu()) * self.output_scale
+
+    @torch.no_grad()
+    def export(self) -> Perceptron:
+        output = (
+            self.output.weight * self.output_scale[:, None],
+            self.output.bias * self.output_scale,
+        )
+        tensors = (self.input_scale, self.hidden.weight, self.hidden.bias, *output)
+        return Perceptron(*(tensor.detach().numpy().copy() for tensor in tensors))
+
+
+class Actor(nn.Module):
+    """A random policy for training. Simulation takes its most likely action."""
+
+    def __init__(self, estimates: Tensor, actions: Tensor, choices: int) -> None:
+        super().__init__()
+        output_scale = torch.ones(choices) if choices else typical_size(actions)
+        self.network = Network(typical_size(estimates), CONTROLLER_WIDTH, output_scale)
+        self.log_spread = None if choices else nn.Parameter(torch.full_like(output_scale, -2.0))
+
+    def forward(self, estimates: Tensor) -> Distribution:
+        output = self.network(estimates)
+        if self.log_spread is None:
+            return Categorical(logits=output, validate_args=False)
+        spread = self.log_spread.exp() * self.network.output_scale
+        return Independent(Normal(output, spread, validate_args=False), 1, validate_args=False)
+
+
+class Critic(nn.Module):
+    """The discounted future reward of one terminal, from its features after the delivery."""
+
+    def __init__(self, features: Tensor) -> None:
+        super().__init__()
+        self.input_scale, width = typical_size(features), _CRITIC_WIDTH
+        self.layers = nn.Sequential(
+            nn.Linear(features.shape[1], width),
+            nn.SiLU(),
+            nn.Linear(width, width),
+            nn.SiLU(),
+            nn.Linear(width, 1),
+        )
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.layers(features / self.input_scale).squeeze(-1)

@@ -1,0 +1,77 @@
+"""Trying a user's component on small runs, before it is trusted with a long one."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cosim.core.component import Component
+from cosim.core.errors import InputError
+from cosim.core.link import Link
+from cosim.core.loop import Context, Controller
+from cosim.core.plant import Plant
+from cosim.core.scheduler import Scheduler
+from cosim.engine.block import Block
+from cosim.engine.jobs import Summary, measure
+from cosim.scenario.loading import ScenarioSource, load
+from cosim.scenario.points import Point, single_point
+
+_SHORT = {"slots": 100, "warmup": 0, "record": 0, "sweep": {}}
+# Sizes that all differ, so that a swapped axis cannot pass; and 1, where shapes degenerate.
+_REPLICATIONS = (3, 1)
+_FLEETS = ((7, 2), (5, 1), (2, 4))
+_BURSTY = {"kind": "iid", "weights": [1, 100], "probabilities": [0.9, 0.1]}
+
+
+def check(component: Component | type[Component], scenario: ScenarioSource | None = None) -> None:
+    """Raise an InputError if a component returns wrong shapes, overspends or does not repeat.
+
+    It is tried in `scenario`, in place of the scheduler, the channel, the first plant, or that
+    plant's context or controller. Without one, a few small fleets are used.
+    """
+    instance = component() if isinstance(component, type) else component
+    for point in _trials(instance, scenario):
+        for replications in _REPLICATIONS:
+            first = _summary(point, replications, disturb=False)
+            second = _summary(point, replications, disturb=True)
+            if any(not np.array_equal(first[key], second[key], equal_nan=True) for key in first):
+                raise InputError(
+                    f"{instance.title} gave two results for one seed; draw random numbers from "
+                    "view.rng, and keep run state inside start(), not on the class or module"
+                )
+            if not all(np.isfinite(first[key]).all() for key in first if key.startswith("repl")):
+                raise InputError(f"{instance.title} led to NaN or infinity within 100 slots")
+
+
+def _summary(point: Point, replications: int, *, disturb: bool) -> Summary:
+    """With `disturb`, another block runs in between, as it would on a second thread."""
+    scheduler = point.scenario.schedulers[0]
+    block = Block(point, scheduler, 0, replications)
+    other = Block(point, scheduler, 1, replications) if disturb else None
+    return measure(block, point.scenario.slots, lambda _: other.play(1) if other else None)
+
+
+def _trials(component: Component, scenario: ScenarioSource | None) -> Iterator[Point]:
+    placed: dict[str, Any]
+    if isinstance(component, Scheduler):
+        placed = {"schedulers": [component]}
+    elif isinstance(component, Link):
+        placed = {"channel": component}
+    elif isinstance(component, Plant):
+        placed = {"plants.0": component}
+    elif isinstance(component, Context | Controller):
+        placed = {f"plants.0.{component.family.removesuffix('s')}": component}
+    else:
+        raise InputError("check() takes a Plant, Context, Link, Scheduler or Controller")
+    if scenario is not None:
+        yield single_point(load(scenario, _SHORT | placed), "check")
+        return
+    on_vectors = isinstance(component, Controller) or getattr(component, "per_dimension", False)
+    for count, subchannels in _FLEETS:
+        small = {
+            "plants": [{"kind": "cartpole" if on_vectors else "wiener", "context": _BURSTY}],
+            "channel": {"kind": "bernoulli", "success": 0.8},
+            "schedulers": ["uoi"],
+        }
+        sizes = {"plants.0.count": count, "channel.subchannels": subchannels}
+        yield single_point(load(small, _SHORT | placed | sizes), "check")

@@ -1,0 +1,160 @@
+"""What each command does. Each imports only what it needs, and returns what is to be printed."""
+
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import cosim
+from cosim.core.errors import InputError
+
+
+def _assignments(texts: list[str]) -> dict[str, Any]:
+    from cosim.scenario.overrides import parse_assignment
+
+    found: dict[str, Any] = {}
+    for key, value in map(parse_assignment, texts):
+        found.pop(key, None)  # they apply in the order of their last mention
+        found[key] = value
+    return found
+
+
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _warn(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(f"warning: {line}", file=sys.stderr)
+
+
+def _wrote(*paths: Path) -> str:
+    return "Wrote " + ", ".join(map(str, paths))
+
+
+def run_command(arguments: Namespace) -> str:
+    from cosim.output.terminal import format_results, warning_lines
+
+    if arguments.max_replications is not None and arguments.precision is None:
+        raise InputError("caps --precision; give that too", "--max-replications")
+    names = ("workers", "out", "metric", "baseline", "precision", "max_replications", "cluster")
+    overrides = _assignments(arguments.set)
+    results = cosim.run(arguments.scenario, overrides, progress=True, **_given(arguments, *names))
+    _warn(warning_lines(results))
+    if arguments.out is not None:
+        print(_wrote(arguments.out / "results.{csv,json,png}"), file=sys.stderr)
+    return (
+        json.dumps(results.summary(), allow_nan=False)
+        if arguments.json
+        else format_results(results)
+    )
+
+
+def train_command(arguments: Namespace) -> str:
+    if arguments.scenario is None and (arguments.target or arguments.set):
+        raise InputError("--target and --set apply to a scenario; give --scenario too")
+    scenario = arguments.scenario and cosim.load(arguments.scenario, _assignments(arguments.set))
+
+    from cosim.output.terminal import format_results, warning_lines
+    from cosim.training.session import train
+
+    done = train(arguments.out, arguments.seed, scenario, arguments.target, arguments.iterations)
+    _warn(warning_lines(done.evaluation))
+    heading = "On seeds used for neither training nor choosing the checkpoint:"
+    return "\n".join([heading, format_results(done.evaluation), _wrote(done.policy, done.curve)])
+
+
+def reproduce_command(arguments: Namespace) -> str:
+    from cosim.figures.reproduce import reproduce
+    from cosim.output.terminal import warning_lines
+
+    lines = []
+    for results, paths in reproduce(
+        arguments.figure, arguments.out, arguments.policy, arguments.workers
+    ):
+        _warn(f"{paths[0].stem}: {line}" for part in results for line in warning_lines(part))
+        lines.append(_wrote(*paths))
+    return "\n".join(lines)
+
+
+def list_command(_: Namespace) -> str:
+    from cosim.output.catalogue import format_catalogue
+
+    return format_catalogue()
+
+
+def capacity_command(arguments: Namespace) -> str:
+    from cosim.output.numbers import format_estimate
+    from cosim.output.terminal import format_table
+
+    options = _given(arguments, "metric", "entry", "max_count", "workers")
+    overrides = _assignments(arguments.set)
+    found = cosim.capacity(
+        arguments.scenario, arguments.target, overrides, progress=True, **options
+    )
+    _warn(f"{entry.scheduler}: {text}" for entry in found for text in entry.warnings)
+    if arguments.json:
+        return json.dumps({"target": arguments.target, "capacity": [asdict(e) for e in found]})
+    rows = [
+        {
+            "scheduler": entry.scheduler + " *" * bool(entry.warnings),
+            "largest count": str(entry.count),
+            "within the intervals": f"{entry.certain} to {entry.possible}",
+            f"{entry.metric} there": format_estimate(entry.estimate) if entry.count else "-",
+        }
+        for entry in found
+    ]
+    return format_table(rows)
+
+
+def report_command(arguments: Namespace) -> str:
+    from cosim.output.report import write_report
+
+    results = cosim.load_results(arguments.folder)
+    folder = arguments.folder.parent if arguments.folder.is_file() else arguments.folder
+    out = arguments.out or folder / "report.html"
+    write_report(results, out, arguments.baseline)
+    return _wrote(out)
+
+
+def animate_command(arguments: Namespace) -> str:
+    from cosim.figures import scenario_file
+    from cosim.output.animation import animate
+
+    twenty_carts = {} if arguments.scenario else {"sweep": {}}
+    source = arguments.scenario or scenario_file("cartpole")
+    scenario = cosim.load(source, twenty_carts | _assignments(arguments.set))
+    animate(scenario, arguments.schedulers, arguments.slots, arguments.carts, arguments.out)
+    return _wrote(arguments.out)
+
+
+def identify_command(arguments: Namespace) -> str:
+    from controllers.identification import identify
+    from cosim.core.files import check_writable, write_atomically
+    from cosim.identify import log_from_file, log_from_rollouts
+    from cosim.output.terminal import format_table
+
+    source = Path(arguments.source)
+    check_writable(arguments.out)
+    if source.is_file() or source.suffix.lower() in (".csv", ".tsv", ".txt") or arguments.state:
+        log = log_from_file(source, arguments.state, arguments.action, arguments.episode)
+    else:
+        options = _assignments(arguments.option)
+        log = log_from_rollouts(arguments.source, options, arguments.steps, arguments.seed)
+    fit = identify(log, arguments.degree, arguments.horizon)
+    errors = [
+        {"steps": steps, "identified": error, "hold": fit.hold_errors[steps]}
+        for steps, error in fit.errors.items()
+    ]
+    facts = {"degree": fit.degree, "rows": len(log.states), "held_out_rms_error": errors}
+    write_atomically(
+        arguments.out, fit.model.encode(facts | {"source": source.name, "seed": arguments.seed})
+    )
+    if arguments.json:
+        return json.dumps(facts)
+    table = format_table([{name: f"{value:.4g}" for name, value in row.items()} for row in errors])
+    heading = f"A polynomial of degree {fit.degree}. Root mean square error on held-out data:"
+    return "\n".join([heading, table, _wrote(arguments.out)])

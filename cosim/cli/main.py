@@ -1,0 +1,36 @@
+"""The entry point: every failure that a user can cause ends in one message."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Sequence
+
+from cosim.cli import commands
+from cosim.cli.arguments import build_parser
+from cosim.core.errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        # Whatever users' code prints must not end up in the middle of the JSON.
+        with contextlib.redirect_stdout(sys.stderr):
+            text = getattr(commands, f"{arguments.command}_command")(arguments)
+        print(text, flush=True)
+    except InputError as error:
+        print(f"cosim: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except MemoryError:
+        print("cosim: error: out of memory; lower the count or --workers", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        resumes = arguments.command == "run" and arguments.out is not None
+        print("cosim: interrupted" + "; the same command continues" * resumes, file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

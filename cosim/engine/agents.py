@@ -1,0 +1,76 @@
+"""Letting an agent outside the engine schedule or control, for training and the environments."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cosim.core.arrays import Array, flat, zeros
+from cosim.core.errors import InputError, unknown
+from cosim.core.loop import Controller, ControllerView
+from cosim.core.scheduler import Scheduler, SchedulerView
+from cosim.core.stages import Call, Stage, nothing
+from cosim.engine.block import Block
+from cosim.scenario.loading import load
+from cosim.scenario.points import Point
+from cosim.study import metrics
+
+
+class OutsideScheduler(Scheduler):
+    """The agent writes its mask to `block.decision.output` at BEFORE_SCHEDULING."""
+
+    def start(self, view: SchedulerView) -> Call:
+        return Stage(nothing, view.zeros(bool))
+
+
+class OutsideController(Controller):
+    """The agent writes to the loop's `action` at BEFORE_CONTROL."""
+
+    def start(self, view: ControllerView) -> Call:
+        return Stage(nothing, zeros(len(view.estimate), view.plant.actions))
+
+
+def changed(point: Point, overrides: dict[str, Any]) -> Point:
+    return replace(point, scenario=load(point.scenario, overrides))
+
+
+def check_outside_control(point: Point) -> None:
+    plant = point.scenario.plants[0]
+    if not plant.actions:
+        raise InputError(f"{plant.title} takes no actions, so it has no controller", "plants.0")
+    if plant.actuator == "buffer" and point.scenario.downlink is not None:
+        mend = "use the actuator zero or hold"
+        raise InputError(
+            f"an outside agent cannot plan future actions; {mend}", "plants.0.actuator"
+        )
+
+
+class Rewards:
+    """Each terminal's reward since the last call: less of a per-slot metric, or per episode more.
+
+    For `steps_survived` it is -1 for a failure.
+    """
+
+    def __init__(self, block: Block, metric: str | None) -> None:
+        self._block = block
+        present = metrics.ordered([*block.totals.sums, *block.episode_totals.sums])
+        self.metric = metric or present[0]
+        if self.metric not in present:
+            raise InputError(unknown("metric", self.metric, present), "metric")
+        self._rewards = zeros(*block.shape)
+
+    def collect(self) -> Array:
+        """(replications, terminals). Call it once after each slot's step."""
+        block, rewards = self._block, self._rewards
+        if self.metric not in metrics.PER_EPISODE:
+            total = block.totals.sums[self.metric]
+            rewards[:] = total if self.metric in metrics.HIGHER_IS_BETTER else -total
+            total[:] = 0
+            return rewards
+        for episodes in block.episodes:
+            run, out = episodes.loop.run, flat(rewards[:, episodes.loop.span])
+            if self.metric == "steps_survived":
+                out[:] = -1.0 * episodes.failures()
+            elif run.reward is not None:
+                out[:] = np.where(episodes.stepped, run.reward, 0)
+        return rewards

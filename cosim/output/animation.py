@@ -1,0 +1,115 @@
+"""A GIF of the same carts under two schedulers."""
+
+import io
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from cosim.core.arrays import Array
+from cosim.core.errors import InputError, located, unknown
+from cosim.core.files import check_writable, write_atomically
+from cosim.engine.block import Block
+from cosim.engine.recorder import record
+from cosim.scenario.model import Scenario
+from cosim.scenario.points import single_point
+from plants.cartpole import CartPole
+
+_SUPERSAMPLING = 2
+_CELL, _MARGIN, _HEADER, _FOOTER = (176, 78), 14, 46, 26
+_COLUMNS = 2
+_FALL_SLOTS = 6
+_FRAME_MILLISECONDS = 50
+_INK, _GHOST, _FLASH, _FALL = "#1B2A41", "#A9BFD6", "#F5A800", "#FAD9D2"
+
+
+def animate(
+    scenario: Scenario, names: Sequence[str] | None, slots: int, carts: int, out: Path
+) -> None:
+    point = single_point(scenario, "animate")
+    plant = scenario.plants[0]
+    labelled = {scheduler.label: scheduler for scheduler in scenario.schedulers}
+    with located(file=scenario._file):
+        if not isinstance(plant, CartPole):
+            raise InputError(
+                f"animate draws carts, not {plant.kind!r}; use cartpole", "plants.0.kind"
+            )
+        if names is None and len(labelled) < 2:
+            raise InputError("animate compares two; add another", "schedulers")
+    if names is None:
+        names = [next(iter(labelled)), "uoi" if "uoi" in list(labelled)[1:] else list(labelled)[1]]
+    for name in names:
+        if name not in labelled:
+            raise InputError(unknown("scheduler", name, labelled), "--schedulers")
+    check_writable(out)
+
+    traces = []
+    for name in names:
+        block = Block(point, labelled[name], 0, 1)
+        block.play(point.warmup)
+        traces.append(record(block, slots))
+    shown = np.linspace(0, plant.count - 1, min(carts, plant.count)).round().astype(int)
+    frames = [_frame(plant, names, traces, shown, slot) for slot in range(slots)]
+    # One palette for all frames, taken from a sample of them, keeps the file small and steady.
+    sample = np.concatenate([np.asarray(frame) for frame in frames[:: max(1, slots // 20)]])
+    palette = Image.fromarray(sample).quantize(32, Image.Quantize.MAXCOVERAGE)
+    first, *others = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    buffer = io.BytesIO()
+    first.save(
+        buffer, "GIF", save_all=True, append_images=others, duration=_FRAME_MILLISECONDS, loop=0
+    )
+    write_atomically(out, buffer.getvalue())
+
+
+class _Pen:
+    """Draws at a higher resolution, so that edges are smooth once the frame is reduced."""
+
+    def __init__(self, width: int, height: int) -> None:
+        self.image = Image.new("RGB", (width * _SUPERSAMPLING, height * _SUPERSAMPLING), "white")
+        self._draw = ImageDraw.Draw(self.image)
+
+    def line(self, ends: Sequence[float], colour: str, width: int) -> None:
+        self._draw.line([end * _SUPERSAMPLING for end in ends], colour, width * _SUPERSAMPLING)
+
+    def text(self, x: float, y: float, text: str, size: int) -> None:
+        font = ImageFont.load_default(size * _SUPERSAMPLING)
+        self._draw.text((x * _SUPERSAMPLING, y * _SUPERSAMPLING), text, _INK, font, anchor="mm")
+
+
+def _frame(
+    plant: CartPole, names: Sequence[str], traces: list[dict[str, Array]], shown: Array, slot: int
+) -> Image.Image:
+    side = _COLUMNS * _CELL[0] + 2 * _MARGIN
+    height = _HEADER + math.ceil(len(shown) / _COLUMNS) * _CELL[1] + _FOOTER
+    pen = _Pen(2 * side, height)
+    pen.line((side, 8, side, height - _FOOTER), "#CCCCCC", 1)
+    key = "dark: the cart    pale: the controller's belief    amber: a delivery    red: it fell"
+    pen.text(side, height - _FOOTER / 2, key, 12)
+    for half, (name, trace) in enumerate(zip(names, traces, strict=True)):
+        falls = trace["failed"][: slot + 1, : plant.count]
+        pen.text((half + 0.5) * side, 15, name[:40], 16)
+        pen.text(
+            (half + 0.5) * side, 34, f"falls among {plant.count} carts: {int(falls.sum())}", 12
+        )
+        for place, cart in enumerate(shown):
+            left = half * side + _MARGIN + place % _COLUMNS * _CELL[0]
+            top = _HEADER + place // _COLUMNS * _CELL[1]
+            if falls[-_FALL_SLOTS:, cart].any():
+                middle = top + _CELL[1] / 2
+                pen.line((left + 4, middle, left + _CELL[0] - 4, middle), _FALL, _CELL[1] - 4)
+            rail = top + _CELL[1] - 10
+            pen.line((left + 8, rail, left + _CELL[0] - 8, rail), "#999999", 1)
+            for source, colour in (("estimate", _GHOST), ("state", _INK)):
+                position, angle = (trace[f"{source}_{d}"][slot, cart] for d in (0, 2))
+                reach = np.clip(position / plant.position_limit, -1, 1)
+                x = left + _CELL[0] / 2 + reach * (_CELL[0] / 2 - 18)
+                flashing = source == "state" and trace["delivered"][slot, cart]
+                pen.line(
+                    (x, rail - 8, x + 54 * math.sin(angle), rail - 8 - 54 * math.cos(angle)),
+                    colour,
+                    3,
+                )
+                pen.line((x - 13, rail - 6, x + 13, rail - 6), _FLASH if flashing else colour, 11)
+    return pen.image.reduce(_SUPERSAMPLING)

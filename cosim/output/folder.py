@@ -1,0 +1,23 @@
+"""The files that `--out` writes when a run is complete."""
+
+from pathlib import Path
+
+from cosim.core.files import writing
+from cosim.output.plots import overview, save_figure
+from cosim.output.sheets import write_csv
+from cosim.study.archive import save_results
+from cosim.study.results import Results
+
+
+def write_results(results: Results, folder: Path) -> None:
+    save_results(results, folder)
+    write_csv(folder / "results.csv", results.mean_rows())
+    write_csv(folder / "replications.csv", results.replication_rows())
+    write_csv(folder / "terminals.csv", results.terminal_rows())
+    write_csv(folder / "trace.csv", results.trace_rows())
+    if results.baseline is not None:
+        write_csv(folder / "paired.csv", results.paired_rows(results.baseline))
+    else:
+        with writing(folder):  # differences from an earlier run would no longer match
+            (folder / "paired.csv").unlink(missing_ok=True)
+    save_figure(overview(results, results.headline), folder / "results.png")

@@ -1,0 +1,54 @@
+"""Estimates as text, with no more digits than their intervals support."""
+
+import math
+from typing import Any
+
+from cosim.study.results import Result, cell
+from cosim.study.statistics import Estimate
+
+
+def format_estimate(found: Estimate | None, signed: bool = False) -> str:
+    if found is None:
+        return "no value"
+    sign = "+" if signed else ""
+    if found.ci95 is None or found.half_width <= 1e-9 * abs(found.mean):
+        return f"{found.mean:{sign}.4g}" + ("" if found.ci95 is None else " ± 0")
+    low, high = found.ci95
+    if abs((high - found.mean) - (found.mean - low)) > 0.2 * found.half_width:
+        digits = min(8, max(2, 2 + _magnitude(found.mean) - _magnitude(found.half_width)))
+        return f"{found.mean:{sign}.{digits}g} [{low:.{digits}g}, {high:.{digits}g}]"
+    last = _magnitude(found.half_width) - 1
+    if last >= -6 and abs(found.mean) < 1e7 and last < 7:
+        decimals = max(0, -last)
+        return f"{found.mean:{sign}.{decimals}f} ± {found.half_width:.{decimals}f}"
+    digits = min(8, max(1, _magnitude(found.mean) - last))
+    return f"{found.mean:{sign}.{digits}e} ± {found.half_width:.1e}"
+
+
+def _magnitude(value: float) -> int:
+    return math.floor(math.log10(abs(value))) if value else -300
+
+
+def format_metric(result: Result, name: str) -> str:
+    if name not in result.metrics:
+        return "-"
+    if result.metrics[name] is None and any(w.startswith("diverged") for w in result.warnings):
+        return "diverged"
+    return format_estimate(result.metrics[name])
+
+
+def format_bounds(result: Result) -> dict[str, str]:
+    bounds, cells = result.bounds, {}
+    if bounds.lower and (uoi := result.metrics.get("uoi")):
+        cells["lower bound"] = (
+            f"{bounds.lower:.4g} (grid {(bounds.grid_error or 0) / bounds.lower:.2%})"
+        )
+        spread = uoi.half_width / bounds.lower
+        cells["gap"] = f"{result.gap:+.1%}" + (f" ± {spread:.1%}" if uoi.ci95 else "")
+    if bounds.upper is not None:
+        cells["upper bound"] = f"{bounds.upper:.4g} ({bounds.theorem})"
+    return cells
+
+
+def format_point(point: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {cell(value)}" for key, value in point.items())

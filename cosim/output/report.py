@@ -1,0 +1,115 @@
+"""One self-contained HTML page about a finished study."""
+
+import base64
+import shlex
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import tomli_w
+
+from cosim.core.files import write_atomically
+from cosim.output.numbers import format_bounds, format_estimate, format_metric, format_point
+from cosim.output.plots import overview, render
+from cosim.study.metrics import DESCRIPTIONS, HIGHER_IS_BETTER
+from cosim.study.results import Result, Results
+from cosim.study.statistics import Estimate
+
+MAX_POINTS_SHOWN = 200
+
+
+def write_report(results: Results, path: Path, baseline: str | None = None) -> None:
+    metric, groups = results.headline, list(results.by_point())
+    baseline = baseline or results.baseline or results.schedulers[0]
+    differences = dict(results.differences(baseline))
+    fairness = (row for row in results.fairness_rows() if row["metric"] == metric)
+    worst = {result: next(fairness) for result in results if metric in result.per_terminal}
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("cosim.output", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    page = templates.get_template("report.html.jinja").render(
+        metric=metric,
+        description=DESCRIPTIONS[metric],
+        direction="higher" if metric in HIGHER_IS_BETTER else "lower",
+        baseline=baseline,
+        point_count=len(groups),
+        points=[
+            _section(group, results, differences, worst) for group in groups[:MAX_POINTS_SHOWN]
+        ],
+        warnings=[
+            (r.scheduler, format_point(r.point), text) for r in results for text in r.warnings
+        ],
+        plots=[(DESCRIPTIONS[name], _embedded(results, name)) for name in _plotted(results)],
+        scenario=tomli_w.dumps(results.scenario),
+        command=_command(results.provenance["options"]),
+        provenance=results.provenance,
+    )
+    write_atomically(path, page)
+
+
+def _plotted(results: Results) -> list[str]:
+    wanted = (results.headline, "uoi", "violation", "age")
+    return [name for name in dict.fromkeys(wanted) if name in results.metric_names]
+
+
+def _embedded(results: Results, metric: str) -> str:
+    return base64.b64encode(render(overview(results, metric), "png")).decode()
+
+
+def _section(
+    group: list[Result],
+    results: Results,
+    differences: dict[Result, dict[str, Estimate]],
+    fairness: dict[Result, dict[str, Any]],
+) -> dict[str, Any]:
+    metric = results.headline
+    sign = -1 if metric in HIGHER_IS_BETTER else 1
+    means = {r: sign * found.mean for r in group if (found := r.metrics.get(metric))}
+    ranked = sorted(group, key=lambda result: (result not in means, means.get(result, 0)))
+    competing = [mean for result, mean in means.items() if not result.ideal]
+    ranking = []
+    for result in ranked:
+        difference = differences.get(result, {}).get(metric)
+        rank = str(1 + sum(mean < means[result] for mean in competing)) if result in means else "-"
+        row = {
+            "Rank": "ceiling" if result.ideal else rank,
+            "Scheduler": result.scheduler + " *" * bool(result.warnings),
+            metric: format_metric(result, metric),
+            "Paired difference": format_estimate(difference, signed=True) if difference else "-",
+            "Against the baseline": _verdict(difference, sign),
+        }
+        if (fair := fairness.get(result)) is not None:
+            row["Worst terminal"] = f"{fair['worst_value']:.4g} (no. {fair['worst_terminal']})"
+            row["Jain's index"] = f"{fair['jain_index']:.3f}"
+        ranking.append(row)
+    others = [name for name in results.metric_names if name != metric]
+    details = [
+        {"Scheduler": r.scheduler, **{name: format_metric(r, name) for name in others}}
+        | {f"uoi {name}": text for name, text in format_bounds(r).items()}
+        for r in ranked
+    ]
+    sizes = f"{max(r.replications for r in group):,} replications, after {group[0].warmup:,} warm-up slots"
+    return {
+        "title": format_point(group[0].point),
+        "sizes": sizes,
+        "tables": [_table(ranking), _table(details)],
+    }
+
+
+def _table(rows: list[dict[str, str]]) -> list[list[str]]:
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    return [names, *([row.get(name, "-") for name in names] for row in rows)]
+
+
+def _verdict(difference: Estimate | None, sign: int) -> str:
+    if difference is None or difference.ci95 is None:
+        return "-"
+    low, high = sorted(sign * end for end in difference.ci95)
+    return "better" if high < 0 else "worse" if low > 0 else "no clear difference"
+
+
+def _command(options: dict[str, Any]) -> str:
+    flags = (f"--{name.replace('_', '-')}={value}" for name, value in options.items())
+    return shlex.join(["cosim", "run", "scenario.toml", *flags])

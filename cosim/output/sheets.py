@@ -1,0 +1,29 @@
+"""CSV files that a spreadsheet opens safely."""
+
+import csv
+from collections.abc import Iterable
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from cosim.core.files import replacing
+from cosim.study.results import Row
+
+
+def _as_text(value: Any) -> Any:
+    """A leading apostrophe stops a spreadsheet from running text as a formula."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
+
+
+def write_csv(path: Path, rows: Iterable[Row]) -> None:
+    """The first row names the columns. Without rows no file is written."""
+    remaining = iter(rows)
+    if (first := next(remaining, None)) is None:
+        return
+    with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(_as_text, first))
+        writer.writerows(
+            [_as_text(row[name]) for name in first] for row in chain([first], remaining)
+        )

@@ -1,0 +1,59 @@
+"""Results as plain text tables."""
+
+import shutil
+from collections.abc import Iterator
+
+from cosim.output.numbers import format_bounds, format_estimate, format_metric, format_point
+from cosim.study.results import Result, Results
+
+Row = dict[str, str]
+
+
+def format_table(rows: list[Row], keys: int = 1) -> str:
+    """Columns that do not fit the terminal continue below, each time after the first `keys`."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    rows = [{name: name for name in names}, *rows]
+    widths = {name: max(len(row.get(name, "-")) for row in rows) + 2 for name in names}
+    limit, panels = shutil.get_terminal_size((110, 24)).columns, [names[: keys + 1]]
+    for name in names[keys + 1 :]:
+        if sum(widths[column] for column in (*panels[-1], name)) > limit:
+            panels.append(names[:keys])
+        panels[-1].append(name)
+    return "\n\n".join(
+        "\n".join("".join(row.get(n, "-").ljust(widths[n]) for n in panel).rstrip() for row in rows)
+        for panel in panels
+    )
+
+
+def _labels(result: Result) -> Row:
+    labels = {key: str(value) for key, value in result.labels().items()}
+    return labels | {"scheduler": result.scheduler + " *" * bool(result.warnings)}
+
+
+def format_results(results: Results) -> str:
+    names, keys = results.metric_names, len(results[0].point) + 1
+    rows = [_labels(r) | {name: format_metric(r, name) for name in names} for r in results]
+    sections = [format_table(rows, keys)]
+    if bounded := [_labels(r) | format_bounds(r) for r in results if format_bounds(r)]:
+        sections.append("Bounds on uoi\n" + format_table(bounded, keys))
+    paired = [
+        _labels(result)
+        | {name: format_estimate(found, signed=True) for name, found in differences.items()}
+        for result, differences in (
+            results.differences(results.baseline) if results.baseline else ()
+        )
+    ]
+    if paired:
+        sections.append(
+            f"Paired differences from {results.baseline}\n" + format_table(paired, keys)
+        )
+    note = "Means with 95% intervals."
+    if any(result.warnings for result in results):
+        note += " * has a warning, on standard error."
+    return "\n\n".join([*sections, note])
+
+
+def warning_lines(results: Results) -> Iterator[str]:
+    for result in results:
+        where = f" at {format_point(result.point)}" if result.point else ""
+        yield from (f"{result.scheduler}{where}: {text}" for text in result.warnings)
