@@ -28,7 +28,7 @@ class Mlp(Controller):
             raise InputError(
                 f"the policy has {network.inputs} inputs and {network.outputs} outputs, but "
                 f"{plant.title} needs {needed[0]} and {needed[1]}; "
-                "train one with `cosim train --scenario`",
+                "use another controller, from which `cosim train --scenario` can train one",
                 "path",
             )
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent, Normal
+from torch.nn.functional import one_hot
 
 from cosim.core.perceptron import Perceptron
 
@@ -46,7 +47,7 @@ class Actor(nn.Module):
         super().__init__()
         output_scale = torch.ones(choices) if choices else typical_size(actions)
         self.network = Network(typical_size(estimates), CONTROLLER_WIDTH, output_scale)
-        self.log_spread = None if choices else nn.Parameter(torch.full_like(output_scale, -2.0))
+        self.log_spread = None if choices else nn.Parameter(torch.full_like(output_scale, -0.7))
 
     def forward(self, estimates: Tensor) -> Distribution:
         output = self.network(estimates)
@@ -59,16 +60,15 @@ class Actor(nn.Module):
 class Critic(nn.Module):
     """The discounted future reward of one terminal, from its features after the delivery."""
 
-    def __init__(self, features: Tensor) -> None:
+    def __init__(self, input_scale: Tensor, arenas: int) -> None:
         super().__init__()
-        self.input_scale, width = typical_size(features), _CRITIC_WIDTH
-        self.layers = nn.Sequential(
-            nn.Linear(features.shape[1], width),
-            nn.SiLU(),
-            nn.Linear(width, width),
-            nn.SiLU(),
-            nn.Linear(width, 1),
+        self.input_scale, width = input_scale, _CRITIC_WIDTH
+        self.first = nn.Linear(len(input_scale), width)
+        self.arena_bias = nn.Parameter(torch.zeros(arenas, width))
+        self.rest = nn.Sequential(
+            nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1)
         )
 
-    def forward(self, features: Tensor) -> Tensor:
-        return self.layers(features / self.input_scale).squeeze(-1)
+    def forward(self, features: Tensor, arena: Tensor) -> Tensor:
+        bias = one_hot(arena, len(self.arena_bias)).float() @ self.arena_bias
+        return self.rest(self.first(features / self.input_scale) + bias).squeeze(-1)

@@ -6,7 +6,7 @@ was turned down, so that a terminal's value reflects the slots it takes from the
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +19,7 @@ from cosim.core.arrays import Array
 from cosim.core.perceptron import Perceptron
 
 Law = Callable[[Array], Array]
+Batch = dict[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,16 @@ class Experience:
     """Whether the terminal transmitted at the end of the step."""
     ended: Array
     active: Array
-    refused_score: Array
-    """The highest score that the scheduler turned down in the replication."""
+    runner_up: Array
+    """Whether the terminal had the highest score of those turned down."""
 
 
 class Arena(Protocol):
     """Closed loops to learn from. Without a law or a score, the scenario's own are used."""
 
     choices: int
+    episodic: bool
+    """Whether rewards stop at the end of an episode."""
 
     def demonstrate(self, slots: int) -> Experience: ...
 
@@ -60,12 +63,12 @@ class Recipe:
     warm_start: bool = True
     """Whether the controller first imitates the scenario's own."""
     slots: int = 64
-    discount: float = 0.98
-    trace_decay: float = 0.9
+    discount: float = 0.99
+    trace_decay: float = 0.7
     clip: float = 0.2
-    learning_rate: float = 2e-3
+    learning_rate: float = 6e-3
     actor_learning_rate: float = 1e-3
-    minibatch: int = 4096
+    minibatch: int = 2048
     critic_only_iterations: int = 8
 
 
@@ -73,28 +76,30 @@ def _tensor(array: Array) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(array, dtype=np.float32))
 
 
-def _joined(parts: Sequence[Experience]) -> dict[str, Tensor]:
-    return {
-        field.name: _tensor(np.concatenate([getattr(part, field.name) for part in parts], axis=1))
-        for field in fields(Experience)
-    }
+def _tensors(played: Experience) -> Batch:
+    return {name: _tensor(array) for name, array in vars(played).items()}
+
+
+def _joined(batches: Sequence[Batch]) -> Batch:
+    return {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
 
 
 class Trainer:
     def __init__(self, arenas: Sequence[Arena], recipe: Recipe) -> None:
         self.arenas, self.recipe, self.iteration = arenas, recipe, 0
         self.choices = arenas[0].choices
-        shown = _joined([arena.demonstrate(4 * recipe.slots) for arena in arenas])
-        rewards = shown["reward"]
-        shown = {name: values.flatten(0, 1) for name, values in shown.items()}
-        self.mean_reward = rewards.mean()
-        self.reward_scale = float(rewards.std()) / (1 - recipe.discount**2) ** 0.5 or 1.0
+        parts = [_tensors(arena.demonstrate(4 * recipe.slots)) for arena in arenas]
+        # Each arena's returns are brought to order 1, so that none drowns the others.
+        self.mean_rewards = [part["reward"].mean() for part in parts]
+        horizon = (1 - recipe.discount**2) ** -0.5
+        self.reward_scales = [float(part["reward"].std()) * horizon or 1.0 for part in parts]
+        shown = _joined([{name: part[name].flatten(0, 1) for name in part} for part in parts])
 
-        self.critic = Critic(shown["features"])
+        scale = typical_size(shown["features"])
+        self.critic = Critic(scale, len(arenas))
         self.actor = (
             Actor(shown["estimate"], shown["action"], self.choices) if recipe.controller else None
         )
-        scale = typical_size(shown["features"])
         self.scorer = Network(scale, SCHEDULER_WIDTH, torch.ones(1)) if recipe.scheduler else None
         if self.actor is not None and recipe.warm_start:
             self._imitate(self.actor.network, shown["estimate"], shown["action"])
@@ -104,12 +109,12 @@ class Trainer:
             for module, rate in zip((self.critic, self.actor, self.scorer), rates, strict=True)
             if module is not None
         ]
-        self.optimizer = torch.optim.Adam(
-            [{"params": m.parameters()} for m, _ in self.learners], fused=True
-        )
+        groups = [{"params": module.parameters()} for module, _ in self.learners]
+        self.optimizer = torch.optim.Adam(groups, fused=True)
 
     def networks(self) -> dict[str, Perceptron]:
-        trained = {"controller": self.actor and self.actor.network, "scheduler": self.scorer}
+        controller = None if self.actor is None else self.actor.network
+        trained = {"controller": controller, "scheduler": self.scorer}
         return {role: network.export() for role, network in trained.items() if network is not None}
 
     def _imitate(self, network: Network, estimates: Tensor, actions: Tensor) -> None:
@@ -143,51 +148,45 @@ class Trainer:
         critic_ready = self.iteration >= recipe.critic_only_iterations
         law = self._act if self.actor is not None else None
         score = self._score if self.scorer is not None and critic_ready else None
-        batch = self._targets(
-            _joined([arena.play(recipe.slots, law, score) for arena in self.arenas])
-        )
+        played = (_tensors(arena.play(recipe.slots, law, score)) for arena in self.arenas)
+        batch = _joined([self._targets(*numbered) for numbered in enumerate(played)])
         for group, (_, rate) in zip(self.optimizer.param_groups, self.learners, strict=True):
             group["lr"] = rate * (1 - self.iteration / recipe.iterations)
         for rows in torch.randperm(len(batch["return"])).split(recipe.minibatch):
             self.optimizer.zero_grad()
-            self._loss(
-                {name: values.index_select(0, rows) for name, values in batch.items()}, critic_ready
-            ).backward()
+            chosen = {name: values.index_select(0, rows) for name, values in batch.items()}
+            self._loss(chosen, critic_ready).backward()
             for module, _ in self.learners:
                 nn.utils.clip_grad_norm_(module.parameters(), 1.0)
             self.optimizer.step()
         self.iteration += 1
 
-    def _value(self, features: Tensor) -> Tensor:
-        return torch.stack([self.critic(slot) for slot in features])  # a slot stays in cache
-
     @torch.no_grad()
-    def _targets(self, played: dict[str, Tensor]) -> dict[str, Tensor]:
-        recipe, arrived = self.recipe, played["delivered"] > 0
-        after = torch.where(arrived[..., None], played["features_if_delivered"], played["features"])
-        batch, reward = {"after": after}, played["reward"]
-        if self.scorer is None:
-            value = self._value(after)
-        else:
-            kept, fresh = (
-                self._value(played["features"]),
-                self._value(played["features_if_delivered"]),
-            )
-            value, worth = torch.where(arrived, fresh, kept), played["success"] * (fresh - kept)
-            # Only the order matters. The root spends the network on the range where picks happen.
-            batch |= {"features": played["features"], "score": worth.sign() * worth.abs().sqrt()}
-        if not played["ended"].any():
-            reward = reward - self.mean_reward  # a constant that the critic need not learn
-        price = played["refused_score"].clamp(min=0).square().mean(dim=0)
-        reward = reward / self.reward_scale - price * (
-            played["attempted"] - played["attempted"].mean()
-        )
+    def _targets(self, arena: int, played: Batch) -> Batch:
+        def value_of(features: Tensor) -> Tensor:
+            # Slot by slot, which stays in cache.
+            return torch.stack([self.critic(slot, torch.tensor([arena])) for slot in features])
 
-        advantage = torch.zeros_like(value)
-        for slot in reversed(range(len(value) - 1)):
-            onward = recipe.discount * (1 - played["ended"][slot])
-            surprise = reward[slot] + onward * value[slot + 1] - value[slot]
-            advantage[slot] = surprise + onward * recipe.trace_decay * advantage[slot + 1]
+        arrived, reward = played["delivered"] > 0, played["reward"]
+        after = torch.where(arrived[..., None], played["features_if_delivered"], played["features"])
+        batch = {"after": after, "arena": torch.full(arrived.shape, arena)}
+        if not self.arenas[arena].episodic:
+            reward = reward - self.mean_rewards[arena]  # a constant that the critic need not learn
+        reward = reward / self.reward_scales[arena]
+        if self.scorer is None:
+            value = value_of(after)
+        else:
+            kept, fresh = value_of(played["features"]), value_of(played["features_if_delivered"])
+            value, worth = torch.where(arrived, fresh, kept), played["success"] * (fresh - kept)
+            price = (worth * played["runner_up"]).sum() / played["runner_up"].sum().clamp(min=1)
+            reward = reward - price.clamp(min=0) * (
+                played["attempted"] - played["attempted"].mean()
+            )
+            # Only the order matters. The root spends the network on the range where picks happen.
+            root = worth.sign() * (worth.abs() / (worth.abs().mean() + 1e-12)).sqrt()
+            batch |= {"features": played["features"], "score": root}
+
+        advantage = self._advantages(reward, value, played["ended"])
         batch["return"] = value + advantage
         if self.actor is not None:
             action = played["action"][..., 0] if self.choices else played["action"]
@@ -200,11 +199,20 @@ class Trainer:
                 ),
                 "advantage": (advantage - advantage.mean()) / (advantage.std() + 1e-12),
             }
-        used = played["active"][:-1] > 0
-        return {name: values[:-1][used] for name, values in batch.items()}
+        used = (played["active"][:-1].flatten() > 0).nonzero()[:, 0]
+        return {name: values.flatten(0, 1).index_select(0, used) for name, values in batch.items()}
 
-    def _loss(self, batch: dict[str, Tensor], critic_ready: bool) -> Tensor:
-        loss = mse_loss(self.critic(batch["after"]), batch["return"])
+    def _advantages(self, reward: Tensor, value: Tensor, ended: Tensor) -> Tensor:
+        """Generalized advantage estimates; 0 for the last slot, which has no successor."""
+        advantage = torch.zeros_like(value)
+        for slot in reversed(range(len(value) - 1)):
+            onward = self.recipe.discount * (1 - ended[slot])
+            surprise = reward[slot] + onward * value[slot + 1] - value[slot]
+            advantage[slot] = surprise + onward * self.recipe.trace_decay * advantage[slot + 1]
+        return advantage
+
+    def _loss(self, batch: Batch, critic_ready: bool) -> Tensor:
+        loss = mse_loss(self.critic(batch["after"], batch["arena"]), batch["return"])
         if self.scorer is not None:
             loss = loss + mse_loss(self.scorer(batch["features"])[:, 0], batch["score"])
         if self.actor is not None and critic_ready:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cosim.core.arrays import Array, flat, zeros
-from cosim.core.kernels import bind, inlined_unfused, kernel
+from cosim.core.kernels import bind, kernel, unfused_kernel
 from cosim.core.parameters import NonNegative, Positive, Real
 from cosim.core.plant import (
     ControllerKey,
@@ -14,6 +14,7 @@ from cosim.core.plant import (
     PlantRun,
     default_kind,
 )
+from cosim.core.sparse import next_true
 from cosim.core.stages import Call, chain
 from cosim.core.streams import next_uniform
 from cosim.core.vectormath import SINCOS_RANGE, sincos
@@ -21,7 +22,7 @@ from cosim.core.vectormath import SINCOS_RANGE, sincos
 Constants = tuple[float, ...]
 
 
-@inlined_unfused
+@unfused_kernel
 def _euler_step(
     state: Array, i: int, force: float, sine: float, cosine: float, constants: Constants
 ) -> None:
@@ -68,10 +69,11 @@ def _find_failed(state: Array, position_limit: float, angle_limit: float, failed
 
 @kernel
 def _restart(state: Array, finished: Array, lanes: Array, spread: float) -> None:
-    for i in range(finished.size):
-        if finished[i]:
-            for d in range(4):
-                state[d, i] = spread * (2 * next_uniform(lanes, finished.size, i) - 1)
+    i = next_true(finished, 0)
+    while i < finished.size:
+        for d in range(4):
+            state[d, i] = spread * (2 * next_uniform(lanes, finished.size, i) - 1)
+        i = next_true(finished, i + 1)
 
 
 class CartPole(EpisodicPlant):

@@ -47,9 +47,10 @@ class GymnasiumPlant(EpisodicPlant):
 
     @cached_property
     def _interface(self) -> tuple[Any, Any, int]:
-        with self._make(self.max_steps) as env:
-            limit = (env.spec and env.spec.max_episode_steps) or _UNLIMITED_EPISODE
-            return env.observation_space, env.action_space, limit
+        env = self._make(self.max_steps)
+        env.close()
+        limit = (env.spec and env.spec.max_episode_steps) or _UNLIMITED_EPISODE
+        return env.observation_space, env.action_space, limit
 
     @model_validator(mode="after")
     def _has_vector_spaces(self) -> Self:

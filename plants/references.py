@@ -1,4 +1,4 @@
-"""The signal y that a tracking plant is steered towards. Slots count from the first of the warm-up."""
+"""The signal y that a tracking plant follows. Slots count from the start of the warm-up."""
 
 import math
 from abc import abstractmethod

@@ -15,18 +15,14 @@ def _below(uniform: Array, probability: Array, out: Array) -> None:
         out[i] = uniform[i] < probability[i]
 
 
-def coin_flips(view: LinkView, probability: Array) -> Stage:
-    """A fresh (replications, terminals) mask in each slot, true with each terminal's probability."""
-    uniform, heads = view.zeros(), view.zeros(bool)
-    compare = bind(_below, flat(uniform), flat(view.tiled(probability)), flat(heads))
-    return Stage(chain(view.stream.uniform(uniform), compare), heads)
-
-
 class _Memoryless(Link):
     memoryless = True
 
     def start(self, view: LinkView) -> Call:
-        return coin_flips(view, success_of(self, view.terminals))
+        uniform, good = view.zeros(), view.zeros(bool)
+        success = view.tiled(success_of(self, view.terminals))
+        compare = bind(_below, flat(uniform), flat(success), flat(good))
+        return Stage(chain(view.stream.uniform(uniform), compare), good)
 
 
 class Bernoulli(_Memoryless):

@@ -31,7 +31,7 @@ def decay_at_chance(fleet: Fleet, chance: Array | float) -> Array:
 
 
 class Ideal(_Blind):
-    """Every state arrives in every slot, with no budget, loss or delay on the uplink: the ceiling."""
+    """The ceiling: every state arrives in every slot, with no budget, loss or delay."""
 
     ideal = True
 

@@ -8,7 +8,7 @@ from cosim.core.arrays import Array, zeros
 from cosim.core.fleet import Fleet
 from cosim.core.kernels import bind, kernel
 from cosim.core.parameters import NonNegative, whole
-from cosim.core.scheduler import COLLIDES, SENDS, SILENT, Scheduler, SchedulerView
+from cosim.core.scheduler import COLLIDES, SENDS, Scheduler, SchedulerView
 
 
 class WindowScheduler(Scheduler):
@@ -41,29 +41,23 @@ def _resolve(
     for r in range(replications):
         for m in range(window + 1):
             claims[r, m] = 0
-    for n in range(terminals):
-        for r in range(replications):
-            if backoff[n, r] < window:
-                claims[r, backoff[n, r]] += 1
-    for r in range(replications):
-        taken, m = 0, 0
-        while m < window and taken < k:
+        for n in range(terminals):
+            claims[r, backoff[n, r]] += 1
+        taken = slots = 0
+        for m in range(window):
+            slots += taken < k
             taken += claims[r, m] > 0
-            m += 1
-        claimed[r], length[r] = taken, m
-    for n in range(terminals):
-        for r in range(replications):
-            if backoff[n, r] >= length[r]:
-                decision[n, r] = SILENT
-            else:
-                decision[n, r] = SENDS if claims[r, backoff[n, r]] == 1 else COLLIDES
+        claimed[r], length[r] = min(taken, k), slots
+        for n in range(terminals):
+            outcome = SENDS if claims[r, backoff[n, r]] == 1 else COLLIDES
+            decision[n, r] = outcome * (backoff[n, r] < slots)
 
 
 class ContentionWindow:
     """Mini-slot by mini-slot, all terminals with that backoff claim the next free sub-channel."""
 
     def __init__(self, view: SchedulerView, window: int) -> None:
-        self.backoff = view.zeros(np.int32)
+        self.backoff = view.zeros(np.uint32)
         """Set by the scheduler; `window` for a terminal that does not contend."""
         self.claims = zeros(window + 1, view.replications, dtype=np.int32).T
         """(replications, mini-slots): how many terminals chose each."""

@@ -1,36 +1,41 @@
 """The paper's distributed scheme (Algorithm 1)."""
 
+import math
+
 import numpy as np
 
 from channels.schedulers.contention import ContentionWindow, WindowScheduler
 from channels.schedulers.uoi import update_index
 from channels.solvers.theory import expected_window, shares
-from cosim.core.arrays import Array, zeros
+from cosim.core.arrays import Array, flat, zeros
 from cosim.core.fleet import Fleet
 from cosim.core.kernels import bind, kernel
 from cosim.core.scheduler import SchedulerView
 from cosim.core.stages import Call, Stage, chain
+
+_ROW = 128
 
 
 @kernel
 def _back_off(
     index: Array, active: Array, uniform: Array, threshold: Array, window: int, backoff: Array
 ) -> None:
-    for n in range(len(index)):
-        for r in range(threshold.size):
-            contends = active[n, r] & (index[n, r] > threshold[r])
-            backoff[n, r] = np.int32(uniform[n, r] * window) if contends else window
+    # The arrays are flat, and the thresholds repeat to fill a long row, so the loop vectorizes.
+    for first in range(0, index.size, threshold.size):
+        row, awake, draw, out = index[first:], active[first:], uniform[first:], backoff[first:]
+        for i in range(min(threshold.size, row.size)):
+            chosen = np.int32(draw[i] * window)
+            out[i] = chosen if awake[i] & (row[i] > threshold[i]) else window
 
 
 @kernel
 def _move_threshold(
     claimed: Array, length: Array, k: int, usual_length: float, step: float, threshold: Array
 ) -> None:
-    for r in range(threshold.size):
-        if claimed[r] < k:
-            threshold[r] -= step
-        elif length[r] < usual_length:
-            threshold[r] += step
+    for r in range(claimed.size):
+        move = -step if claimed[r] < k else step * (length[r] < usual_length)
+        for i in range(r, threshold.size, claimed.size):
+            threshold[i] += move
 
 
 class UoiCsma(WindowScheduler):
@@ -48,15 +53,16 @@ class UoiCsma(WindowScheduler):
 
     def start(self, view: SchedulerView) -> Call:
         index, window = update_index(view, shares(view.fleet)), ContentionWindow(view, self.window)
-        uniform, threshold = view.zeros(), zeros(view.replications)
-        view.watch("threshold", threshold, settles=True)
+        uniform = view.zeros()
+        threshold = zeros(view.replications * math.ceil(_ROW / view.replications))
+        view.watch("threshold", threshold[: view.replications], settles=True)
         step = float(np.mean(view.mean_weight * view.error_variance))
         k, usual_length = view.subchannels, expected_window(view.subchannels, self.window)
-        inputs = (index.output.T, view.active.T, uniform.T, threshold)
+        inputs = (*map(flat, (index.output, view.active, uniform)), threshold)
         contend = chain(
             index.run,
             view.stream.uniform(uniform),
-            bind(_back_off, *inputs, self.window, window.backoff.T),
+            bind(_back_off, *inputs, self.window, flat(window.backoff)),
             window.resolve,
             bind(_move_threshold, window.claimed, window.length, k, usual_length, step, threshold),
         )

@@ -28,7 +28,7 @@ class MaxError(Scheduler):
 
 
 class Threshold(Scheduler):
-    """Event-triggered: the terminals whose error is above a threshold; the K largest if more are."""
+    """Event-triggered: the terminals whose error is above a threshold, at most the K largest."""
 
     threshold: NonNegative
     """On the length of the scaled error."""

@@ -42,11 +42,12 @@ def feature_count(states: int) -> int:
 
 
 def features(view: SchedulerView, loop: LoopView) -> Stage:
-    """(batch, features): Q and x̂, scaled; the lengths of Q and of sqrt(ω) Q; p; and π."""
+    """(batch, features): Q and x̂, scaled; the lengths of Q and of sqrt(ω) Q; p; π over its mean."""
     states, batch = loop.plant.states, view.replications * loop.plant.count
     out = zeros(batch, feature_count(states))
     out[:, -2] = np.repeat(view.success[loop.terminals], view.replications)
-    out[:, -1] = np.repeat(shares(view.fleet)[loop.terminals], view.replications)
+    share = shares(view.fleet)
+    out[:, -1] = np.repeat((share / share.mean())[loop.terminals], view.replications)
     vectors = [a.reshape(batch, states, order="F").T for a in (loop.measurement, loop.estimate)]
     # The estimate of an uncontrolled source wanders without bound, and says nothing of its urgency.
     estimate_counts = float(loop.plant.actions > 0)

@@ -26,8 +26,8 @@ class _RateLimited(Scheduler):
     def check(self, fleet: Fleet) -> None:
         if fleet.terminals > fleet.subchannels:
             raise InputError(
-                f"{self.title} decides for each terminal alone, so {fleet.terminals} terminals need "
-                f"{fleet.terminals} subchannels; raise subchannels, or use uoi"
+                f"{self.title} decides for each terminal alone, so {fleet.terminals} terminals "
+                f"need {fleet.terminals} subchannels; raise subchannels, or use uoi"
             )
 
     def mean_budget(self, fleet: Fleet) -> float:
@@ -86,7 +86,7 @@ def _optimum(fleet: Fleet, rate: float) -> tuple[Relaxation, Policy]:
 
 
 class UoiOptimal(_RateLimited):
-    """The policy of least UoI at exactly this rate, for one scalar terminal, by policy iteration."""
+    """For one scalar terminal, the least UoI at exactly this rate, by policy iteration."""
 
     def check(self, fleet: Fleet) -> None:
         if fleet.terminals > 1:

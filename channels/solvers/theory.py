@@ -26,7 +26,7 @@ def water_filling(cost: ArrayLike, subchannels: float) -> Array:
 
 
 def shares(fleet: Fleet) -> Array:
-    """The water-filling probabilities of a fleet. Nothing is spent on a link that never delivers."""
+    """A fleet's water-filling probabilities. Nothing is spent on a link that never delivers."""
     growth, success = fleet.mean_weight * fleet.error_variance, fleet.success
     cost = np.divide(growth, success, out=np.zeros_like(growth), where=success > 0)
     return water_filling(cost, fleet.subchannels)

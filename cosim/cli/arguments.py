@@ -20,7 +20,7 @@ class _Parser(Parser):
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: Parser, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: Parser, *_: Any) -> None:
         import cosim
 
         print(f"uoi-cosim {cosim.__version__}")

@@ -5,6 +5,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable
 from dataclasses import asdict
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -58,13 +59,20 @@ def train_command(arguments: Namespace) -> str:
         raise InputError("--target and --set apply to a scenario; give --scenario too")
     scenario = arguments.scenario and cosim.load(arguments.scenario, _assignments(arguments.set))
 
+    if find_spec("torch") is None:
+        raise InputError("training needs PyTorch; install uoi-cosim with the [train] extra")
+
     from cosim.output.terminal import format_results, warning_lines
+    from cosim.training.plan import make_plan
     from cosim.training.session import train
 
-    done = train(arguments.out, arguments.seed, scenario, arguments.target, arguments.iterations)
+    plan = make_plan(scenario, arguments.target, arguments.iterations)
+    done = train(plan, arguments.out, arguments.seed)
     _warn(warning_lines(done.evaluation))
     heading = "On seeds used for neither training nor choosing the checkpoint:"
-    return "\n".join([heading, format_results(done.evaluation), _wrote(done.policy, done.curve)])
+    return "\n".join(
+        [heading, format_results(done.evaluation), _wrote(arguments.out, done.curve_file)]
+    )
 
 
 def reproduce_command(arguments: Namespace) -> str:
@@ -124,7 +132,7 @@ def animate_command(arguments: Namespace) -> str:
     from cosim.figures import scenario_file
     from cosim.output.animation import animate
 
-    twenty_carts = {} if arguments.scenario else {"sweep": {}}
+    twenty_carts: dict[str, Any] = {} if arguments.scenario else {"sweep": {}}
     source = arguments.scenario or scenario_file("cartpole")
     scenario = cosim.load(source, twenty_carts | _assignments(arguments.set))
     animate(scenario, arguments.schedulers, arguments.slots, arguments.carts, arguments.out)

@@ -22,7 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
-base_folder: ContextVar[Path] = ContextVar("base_folder", default=Path())  # noqa: B039
+base_folder: ContextVar[Path] = ContextVar("base_folder", default=Path())
 """Where relative paths and users' modules are looked up: the scenario file's folder."""
 
 

@@ -69,7 +69,7 @@ class Link(Component):
 
     @abstractmethod
     def start(self, view: LinkView) -> Call:
-        """Return a function that gives a (replications, terminals) mask of who would get through."""
+        """Return a function that gives a (replications, terminals) mask of the good links."""
 
     def check(self, terminals: int, slots: int) -> None:
         """Raise an InputError if the link cannot serve this many terminals and slots."""

@@ -187,7 +187,7 @@ def function(value: Any) -> Callable[..., Any]:
     found = import_named(value) if isinstance(value, str) else value
     if not callable(found):
         raise InputError(f'should be a function or "module:name", but is {shown(value)}')
-    return found  # type: ignore[no-any-return]
+    return found
 
 
 def _column(value: Any) -> str | int:

@@ -10,19 +10,19 @@ import numpy as np
 from cosim.core import tensorfiles
 from cosim.core.arrays import Array, zeros
 from cosim.core.files import InputFile
-from cosim.core.kernels import bind, inlined, kernel
+from cosim.core.kernels import bind, kernel
 from cosim.core.stages import Call, chain
 
-_TILE = 512  # inputs of this many copies stay in the first-level cache
+_TILE = 1040  # so many inputs stay in the first-level cache; rows 4 KiB apart would collide in it
 _UNITS = 4  # the weights of this many hidden units stay in registers
 
 
-@inlined
+@kernel
 def _unit(weights: Array, tile: Array, i: int, inputs: int) -> float:
     total = weights[inputs]
     for d in range(inputs):
         total += weights[d] * tile[d * _TILE + i]
-    return max(total, np.float32(0)) * weights[inputs + 1]  # type: ignore[no-any-return]
+    return max(total, np.float32(0)) * weights[inputs + 1]
 
 
 @kernel

@@ -3,7 +3,7 @@
 import importlib
 import sys
 from functools import cache, reduce
-from importlib.metadata import EntryPoint, EntryPoints, entry_points
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ _imported: dict[str, Any] = {}
 
 
 @cache
-def _installed() -> EntryPoints:
+def _installed() -> Any:
     return entry_points()
 
 

@@ -146,7 +146,7 @@ class Scheduler(Component):
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
-        """Make a solver's refusal, such as "needs scalar plants", a message about this scheduler."""
+        """Put this scheduler's name before a solver's refusal, such as "needs scalar plants"."""
         try:
             yield
         except InputError as error:

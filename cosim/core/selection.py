@@ -6,7 +6,7 @@ Ties go to the lower terminal number. A priority of -inf or NaN is never picked.
 import numpy as np
 
 from cosim.core.arrays import Array, flat, zeros
-from cosim.core.kernels import bind, inlined, kernel
+from cosim.core.kernels import bind, kernel
 from cosim.core.stages import Call
 
 _FEW_PICKS = 8
@@ -35,7 +35,7 @@ def _by_repeated_maximum(priority: Array, k: int, best: Array, leader: Array, ou
                 priority[leader[r], r] = -np.inf
 
 
-@inlined
+@kernel
 def _kth_largest(values: Array, size: int, k: int) -> tuple[float, int]:
     """The k-th largest value, and how many equal to it belong to the top k. Reorders `values`."""
     low, high = 0, size
@@ -52,7 +52,7 @@ def _kth_largest(values: Array, size: int, k: int) -> tuple[float, int]:
         low = level
 
 
-@inlined
+@kernel
 def _move_up(values: Array, low: int, high: int, pivot: float) -> int:
     """Partition without branches: values above the pivot go first. Returns where they end."""
     end = np.uint64(low)
@@ -64,7 +64,7 @@ def _move_up(values: Array, low: int, high: int, pivot: float) -> int:
     return np.int64(end)  # type: ignore[return-value]
 
 
-@inlined
+@kernel
 def _collect(priority: Array, r: int, floor: float, holders: Array) -> int:
     found = np.uint64(0)
     for n in range(len(priority)):

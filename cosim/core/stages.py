@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from cosim.core.arrays import Array
 from cosim.core.errors import InputError, failure_of
+from cosim.core.kernels import BoundKernel, fuse
 from cosim.core.streams import Stream
 
 Call = Callable[[], Any]
@@ -53,9 +55,20 @@ def nothing() -> None:
     """The stage of a feature that a scenario does not use."""
 
 
+def _does_something(call: Call) -> bool:
+    return call is not nothing
+
+
+def _is_compiled(call: Call) -> bool:
+    return isinstance(call, BoundKernel)
+
+
 def chain(*calls: Call) -> Call:
-    """One call that makes these in order."""
-    needed = tuple(call for call in calls if call is not nothing)
+    """One call that makes these in order. Neighbouring kernels run without the GIL in between."""
+    needed: list[Call] = []
+    for compiled, run_of in groupby(filter(_does_something, calls), key=_is_compiled):
+        neighbours: list[Any] = list(run_of)
+        needed += [fuse(neighbours)] if compiled and len(neighbours) > 1 else neighbours
     if len(needed) <= 1:
         return needed[0] if needed else nothing
 

@@ -12,21 +12,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.core.arrays import Array, flat
-from cosim.core.kernels import bind, inlined, kernel
+from cosim.core.kernels import bind, kernel
 from cosim.core.vectormath import log, sincos
 
 LANES = 64
 _ONE_BITS = np.float64(1.0).view(np.uint64)
 
 
-@inlined
+@kernel
 def _advance(a: np.uint64, b: np.uint64, c: np.uint64, count: np.uint64) -> tuple[np.uint64, ...]:
     bits = a + b + count
     rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
     return bits, b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), rotated + bits
 
 
-@inlined
+@kernel
 def next_uniform(state: Array, lanes: int, lane: int) -> float:
     """Advance one lane of a (4 x lanes) state, and return its top 52 bits in [0, 1)."""
     a, b, c, count = lane, lanes + lane, 2 * lanes + lane, 3 * lanes + lane
@@ -35,7 +35,7 @@ def next_uniform(state: Array, lanes: int, lane: int) -> float:
     return float(np.uint64((bits >> np.uint64(12)) | _ONE_BITS).view(np.float64)) - 1.0
 
 
-@inlined
+@kernel
 def _draw(state: Array, out: Array) -> None:
     whole = out.size // LANES
     for row in range(whole):
@@ -51,7 +51,7 @@ def _fill_uniform(state: Array, out: Array) -> None:
     _draw(state, out)
 
 
-@inlined
+@kernel
 def _box_muller(first: float, second: float) -> tuple[float, float]:
     radius = math.sqrt(-2.0 * log(1.0 - first))
     sine, cosine = sincos(2 * math.pi * second)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cosim.core.kernels import inlined
+from cosim.core.kernels import kernel
 
 SINCOS_RANGE = 1e5
 """`sincos` is good to 2e-16 below this angle. Callers use the C library beyond it."""
@@ -21,7 +21,7 @@ _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LOG_TWO = math.log(2)
 
 
-@inlined
+@kernel
 def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
     total = coefficients[0]
     for k in range(1, len(coefficients)):
@@ -29,7 +29,7 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
     return total
 
 
-@inlined
+@kernel
 def sincos(angle: float) -> tuple[float, float]:
     """Sine and cosine, for abs(angle) < SINCOS_RANGE."""
     quarters = np.floor(angle * (2 / math.pi) + 0.5)
@@ -45,7 +45,7 @@ def sincos(angle: float) -> tuple[float, float]:
     return sine, cosine
 
 
-@inlined
+@kernel
 def log(x: float) -> float:
     """Natural logarithm of a positive normal number, as 2 atanh((m - 1)/(m + 1)) + e log 2."""
     bits = np.float64(x).view(np.int64)

@@ -1,7 +1,8 @@
-"""The one slot loop. It advances a block: many replications of all terminals under one scheduler."""
+"""The one slot loop. It advances a block: replications of all terminals under one scheduler."""
 
 from collections.abc import Iterator
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
@@ -98,7 +99,9 @@ class Block:
                 read_only(a.reshape(shape, order="F")) for a in (loop.measurement, loop.estimate)
             )
             loops.append(LoopView(loop.plant, loop.span, *vectors))
-        live = {f.name: read_only(getattr(self.terminals, f.name)) for f in fields(self.terminals)}
+        live: dict[str, Any] = {
+            f.name: read_only(getattr(self.terminals, f.name)) for f in fields(self.terminals)
+        }
         stream = self.stream.child("scheduler")
         return SchedulerView(self.clock, stream, *self.shape, self.fleet, loops, **live)
 

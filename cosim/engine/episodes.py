@@ -5,6 +5,7 @@ import numpy as np
 from cosim.core.arrays import Array, zeros
 from cosim.core.kernels import bind, kernel
 from cosim.core.plant import EpisodicPlant
+from cosim.core.sparse import next_true
 from cosim.core.stages import chain
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import START_AGE, Terminals, Totals
@@ -32,25 +33,26 @@ def _tally(
     returns: Array,
 ) -> None:
     played[0] += 1
-    for i in range(length.size):
-        if finished[i]:
-            if first <= played[0] - length[i] < end:
-                episodes[i] += 1
-                steps[i] += length[i]
-                if earned.size:
-                    returns[i] += earned[i]
-            length[i] = 0
-            if earned.size:
-                earned[i] = 0.0
+    i = next_true(finished, 0)
+    while i < finished.size:
+        counts = first <= played[0] - length[i] < end
+        episodes[i] += counts
+        steps[i] += counts * length[i]
+        length[i] = 0
+        if earned.size:
+            returns[i] += earned[i] if counts else 0.0
+            earned[i] = 0.0
+        i = next_true(finished, i + 1)
 
 
 @kernel
 def _synchronize(finished: Array, state: Array, estimate: Array, age: Array) -> None:
-    for i in range(age.size):
-        if finished[i]:
-            age[i] = START_AGE
-            for d in range(len(state)):
-                estimate[d, i] = state[d, i]
+    i = next_true(finished, 0)
+    while i < finished.size:
+        age[i] = START_AGE
+        for d in range(len(state)):
+            estimate[d, i] = state[d, i]
+        i = next_true(finished, i + 1)
 
 
 class Episodes:

@@ -24,9 +24,9 @@ class Terminals:
 
     @staticmethod
     def create(*shape: int) -> "Terminals":
-        errors_and_ages = [zeros(*shape) for _ in range(4)]
-        flags = [zeros(*shape, dtype=bool) for _ in range(2)]
-        terminals = Terminals(*errors_and_ages, zeros(*shape, dtype=np.uint8), *flags)
+        types = {"level": np.uint8, "active": bool, "delivered": bool}
+        names = [field.name for field in fields(Terminals)]
+        terminals = Terminals(*(zeros(*shape, dtype=types.get(name, float)) for name in names))
         terminals.age[:], terminals.active[:] = START_AGE, True
         return terminals
 

@@ -76,9 +76,8 @@ def draw_curves(axes: Axes, curves: Sequence[Curve]) -> None:
         spacing = math.ceil(len(means) / 40)
         lines += axes.plot(curve.x, means, markersize=4, linewidth=1.3, markevery=spacing, **style)
         bands = [(found and found.ci95) or (math.nan, math.nan) for found in curve.y]
-        axes.fill_between(
-            curve.x, *zip(*bands, strict=True), color=style["color"], alpha=0.25, lw=0
-        )
+        low, high = zip(*bands, strict=True)
+        axes.fill_between(curve.x, low, high, color=style["color"], alpha=0.25, linewidth=0)
         for x, y, warned in zip(curve.x, means, curve.warned, strict=False):
             if warned:
                 axes.annotate("*", (x, y), xytext=(2, 1), textcoords="offset points")
@@ -111,7 +110,7 @@ def _is_numeric(values: Sequence[Any]) -> bool:
 
 
 def overview(results: Results, metric: str) -> Figure:
-    """Bars for one point. For a sweep, lines over its longest key, a panel for each other setting."""
+    """Bars for one point; for a sweep, lines over its longest key, in a panel for each setting."""
     axes_values = {key: [r.point[key] for r in results] for key in results[0].point}
     if len(list(results.by_point())) == 1:
         return _bars(results.entries, metric)

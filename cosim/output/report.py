@@ -90,7 +90,8 @@ def _section(
         | {f"uoi {name}": text for name, text in format_bounds(r).items()}
         for r in ranked
     ]
-    sizes = f"{max(r.replications for r in group):,} replications, after {group[0].warmup:,} warm-up slots"
+    replications = max(result.replications for result in group)
+    sizes = f"{replications:,} replications, after {group[0].warmup:,} warm-up slots"
     return {
         "title": format_point(group[0].point),
         "sizes": sizes,

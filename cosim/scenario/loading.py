@@ -41,7 +41,7 @@ def _overridden(tree: Any, key: str, value: Any) -> Any:
     with suppress(InputError):
         tree = validated(Scenario, tree) if len(parts) > 1 else tree
     table = tree.given() if isinstance(tree, Scenario) else tree
-    swept = next((axes for name, axes in table.items() if normal_key(name) == "sweep"), {})
+    swept: Any = next((axes for name, axes in table.items() if normal_key(name) == "sweep"), {})
     if not isinstance(swept, Mapping):
         return with_value(tree, parts, value)
     with located("sweep"):

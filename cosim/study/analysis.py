@@ -78,7 +78,7 @@ def _estimate(name: str, samples: dict[str, Array], point: Point) -> Estimate:
 
 
 def _is_rare(totals: Array) -> bool:
-    return np.count_nonzero(totals) <= _FEW_REPLICATIONS_SAW_IT * len(totals)
+    return int(np.count_nonzero(totals)) <= _FEW_REPLICATIONS_SAW_IT * len(totals)
 
 
 def _bounds(point: Point, scheduler: Scheduler) -> Bounds:

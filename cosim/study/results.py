@@ -32,7 +32,7 @@ class Bounds:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """One scheduler at one point. A metric that does not apply is absent; a diverged one is None."""
+    """One scheduler at one point. Metrics that do not apply are absent; diverged ones are None."""
 
     scheduler: str
     point: dict[str, Any]
@@ -138,7 +138,7 @@ class Results:
         for result in self:
             found = {name: value and asdict(value) for name, value in result.metrics.items()}
             entry = {"scheduler": result.scheduler, "point": result.point, "metrics": found}
-            entry["warnings"] = result.warnings  # type: ignore[assignment]
+            entry["warnings"] = result.warnings
             bounds = {**asdict(result.bounds), "gap": result.gap}
             if bounds := {key: value for key, value in bounds.items() if value is not None}:
                 entry["bounds"] = bounds

@@ -1,0 +1,1 @@
+"""`cosim train`: the trainer of `controllers`, fed by the engine."""
