@@ -1,8 +1,7 @@
 """Actor-critic training of a controller, a scheduler, or both, with one critic for each terminal.
 
 The controller learns by proximal policy optimization. The scheduler's score is fitted to what the
-critic says a transmission is worth. Each transmission is charged the worth of the best one that
-was turned down, so that a terminal's value reflects the slots it takes from the others.
+critic says a transmission is worth: one step of policy iteration, again and again.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,12 +34,8 @@ class Experience:
     delivered: Array
     success: Array
     reward: Array
-    attempted: Array
-    """Whether the terminal transmitted at the end of the step."""
     ended: Array
     active: Array
-    runner_up: Array
-    """Whether the terminal had the highest score of those turned down."""
 
 
 class Arena(Protocol):
@@ -67,7 +62,7 @@ class Recipe:
     trace_decay: float = 0.7
     clip: float = 0.2
     learning_rate: float = 6e-3
-    actor_learning_rate: float = 1e-3
+    actor_learning_rate: float = 3e-3
     minibatch: int = 2048
     critic_only_iterations: int = 8
 
@@ -178,10 +173,6 @@ class Trainer:
         else:
             kept, fresh = value_of(played["features"]), value_of(played["features_if_delivered"])
             value, worth = torch.where(arrived, fresh, kept), played["success"] * (fresh - kept)
-            price = (worth * played["runner_up"]).sum() / played["runner_up"].sum().clamp(min=1)
-            reward = reward - price.clamp(min=0) * (
-                played["attempted"] - played["attempted"].mean()
-            )
             # Only the order matters. The root spends the network on the range where picks happen.
             root = worth.sign() * (worth.abs() / (worth.abs().mean() + 1e-12)).sqrt()
             batch |= {"features": played["features"], "score": root}

@@ -83,7 +83,8 @@ def reproduce_command(arguments: Namespace) -> str:
     for results, paths in reproduce(
         arguments.figure, arguments.out, arguments.policy, arguments.workers
     ):
-        _warn(f"{paths[0].stem}: {line}" for part in results for line in warning_lines(part))
+        averaged = [part for part in results if not part[0].recorded]  # a sample path has no mean
+        _warn(f"{paths[0].stem}: {line}" for part in averaged for line in warning_lines(part))
         lines.append(_wrote(*paths))
     return "\n".join(lines)
 

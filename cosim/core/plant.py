@@ -1,5 +1,6 @@
 """The plant protocol. One `step` serves the plant, its predictor, training and the environments."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -144,6 +145,9 @@ class Plant(Component):
             if (part := getattr(self, key)) is not None:
                 with located(key), blamed_on(key):
                     part.check(self)
+        with blamed_on(self.context.title):
+            if not 0 < self.context.mean() < math.inf:
+                raise InputError("the mean weight should be above 0; raise a weight", "context")
 
     def check_lossy_downlink(self) -> None:
         """Raise an InputError if the actuator's answer to a lost command has no meaning."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosim.core.arrays import Array, flat, zeros
-from cosim.core.errors import InputError, unknown
+from cosim.core.errors import InputError
 from cosim.core.loop import Controller, ControllerView
 from cosim.core.scheduler import Scheduler, SchedulerView
 from cosim.core.stages import Call, Stage, nothing
@@ -53,10 +53,7 @@ class Rewards:
 
     def __init__(self, block: Block, metric: str | None) -> None:
         self._block = block
-        present = metrics.ordered([*block.totals.sums, *block.episode_totals.sums])
-        self.metric = metric or present[0]
-        if self.metric not in present:
-            raise InputError(unknown("metric", self.metric, present), "metric")
+        self.metric = metrics.chosen(metric, block.measured)
         self._rewards = zeros(*block.shape)
 
     def collect(self) -> Array:

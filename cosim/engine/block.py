@@ -81,6 +81,11 @@ class Block:
             self.clock.slot += 1
             yield END_OF_SLOT
 
+    @property
+    def measured(self) -> set[str]:
+        """The names of all totals; those that are metrics are listed in `study.metrics`."""
+        return {*self.totals.sums, *self.episode_totals.sums}
+
     def play_until(self, pause: int) -> None:
         with np.errstate(all="ignore"):  # divergence is reported with the results
             while next(self._progress) != pause:

@@ -16,6 +16,7 @@ from cosim.core.scheduler import Scheduler
 
 FORMAT_VERSION = 1
 MAX_REPLICATIONS = 1_000_000
+MAX_POINTS = 10_000
 
 
 class Scenario(Settings):
@@ -76,7 +77,7 @@ def sweep_axes(table: Mapping[str, Any], prefix: str = "") -> dict[str, tuple[An
         if isinstance(values, Mapping):
             axes |= sweep_axes(values, f"{key}.")
         elif isinstance(values, list | tuple | range) and len(values):
-            axes[key] = tuple(values)
+            axes[key] = tuple(values[: MAX_POINTS + 1])  # enough to be refused, and no more
         else:
             raise InputError(f"should be a list of values, but is {shown(values)}", key)
     return axes

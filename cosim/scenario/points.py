@@ -14,10 +14,9 @@ from cosim.core.link import Link, success_of
 from cosim.core.parameters import MAX_TERMINALS
 from cosim.core.plant import EpisodicPlant
 from cosim.scenario.loading import load
-from cosim.scenario.model import Scenario
+from cosim.scenario.model import MAX_POINTS, Scenario
 from cosim.scenario.overrides import key_parts
 
-MAX_POINTS = 10_000
 MAX_TERMINAL_STEPS = 10**14
 MAX_VALUES_PER_REPLICATION = 2**28
 MAX_RECORDED_VALUES = 10**7
@@ -145,7 +144,7 @@ class Point:
 def count_points(scenario: Scenario) -> int:
     count = math.prod(map(len, scenario.sweep.values()))
     if count > MAX_POINTS:
-        problem = f"{count:,} points are past the limit of {MAX_POINTS:,}"
+        problem = f"has more than the limit of {MAX_POINTS:,} points"
         raise InputError(f"{problem}; sweep fewer values", "sweep", scenario._file)
     return count
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from cosim.core.errors import InputError, unknown
+
 DESCRIPTIONS = {
     "episode_return": "Return per episode",
     "steps_survived": "Steps survived",
@@ -29,3 +31,11 @@ OF_TRAFFIC = ("age", "update_rate", "delivery_rate", "collision_rate")
 def ordered(names: Iterable[str]) -> list[str]:
     present = set(names)
     return [name for name in DESCRIPTIONS if name in present]
+
+
+def chosen(metric: str | None, names: Iterable[str]) -> str:
+    """The metric that was asked for, or the headline one, among those that a run has."""
+    present = ordered(names)
+    if metric is not None and metric not in present:
+        raise InputError(unknown("metric", metric, present), "--metric")
+    return metric or present[0]

@@ -57,10 +57,24 @@ class Result:
 
     def minus(self, baseline: "Result") -> dict[str, Estimate]:
         """Paired differences, for the metrics that both have."""
-        shared = [name for name in self.samples if name in baseline.samples]
-        return {
-            name: paired_difference(self.samples[name], baseline.samples[name]) for name in shared
-        }
+        differences = {}
+        for name in (name for name in self.samples if name in baseline.samples):
+            found = paired_difference(self.samples[name], baseline.samples[name])
+            own, other = self.metrics[name], baseline.metrics[name]
+            if (
+                found.half_width == 0
+                and own
+                and other
+                and own.ci95
+                and other.ci95
+                and own.mean in own.ci95
+            ):
+                # Neither saw the event, which does not show that their rates are equal.
+                found = Estimate(
+                    found.mean, (own.ci95[0] - other.ci95[1], own.ci95[1] - other.ci95[0])
+                )
+            differences[name] = found
+        return differences
 
     def labels(self) -> Row:
         point = {key: cell(value) for key, value in self.point.items()}

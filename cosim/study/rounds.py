@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-from cosim.core.errors import InputError, unknown
 from cosim.engine.jobs import Job, Summary, block_sizes
 from cosim.scenario.points import Point
 from cosim.study import metrics
@@ -51,7 +50,8 @@ class Rounds:
         if self.precision is None:
             self.results = results
             return []
-        excess = [self._excess(result, results, self.precision) for result in results]
+        name = self.precision.metric or metrics.ordered(n for r in results for n in r.metrics)[0]
+        excess = [self._excess(result, name, self.precision) for result in results]
         cap = self.precision.max_replications
         if max(excess) > 1 and self.replications < cap:
             # A noisy first estimate could ask for far too many, so grow in bounded steps.
@@ -68,12 +68,8 @@ class Rounds:
         return []
 
     @staticmethod
-    def _excess(result: Result, results: list[Result], precision: Precision) -> float:
+    def _excess(result: Result, name: str, precision: Precision) -> float:
         """The interval's half-width over the wanted one."""
-        present = metrics.ordered(name for other in results for name in other.metrics)
-        name = precision.metric or present[0]
-        if name not in present and any(other.samples for other in results):
-            raise InputError(unknown("metric", name, present), "--metric")
         found = result.metrics.get(name)
         if found is None or found.half_width == 0:
             return 0.0

@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from cosim.core.errors import InputError, located, unknown
+from cosim.engine.agents import OutsideScheduler
+from cosim.engine.block import Block
 from cosim.engine.jobs import Job, Summary
 from cosim.scenario.identity import fingerprint, input_files, to_data
 from cosim.scenario.loading import ScenarioSource, load
@@ -54,9 +56,9 @@ def run(
     wanted = _precision(precision, metric, max_replications)
     if wanted is not None:
         options["max_replications"] = max_replications
-    if metric is not None and metric not in metrics.DESCRIPTIONS:
-        raise InputError(unknown("metric", metric, metrics.DESCRIPTIONS), "--metric")
     survey = _Survey.of(scenario)
+    if metric is not None:
+        _check_metric(metric, scenario)
     if baseline is not None and baseline not in survey.schedulers:
         raise InputError(unknown("scheduler", baseline, survey.schedulers), "--baseline")
 
@@ -71,8 +73,6 @@ def run(
         with bar:
             entries = _Execution(scenario, wanted, pool, store, bar).finish()
         results = Results(entries, _resolved(scenario, entries), _provenance(survey, options))
-        if metric is not None and metric not in results.metric_names:
-            raise InputError(unknown("metric", metric, results.metric_names), "--metric")
         if store is not None:
             from cosim.output.folder import write_results
 
@@ -89,6 +89,14 @@ def _precision(target: float | None, metric: str | None, cap: int) -> Precision 
         problem = f"should be from 2 to {MAX_REPLICATIONS:,}, but is {cap}"
         raise InputError(problem, "--max-replications")
     return Precision(target, metric, cap)
+
+
+def _check_metric(metric: str, scenario: Scenario) -> None:
+    point = next(points(scenario))
+    contends = any(scheduler.contention for scheduler in point.scenario.schedulers)
+    with located(file=scenario._file):
+        measured = Block(point, OutsideScheduler(), 0, 1).measured
+    metrics.chosen(metric, [*measured, *["collision_rate"] * contends])
 
 
 def _workers(workers: int | None, cluster: Any) -> Workers:

@@ -10,7 +10,7 @@ from channels.schedulers.uoi import Uoi
 from controllers.training import Experience, Law, Recipe
 from cosim.core.arrays import Array, flat
 from cosim.core.errors import InputError
-from cosim.core.scheduler import SILENT, Scheduler
+from cosim.core.scheduler import Scheduler
 from cosim.engine.agents import OutsideController, OutsideScheduler, Rewards, changed
 from cosim.engine.block import BEFORE_CONTROL, BEFORE_SCHEDULING, END_OF_SLOT, Block
 from cosim.scenario.points import Point
@@ -57,13 +57,9 @@ class _Player:
         block, view = self.block, self.block.view
         block.play_until(BEFORE_SCHEDULING)
         parts = [stage().astype(np.float32) for stage in self.features]
-        rows, runner_up = np.concatenate(parts), view.zeros(bool)
+        rows = np.concatenate(parts)
         if score is not None:
-            scores = score(rows).reshape(block.shape, order="F")
-            block.decision.output[:] = picked = view.top_k(scores)
-            waiting = view.active & ~picked
-            best = np.where(waiting, scores, -np.inf).max(axis=1, keepdims=True)
-            runner_up[:] = waiting & (scores == best)
+            block.decision.output[:] = view.top_k(score(rows).reshape(block.shape, order="F"))
         elif self.fallback is not None:
             block.decision.output[:] = self.fallback()
         block.play_until(BEFORE_CONTROL)
@@ -76,7 +72,6 @@ class _Player:
             "delivered": flat(view.delivered).copy(),
             "active": flat(view.active).copy(),
             "success": self.success,
-            "runner_up": flat(runner_up),
         }
 
     def play(self, slots: int, law: Law | None, score: Law | None) -> Experience:
@@ -93,7 +88,6 @@ class _Player:
             step["ended"] = np.concatenate([part.finished & self.episodic for part in block.loops])
             self.seen = self._until_control(score)
             step["reward"] = flat(self.rewards.collect()).copy()
-            step["attempted"] = flat(block.decision.output != SILENT)
             for name, values in step.items():
                 columns[name].append(np.ascontiguousarray(values, np.float32))
         stacked = {name: np.stack(values) for name, values in columns.items()}
