@@ -49,8 +49,6 @@ class _Levels(Context):
     """For each weight, the error above which there is a violation."""
 
     def check(self, plant: Plant) -> None:
-        if self.mean() <= 0:
-            raise InputError("the weight is always 0; make one that occurs positive", "weights")
         if self.error_bounds is not None:
             check_length(self.error_bounds, "error_bounds", self.weights, "weights")
             if tuple(map(self.bounds_by_weight().get, self.weights)) != self.error_bounds:

@@ -18,11 +18,12 @@ _UNITS = 4  # the weights of this many hidden units stay in registers
 
 
 @kernel
-def _unit(weights: Array, tile: Array, i: int, inputs: int) -> float:
+def _unit(weights: Array, tile: Array, i: int, inputs: int) -> np.float32:
     total = weights[inputs]
     for d in range(inputs):
         total += weights[d] * tile[d * _TILE + i]
-    return max(total, np.float32(0)) * weights[inputs + 1]
+    # ReLU on the bits: an integer maximum leaves the multipliers free.
+    return np.int32(max(np.float32(total).view(np.int32), np.int32(0))).view(np.float32)
 
 
 @kernel
@@ -41,9 +42,10 @@ def _forward(
             total[i] = bias
         for j in range(0, len(units), _UNITS):
             a, b, c, e = units[j], units[j + 1], units[j + 2], units[j + 3]
+            sign = a[inputs + 1]
             for i in range(size):
-                running = total[i] + _unit(a, tile, i, inputs) + _unit(b, tile, i, inputs)
-                total[i] = running + _unit(c, tile, i, inputs) + _unit(e, tile, i, inputs)
+                pair = _unit(a, tile, i, inputs) + _unit(b, tile, i, inputs)
+                total[i] += sign * (pair + (_unit(c, tile, i, inputs) + _unit(e, tile, i, inputs)))
         result = out[first:]
         for i in range(size):
             result[i] = total[i]
@@ -82,14 +84,28 @@ class Perceptron:
         weight, bias = np.diff(self.output_weight, axis=0), np.diff(self.output_bias)
         return Perceptron(self.input_scale, self.hidden_weight, self.hidden_bias, weight, bias)
 
+    def _grouped_units(self, output_weight: Array) -> Array:
+        """Rows of weights, bias and sign, with one sign in each group of _UNITS rows.
+
+        w relu(z) = sign(w) relu(abs(w) z), which saves a multiplication for each unit.
+        """
+        scaled = (
+            np.column_stack([self.hidden_weight, self.hidden_bias]) * abs(output_weight)[:, None]
+        )
+        groups = []
+        for sign in (1, -1):
+            rows = scaled[sign * output_weight > 0]
+            rows = np.pad(rows, ((0, -len(rows) % _UNITS), (0, 0)))
+            groups.append(np.column_stack([rows, np.full(len(rows), sign)]))
+        return np.ascontiguousarray(np.vstack(groups), np.float32)
+
     def bind(self, source: Array, out: Array) -> Call:
         """Evaluate (batch, inputs) into (batch, outputs), in single precision like torch."""
         factors = tuple((1 / self.input_scale.astype(float)).tolist())
         tile = zeros((self.inputs + 1) * _TILE, dtype=np.float32)
         calls = []
         for weight, bias, column in zip(self.output_weight, self.output_bias, out.T, strict=True):
-            units = np.column_stack([self.hidden_weight, self.hidden_bias, weight])
-            units = np.pad(units, ((0, -len(units) % _UNITS), (0, 0))).astype(np.float32, order="C")
+            units = self._grouped_units(weight)
             calls.append(bind(_forward, source.T, factors, units, float(bias), tile, column))
         return chain(*calls)
 

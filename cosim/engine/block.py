@@ -1,6 +1,5 @@
 """The one slot loop. It advances a block: replications of all terminals under one scheduler."""
 
-from collections.abc import Iterator
 from dataclasses import fields
 from typing import Any
 
@@ -19,7 +18,7 @@ from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import Terminals, Totals
 from cosim.scenario.points import Point
 
-BEFORE_SCHEDULING, BEFORE_CONTROL, END_OF_SLOT = PAUSES = range(3)
+BEFORE_SCHEDULING, BEFORE_CONTROL, END_OF_SLOT = range(3)
 
 
 class Block:
@@ -46,55 +45,51 @@ class Block:
         ]
         self.view = self._scheduler_view()
         self.decision = uplink.start_scheduler(scheduler, self.view)
+        self._until_pause = self._bind_slot()
+        self._slot, self._paused_at = chain(*self._until_pause), END_OF_SLOT
 
-        count_idle, wake = self._bind_retirement()
-        self._progress = self._slots(
-            observe=chain(
-                count_idle,
-                *(loop.advance_context for loop in self.loops),
-                *map(meters.bind_observation, self.loops),
-            ),
-            schedule=self.decision.run,
-            deliver=chain(self._bind_uplink(), *map(meters.bind_aoii_reset, self.loops)),
-            control=chain(
-                *(loop.control for loop in self.loops),
-                self._bind_downlink(),
-                *map(meters.bind_control_cost, self.loops),
-            ),
-            step=chain(*(loop.step for loop in self.loops)),
-            restart=chain(*(episodes.finish for episodes in self.episodes), wake),
+    def _bind_slot(self) -> tuple[Call, Call, Call]:
+        """A slot, cut at the pauses in which a trace is recorded or an outside agent acts."""
+        loops, (count_idle, wake) = self.loops, self._bind_retirement()
+        # 1. The terminal learns the next weight and its error. Metrics are taken.
+        weigh = chain(count_idle, *(loop.advance_context for loop in loops))
+        observe = chain(*map(meters.bind_observation, loops))
+        # 2. The scheduler picks who transmits.
+        schedule = self.decision.run
+        # 3. The link delivers or drops.
+        deliver = chain(self._bind_uplink(), *map(meters.bind_aoii_reset, loops))
+        # 4. The controller acts on its estimate.
+        control = chain(*(loop.control for loop in loops), self._bind_downlink())
+        charge = chain(*map(meters.bind_control_cost, loops))
+        # 5. The plant steps with noise, and the predictor without. Finished episodes restart.
+        step = chain(*(loop.step for loop in loops))
+        restart = chain(*(episodes.finish for episodes in self.episodes), wake)
+        return (
+            chain(weigh, observe),
+            chain(schedule, deliver),
+            chain(control, charge, step, restart),
         )
 
-    def _slots(
-        self, observe: Call, schedule: Call, deliver: Call, control: Call, step: Call, restart: Call
-    ) -> Iterator[int]:
-        """Slot after slot. The pauses let a trace be recorded, or an outside agent act."""
-        while True:
-            observe()  # 1. weights, errors and metrics
-            yield BEFORE_SCHEDULING
-            schedule()  # 2. who transmits
-            deliver()  # 3. the link delivers or drops
-            yield BEFORE_CONTROL
-            control()  # 4. the controller acts on its estimate
-            step()  # 5. the plant with noise, the predictor without
-            restart()
-            self.clock.slot += 1
-            yield END_OF_SLOT
+    def play(self, slots: int) -> None:
+        """Whole slots, from the end of one."""
+        with np.errstate(all="ignore"):  # divergence is reported with the results
+            for _ in range(slots):
+                self._slot()
+                self.clock.slot += 1
+
+    def play_until(self, pause: int) -> None:
+        with np.errstate(all="ignore"):
+            while True:
+                self._paused_at = (self._paused_at + 1) % len(self._until_pause)
+                self._until_pause[self._paused_at]()
+                self.clock.slot += self._paused_at == END_OF_SLOT
+                if self._paused_at == pause:
+                    return
 
     @property
     def measured(self) -> set[str]:
         """The names of all totals; those that are metrics are listed in `study.metrics`."""
         return {*self.totals.sums, *self.episode_totals.sums}
-
-    def play_until(self, pause: int) -> None:
-        with np.errstate(all="ignore"):  # divergence is reported with the results
-            while next(self._progress) != pause:
-                pass
-
-    def play(self, slots: int) -> None:
-        with np.errstate(all="ignore"):
-            for _ in range(slots * len(PAUSES)):
-                next(self._progress)
 
     def _scheduler_view(self) -> SchedulerView:
         loops = []

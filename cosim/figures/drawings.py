@@ -35,7 +35,7 @@ def _over_fleet_size(results: Results, metric: str) -> list[Curve]:
 
 def _draw(axes: Axes, curves: list[Curve], xlabel: str, ylabel: str) -> None:
     # The legend lists the curves from top to bottom.
-    ordered = sorted(curves, key=lambda curve: -(curve.y[-1].mean if curve.y[-1] else 0))
+    ordered = sorted(curves, key=lambda curve: -sum(found.mean for found in curve.y if found))
     draw_curves(axes, ordered)
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.set_ylim(bottom=0)
@@ -124,7 +124,7 @@ def violation(results: Results) -> Figure:
     figure = _one_panel(
         _over_fleet_size(results, "violation"), _FLEET_SIZE, DESCRIPTIONS["violation"]
     )
-    figure.axes[0].set_ylim(1e-6, 1e-1)
+    figure.axes[0].set_ylim(1e-5, 1e-1)
     figure.axes[0].set_yscale("log")
     return figure
 
