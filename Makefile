@@ -17,7 +17,7 @@ lint: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The peers pin an old Gymnasium, so they get an environment of their own.
+# gymnax brings JAX and its own limits on Gymnasium, so it gets a separate environment.
 benchmark: .venv/.train .venv/peers/.installed
 	$(BIN)/python benchmarks/speed.py --gymnax-python .venv/peers/bin/python
 

@@ -69,10 +69,11 @@ class FromFile(Reference):
     @cached_property
     def values(self) -> list[float]:
         table = read_table(self.path)
-        if self.column is None and len(table.columns) > 1:
-            names = ", ".join(map(table.name_of, table.columns))
+        columns = table.data_columns() if self.column is None else [table.find(self.column)]
+        if len(columns) > 1:
+            names = ", ".join(map(table.name_of, columns))
             raise InputError(f"{table.file_name} has the columns {names}; name one", "column")
-        return table.numbers(table.find(self.column or 0)).tolist()
+        return table.numbers(columns[0]).tolist()
 
     @model_validator(mode="after")
     def _is_readable(self) -> Self:

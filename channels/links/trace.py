@@ -22,7 +22,7 @@ class Trace(Link):
     path: File
     """One column for each terminal, or one column that terminals enter at evenly spaced rows."""
     columns: Annotated[tuple[Column, ...], Field(min_length=1)] | None = None
-    """Names or numbers of the columns to use; all if left out."""
+    """Names or numbers of the columns to use; all with numbers if left out."""
     slot_duration: Positive | None = None
     """If given, cells are delays in this unit, rounded up to slots; if not, 1 is a delivery."""
     at_end: Literal["repeat", "refuse"] = "repeat"
@@ -34,7 +34,7 @@ class Trace(Link):
     def _delays(self) -> Array:
         """(rows, columns): the delay in slots, or _LOST."""
         table = read_table(self.path)
-        columns = [table.find(column) for column in self.columns or range(len(table.columns))]
+        columns = list(map(table.find, self.columns)) if self.columns else table.data_columns()
         if self.slot_duration is None:
             wanted = "1 or 0 (true or false); or pick `columns`; or, for delays, set slot_duration"
             cells = [table.numbers(column, lambda x: x in (0, 1), wanted) for column in columns]

@@ -66,7 +66,7 @@ class UoiAdaptive(_RateLimited):
 
     def start(self, view: SchedulerView) -> Call:
         index, queue, picked = update_index(view, self.rate), view.zeros(), view.zeros(bool)
-        view.watch("queue", queue, settles=True)
+        view.watch("queue", queue)
         inputs = (flat(index.output), flat(view.active), self.v, self.rate)
         return Stage(
             chain(index.run, bind(_serve_queue, *inputs, flat(queue), flat(picked))), picked

@@ -28,6 +28,8 @@ def _number(wanted: str, accept: Callable[[float], bool]) -> Callable[[Any], flo
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if is_number and _LARGEST < abs(value) < math.inf:
             raise InputError(f"{shown(value)} is past the limit of {_LARGEST:g}; rescale it")
+        if isinstance(value, str):
+            raise InputError(f"should be a number without quotes, but is the text {shown(value)}")
         if not (is_number and math.isfinite(value) and accept(value)):
             raise InputError(f"should be {wanted}, but is {shown(value)}")
         return float(value)

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _DECIMAL_COMMA_LINE = re.compile(r"\s*[+-]?\d+(,\d+)?([eE][+-]?\d+)?\s*")
+_SHEET_ERROR = re.compile(r"#N/A|#NV|#[A-Z/0]+[!?]")
+_STRAY_NUMBER = re.compile(r"(?<![\w.])\d")
 _SAMPLE_LINES = 200
 
 Row = tuple[int, list[str]]
@@ -55,6 +58,17 @@ class Table:
             raise InputError(f"{self.file_name} has no header; give column numbers, from 0")
         names = [self.headers[-1][at] for at in self.columns]
         raise InputError(f"{self.file_name}: {unknown('column', column, names)}")
+
+    def data_columns(self) -> list[int]:
+        """The columns, without those that hold only text, such as remarks and time stamps."""
+
+        def is_text(at: int) -> bool:
+            filled = [cells[at] for _, cells in self.rows if cells[at]]
+            # Without a name it could be the unit of the column before, which must not vary.
+            harmless = bool(self.headers) or len(set(filled)) == 1
+            return harmless and bool(filled) and all(_number(cell) is None for cell in filled)
+
+        return [at for at in self.columns if not is_text(at)]
 
     def texts(self, column: int) -> list[str]:
         for line, cells in self.rows:
@@ -97,7 +111,7 @@ def _plain(name: str) -> str:
 
 
 def _number(cell: str) -> float | None:
-    cell = cell.lower().replace("\N{MINUS SIGN}", "-")
+    cell = unicodedata.normalize("NFKC", cell).lower().replace("\N{MINUS SIGN}", "-")
     return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else _WORDS.get(cell)
 
 
@@ -121,10 +135,14 @@ def _separator(file_name: str, lines: list[str]) -> str:
     return "," if "," in lines[first - 1] else ";"
 
 
+def _is_comment(line: str) -> bool:
+    return line.startswith("#") and not _SHEET_ERROR.match(line)
+
+
 def _split(file: InputFile) -> tuple[list[Row], str]:
     lines = file.text().split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE)
-    lines = ["" if line.lstrip().startswith("#") and line[:4] != "#N/A" else line for line in lines]
+    lines = ["" if _is_comment(line.lstrip()) else line for line in lines]
     if declared:
         lines[0] = ""
     filled = [line for line in lines if line.strip(" \t,;|")]
@@ -148,15 +166,29 @@ def _first_data_row(rows: list[Row]) -> int:
         at for row in sample for at, cell in enumerate(row) if _number(cell) is not None
     )
     numeric = {at for at, count in found.items() if 2 * count >= max(found.values())}
-    header_seen = False
-    for index, (_, cells) in enumerate(rows):
-        present = [c for at, c in enumerate(cells) if at in numeric and c.lower() not in _MISSING]
-        numbers = sum(_number(cell) is not None for cell in present)
-        words = len(present) - numbers
-        if numbers > words or (header_seen and (numbers or not words)):
-            return index
-        header_seen = words == len(numeric)
-    return len(rows)
+
+    def numbers_and_words(row: int) -> tuple[int, list[str]]:
+        cells = [
+            c for at, c in enumerate(rows[row][1]) if at in numeric and c.lower() not in _MISSING
+        ]
+        words = [cell for cell in cells if _number(cell) is None]
+        return len(cells) - len(words), words
+
+    counted = (numbers_and_words(row) for row in range(len(rows)))
+    first = next(
+        (row for row, (numbers, words) in enumerate(counted) if numbers > len(words)), None
+    )
+    if first is None:
+        return len(rows)
+    # A damaged first row must be reported, not taken for the header.
+    while first > 0:
+        numbers, words = numbers_and_words(first - 1)
+        lone_value = len(numeric) == 1 and first > 1 and words and _STRAY_NUMBER.search(words[0])
+        is_title = len(rows[first - 1][1]) <= min(numeric)
+        if is_title or not (numbers or not words or lone_value or _SHEET_ERROR.match(words[0])):
+            break
+        first -= 1
+    return first
 
 
 @lru_cache(maxsize=4)

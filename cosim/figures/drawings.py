@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from cosim.output.plots import Curve, draw_curves, new_figure, scheduler_curves
+from cosim.output.plots import Curve, draw_curves, new_figure, place_legend, scheduler_curves
 from cosim.study.metrics import DESCRIPTIONS
 from cosim.study.results import Result, Results
 from cosim.study.statistics import Estimate, estimate
@@ -15,6 +15,7 @@ from cosim.study.statistics import Estimate, estimate
 _COUNT = "plants.0.count"
 _FLEET_SIZE = "Number of terminals, N"
 _RATE = "Allowed update rate, ρ"
+_UNDER_THE_CEILING = ("upper right", (1, 0.93))
 _NAMES = {
     "round-robin": "Round robin",
     "aoi": "AoI index",
@@ -133,15 +134,8 @@ def cartpole(results: Results) -> Figure:
     figure = _one_panel(
         _over_fleet_size(results, "steps_survived"), _FLEET_SIZE, "Steps survived, of 200"
     )
-    _legend_under_ceiling(figure.axes[0])
+    place_legend(figure.axes[0], *_UNDER_THE_CEILING)
     return figure
-
-
-def _legend_under_ceiling(axes: Axes) -> None:
-    legend = axes.get_legend()
-    assert legend is not None
-    legend.set_loc("upper right")
-    legend.set_bbox_to_anchor((1, 0.93))
 
 
 def beyond(sources: Results, carts: Results, pair: Results) -> Figure:
@@ -154,7 +148,7 @@ def beyond(sources: Results, carts: Results, pair: Results) -> Figure:
         curve for part in (carts, pair) for curve in _over_fleet_size(part, "steps_survived")
     ]
     _draw(right, survival, _FLEET_SIZE, "Steps survived, of 200")
-    _legend_under_ceiling(right)
+    place_legend(right, *_UNDER_THE_CEILING)
     left.set_title("Wiener sources", fontsize=11)
     right.set_title("CartPoles", fontsize=11)
     return figure

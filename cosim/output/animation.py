@@ -101,7 +101,7 @@ def _frame(
                 pen.line((left + 4, middle, left + _CELL[0] - 4, middle), _FALL, _CELL[1] - 4)
             rail = top + _CELL[1] - 10
             pen.line((left + 8, rail, left + _CELL[0] - 8, rail), "#999999", 1)
-            for source, colour in (("estimate", _GHOST), ("state", _INK)):
+            for source, colour, bulk in (("estimate", _GHOST, 3), ("state", _INK, 0)):
                 position, angle = (trace[f"{source}_{d}"][slot, cart] for d in (0, 2))
                 reach = np.clip(position / plant.position_limit, -1, 1)
                 x = left + _CELL[0] / 2 + reach * (_CELL[0] / 2 - 18)
@@ -109,7 +109,11 @@ def _frame(
                 pen.line(
                     (x, rail - 8, x + 54 * math.sin(angle), rail - 8 - 54 * math.cos(angle)),
                     colour,
-                    3,
+                    3 + bulk,
                 )
-                pen.line((x - 13, rail - 6, x + 13, rail - 6), _FLASH if flashing else colour, 11)
+                pen.line(
+                    (x - 13 - bulk, rail - 6, x + 13 + bulk, rail - 6),
+                    _FLASH if flashing else colour,
+                    10 + bulk,
+                )
     return pen.image.reduce(_SUPERSAMPLING)

@@ -90,6 +90,12 @@ def draw_curves(axes: Axes, curves: Sequence[Curve]) -> None:
     )
 
 
+def place_legend(axes: Axes, corner: Any, anchor: tuple[float, float]) -> None:
+    if (legend := axes.get_legend()) is not None:
+        legend.set_loc(corner)
+        legend.set_bbox_to_anchor(anchor)
+
+
 def scheduler_curves(results: Sequence[Result], key: str, metric: str) -> list[Curve]:
     """One curve for each scheduler, over a swept key."""
     curves, numeric = [], _is_numeric([result.point[key] for result in results])
@@ -124,9 +130,10 @@ def overview(results: Results, metric: str) -> Figure:
         groups.setdefault(others, []).append(result)
     shown = list(groups)[:_MAX_PANELS]
     columns = min(len(shown), 2)
-    figure, panels = new_figure(math.ceil(len(shown) / columns), columns)
+    figure, panels = new_figure(math.ceil(len(shown) / columns), columns, (6.6, 3.6))
     for axes, title in zip(panels, shown, strict=False):
         draw_curves(axes, scheduler_curves(groups[title], key, metric))
+        place_legend(axes, "upper left", (1, 1))  # beside the lines, wherever they run
         axes.set(xlabel=literal(key), ylabel=DESCRIPTIONS[metric])
         axes.set_title(literal(textwrap.fill(title, 60)), fontsize=9)
     for axes in panels[len(shown) :]:

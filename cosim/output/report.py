@@ -87,15 +87,22 @@ def _section(
     others = [name for name in results.metric_names if name != metric]
     details = [
         {"Scheduler": r.scheduler, **{name: format_metric(r, name) for name in others}}
-        | {f"uoi {name}": text for name, text in format_bounds(r).items()}
         for r in ranked
+    ]
+    bounds = [
+        {
+            "Scheduler": r.scheduler,
+            **{f"uoi {name}": text for name, text in format_bounds(r).items()},
+        }
+        for r in ranked
+        if format_bounds(r)
     ]
     replications = max(result.replications for result in group)
     sizes = f"{replications:,} replications, after {group[0].warmup:,} warm-up slots"
     return {
         "title": format_point(group[0].point),
         "sizes": sizes,
-        "tables": [_table(ranking), _table(details)],
+        "tables": [_table(rows) for rows in (ranking, bounds, details) if rows],
     }
 
 

@@ -1,0 +1,86 @@
+"""One peer at one batch size: python peers.py NAME BATCH. Each line on standard input times it."""
+
+import sys
+import time
+
+import numpy as np
+
+rng = np.random.default_rng(0)
+HIDDEN, OUTPUT = (rng.normal(size=shape).astype(np.float32) for shape in ((4, 100), (100, 2)))
+HIDDEN_BIAS, OUTPUT_BIAS = (rng.normal(size=size).astype(np.float32) for size in (100, 2))
+# A policy that balances, so that the peers spend as little on restarts as we do.
+HIDDEN[:, 0], HIDDEN_BIAS[0], OUTPUT[0] = 1e5 * np.array([0.02, 0.05, 1, 0.2]), 0, (0, 1)
+HIDDEN[:, 1], HIDDEN_BIAS[1], OUTPUT[1] = -HIDDEN[:, 0], 0, (1, 0)
+SLOTS = 50
+
+
+def gymnasium_vector(batch):
+    import gymnasium
+
+    envs = gymnasium.make_vec("CartPole-v1", batch)
+    state = {"observations": envs.reset(seed=0)[0]}
+    hidden = np.empty((batch, 100), np.float32)  # preallocated: page faults would slow it fourfold
+
+    def play():
+        for _ in range(SLOTS):
+            np.matmul(state["observations"], HIDDEN, out=hidden)
+            np.add(hidden, HIDDEN_BIAS, out=hidden)
+            np.maximum(hidden, 0, out=hidden)
+            logits = hidden @ OUTPUT + OUTPUT_BIAS
+            state["observations"] = envs.step((logits[:, 1] > logits[:, 0]).astype(int))[0]
+
+    return play
+
+
+def gymnasium_loop(batch):
+    import gymnasium
+
+    envs = [gymnasium.make("CartPole-v1") for _ in range(batch)]
+    observations = [env.reset(seed=0)[0] for env in envs]
+
+    def play():
+        for _ in range(SLOTS):
+            for i, env in enumerate(envs):
+                push_right = int(observations[i][2] + 0.2 * observations[i][3] > 0)
+                observations[i], _, terminated, truncated, _ = env.step(push_right)
+                if terminated or truncated:
+                    observations[i], _ = env.reset()
+
+    return play
+
+
+def gymnax_scan(batch):
+    import gymnax
+    import jax
+
+    env, parameters = gymnax.make("CartPole-v1")
+    keys = jax.random.split(jax.random.key(0), batch)
+    carried = [jax.vmap(env.reset, (0, None))(keys, parameters)]
+
+    def step(carry, key):
+        logits = jax.nn.relu(carry[0] @ HIDDEN + HIDDEN_BIAS) @ OUTPUT + OUTPUT_BIAS
+        advance = jax.vmap(env.step, (0, 0, 0, None))
+        return advance(jax.random.split(key, batch), carry[1], logits.argmax(-1), parameters)[
+            :2
+        ], None
+
+    scan = jax.jit(lambda carry: jax.lax.scan(step, carry, jax.random.split(keys[0], SLOTS))[0])
+
+    def play():
+        carried[0] = jax.block_until_ready(scan(carried[0]))
+
+    return play
+
+
+if __name__ == "__main__":
+    batch = int(sys.argv[2])
+    play = globals()[sys.argv[1]](batch)
+    play()
+    play()
+    print("ready", flush=True)
+    for _ in sys.stdin:
+        start, calls = time.perf_counter(), 0
+        while (elapsed := time.perf_counter() - start) < 0.5:
+            play()
+            calls += 1
+        print(calls * SLOTS * batch / elapsed, flush=True)

@@ -1,0 +1,213 @@
+"""Our whole loop against its peers and its floors, in one run on the same cores. Linux only.
+
+Every figure is the best of several rounds, and only ratios within one run mean anything.
+"""
+
+import argparse
+import operator
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+
+import cosim
+from controllers.mlp import Mlp
+from cosim.core.arrays import zeros
+from cosim.core.stages import chain
+from cosim.core.streams import Stream
+from cosim.engine.jobs import BLOCK_ELEMENTS
+
+HERE = Path(__file__).parent
+SCENARIOS = HERE.parent / "examples" / "scenarios"
+CORES = sorted(os.sched_getaffinity(0))
+ROUNDS = 5
+PEERS = {
+    "Gymnasium vector CartPole, NumPy MLP": ("gymnasium_vector", (1024, 2048, 4096, 8192, 16384)),
+    "gymnax, JAX MLP": ("gymnax_scan", (1024, 4096, 16384, 65536)),
+    "Gymnasium, one cart at a time, no MLP": ("gymnasium_loop", (20,)),
+}
+
+
+def timed(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def best_times(*calls):
+    """Rounds are interleaved, so that a slow spell of the machine hits all alike."""
+    rounds = [[timed(call) for call in calls] for _ in range(ROUNDS + 1)]
+    return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def workload(name, count, subchannels, steps, scheduler="uoi", blocks=4):
+    """A scenario of about `steps` terminal-steps, and the number that it plays."""
+    replications = blocks * max(BLOCK_ELEMENTS // count // 8 * 8, 1)
+    slots = round(steps / (replications * count))
+    sizes = {"slots": slots, "warmup": 0, "replications": replications, "schedulers": [scheduler]}
+    sizes |= {"plants.0.count": count, "channel.subchannels": subchannels}
+    scenario = cosim.load(SCENARIOS / f"{name}.toml", sizes)
+    played = slots + getattr(scenario.plants[0], "max_steps", 0)  # the last episodes are played out
+    return scenario, played * replications * count
+
+
+def runner(scenario, workers):
+    return lambda: cosim.run(scenario, workers=workers)
+
+
+def peer_speed(python, name, batch, core_sets):
+    """Steps per second of one process on each set of cores, together."""
+    with ExitStack() as stack:
+        processes = [
+            stack.enter_context(
+                subprocess.Popen(
+                    [
+                        "taskset",
+                        "-c",
+                        ",".join(map(str, cores)),
+                        python,
+                        HERE / "peers.py",
+                        name,
+                        str(batch),
+                    ],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    text=True,
+                    bufsize=1,
+                )
+            )
+            for cores in core_sets
+        ]
+        if not all(process.stdout.readline() for process in processes):
+            sys.exit(f"the peer {name} failed")
+        speeds = []
+        for _ in range(3):
+            for process in processes:
+                process.stdin.write("go\n")
+            speeds.append(sum(float(process.stdout.readline()) for process in processes))
+        return max(speeds)
+
+
+def against_peers(gymnax_python):
+    scenario, steps = workload("cartpole", 20, 2, 8e7, blocks=2 * len(CORES))
+    ours = steps / best_times(runner(scenario, len(CORES)))[0]
+    print(f"CartPole, N = 20, uoi, MLP, on {len(CORES)} cores: {ours / 1e6:.1f} million steps/s")
+    for label, (name, batches) in PEERS.items():
+        python = gymnax_python if name == "gymnax_scan" else sys.executable
+        if python is None:
+            print(f"  {label}: not run; give --gymnax-python")
+            continue
+        layouts = {"one process": [CORES], "a process per core": [[core] for core in CORES]}
+        for layout, core_sets in layouts.items():
+            speed, batch = max(
+                (peer_speed(python, name, size, core_sets), size) for size in batches
+            )
+            found = f"{speed / 1e6:.2f} million at batch {batch}"
+            print(f"  {label}, {layout}: {found}; ours is {ours / speed:.1f} times that")
+
+
+def floor(name, steps):
+    """A call that does only the unavoidable work of so many terminal-steps."""
+    draws, stream = zeros(BLOCK_ELEMENTS), Stream(0)
+    third = stream.uniform(draws)  # the Wiener source's weight
+    if name == "cartpole":
+        third = Mlp().network().margin().bind(zeros(BLOCK_ELEMENTS, 4), zeros(BLOCK_ELEMENTS, 1))
+    return chain(
+        *[chain(stream.normal(draws), stream.uniform(draws), third)] * (steps // BLOCK_ELEMENTS)
+    )
+
+
+def against_floors():
+    for name, count, wanted in (("cartpole", 20, 4e7), ("wiener", 30, 1.5e8)):
+        scenario, steps = workload(name, count, 2, wanted)
+        halves = [floor(name, steps // 2) for _ in range(2)]
+        with ThreadPoolExecutor(2) as pool:
+            lowest, lowest_on_two, one, two = best_times(
+                floor(name, steps),
+                lambda halves=halves: list(pool.map(operator.call, halves)),
+                runner(scenario, 1),
+                runner(scenario, 2),
+            )
+        print(f"{name}, N = {count}, uoi: {one / steps * 1e9:.1f} ns a terminal-step on one core")
+        print(f"  floor {lowest / steps * 1e9:.1f} ns; ours over the floor {one / lowest:.2f}")
+        print(
+            f"  two workers over one {one / two:.2f}; the floor's own {lowest / lowest_on_two:.2f}"
+        )
+
+
+def over_fleet_size():
+    counts = (10, 100, 1000, 10_000, 100_000)
+    print(f"ns a terminal-step on one core, K = N/10, for N = {counts}:")
+    for name, wanted in (("wiener", 6e7), ("cartpole", 6e7)):
+        for kind in ("uoi", "uoi-csma"):
+            loads = [
+                workload(
+                    name,
+                    n,
+                    n // 10,
+                    wanted,
+                    {"kind": kind} | ({"window": 8 * n // 10} if "csma" in kind else {}),
+                    1,
+                )
+                for n in counts
+            ]
+            times = best_times(*(runner(scenario, 1) for scenario, _ in loads))
+            costs = [
+                seconds / steps * 1e9 for seconds, (_, steps) in zip(times, loads, strict=True)
+            ]
+            listed = ", ".join(f"{cost:.1f}" for cost in costs)
+            print(f"  {name}, {kind}: {listed}; spread {max(costs) / min(costs):.2f}")
+
+
+def command_cost(*arguments):
+    """The least seconds and the most megabytes of a `cosim` command, over three runs."""
+    costs = []
+    for _ in range(3):
+        start, quiet = time.perf_counter(), subprocess.DEVNULL
+        process = subprocess.Popen(
+            [sys.executable, "-m", "cosim", *map(str, arguments)], stdout=quiet, stderr=quiet
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"cosim {arguments} failed")
+        costs.append((time.perf_counter() - start, usage.ru_maxrss / 1024))
+    return min(seconds for seconds, _ in costs), max(memory for _, memory in costs)
+
+
+def commands():
+    def run(name, **keys):
+        settings = [f"--set={key.replace('__', '.')}={value}" for key, value in keys.items()]
+        return ("run", SCENARIOS / f"{name}.toml", "--set=schedulers=['uoi']", *settings)
+
+    large = {"plants__0__count": 100_000, "channel__subchannels": 10_000, "replications": 4}
+    cases = {
+        "cosim --help": ("--help",),
+        "a tiny CartPole run": run("cartpole", slots=100, warmup=0, replications=4),
+        "a tiny Wiener run, with its bound": run("wiener", slots=100, warmup=0, replications=4),
+        "CartPole, N = 20, 2,000 slots": run("cartpole", slots=2000, warmup=0, replications=816),
+        "CartPole, N = 20, 20,000 slots": run("cartpole", slots=20_000, warmup=0, replications=816),
+        "CartPole, N = 100,000": run("cartpole", slots=100, warmup=0, **large),
+    }
+    for label, arguments in cases.items():
+        seconds, megabytes = command_cost(*arguments)
+        print(f"{label}: {seconds:.2f} s, {megabytes:.0f} MB")
+
+
+def over_slots():
+    (short, _), (long, _) = (workload("wiener", 30, 2, steps) for steps in (4e7, 4e8))
+    first, second = best_times(runner(short, 1), runner(long, 1))
+    print(f"{long.slots / short.slots:.1f} times the slots: {second / first:.1f} times the time")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--gymnax-python", help="an interpreter with requirements.txt installed")
+    options = parser.parse_args()
+    commands()  # first: a child's peak memory starts from this process's
+    against_peers(options.gymnax_python)
+    against_floors()
+    over_fleet_size()
+    over_slots()

@@ -1,0 +1,149 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import minimize_scalar
+
+import cosim
+from channels.solvers import relaxation
+from channels.solvers.priced import PricedProblem
+from channels.solvers.source import Grid, sources_of
+from cosim.scenario.points import single_point
+from helpers import RARE_WEIGHTS, assert_near, example, first, scenario
+
+MARKOV = {
+    "kind": "markov",
+    "weights": [1, 20, 1],
+    "transitions": [[0.9, 0.1, 0], [0.2, 0.5, 0.3], [0.5, 0, 0.5]],
+}
+COIN = {"kind": "discrete", "values": [-1, 1], "probabilities": [0.5, 0.5]}
+
+
+def fleet_of(source, overrides=None):
+    return single_point(cosim.load(source, overrides), "a test").fleet
+
+
+def relative_value_iteration(backup, shape):
+    values = np.zeros(shape)
+    for _ in range(20_000):
+        change = backup(values) - values
+        values += change / 2  # damped, so that periodic chains converge
+        values -= values.flat[0]
+        if np.ptp(change) < 1e-9:
+            return change.flat[0]
+    raise AssertionError("did not converge")
+
+
+@pytest.mark.parametrize(("context", "a"), [(RARE_WEIGHTS, 1.0), (MARKOV, 1.05), ("constant", 0.8)])
+def test_policy_iteration_matches_relative_value_iteration(context, a):
+    (source,) = sources_of(fleet_of(scenario({"kind": "tracking", "a": a, "context": context})))
+    grid, success, price = Grid(source, 1, 30, 60), 0.7, 12.0
+    weights, moves = np.array(source.weights.weights)[:, None], np.array(source.weights.transitions)
+
+    def backup(values):
+        silent = weights * grid.penalty + moves @ values @ grid.drift.T
+        return np.minimum(silent, price + (1 - success) * silent + success * silent[:, :1])
+
+    problem = PricedProblem(grid, success)
+    policy = problem.solve(price, problem.always_transmit())
+    gain = relative_value_iteration(backup, policy.transmit.shape)
+    assert policy.cost + price * policy.rate == pytest.approx(gain, rel=1e-7)
+
+
+@pytest.mark.parametrize(("rate", "success"), [(0.25, 0.8), (0.17, 0.55), (0.4, 1.0)])
+def test_aoi_optimal_meets_the_dual_bound_of_relative_value_iteration(rate, success):
+    ages = np.arange(1.0, 61)
+
+    def dual(price):
+        def backup(values):
+            older = np.append(values[1:], values[-1])
+            return ages + np.minimum(older, price + (1 - success) * older + success * values[0])
+
+        return relative_value_iteration(backup, ages.shape) - price * rate
+
+    optimum = -minimize_scalar(lambda price: -dual(price), bounds=(0, 100), method="bounded").fun
+    result = first(
+        "wiener",
+        [{"kind": "aoi-optimal", "rate": rate}],
+        success=success,
+        slots=20_000,
+        replications=128,
+    )
+    assert_near(result.metrics["age"], optimum, reference_error=1e-4)
+    assert_near(result.metrics["update_rate"], rate, reference_error=1e-4)
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        {"kind": "wiener", "context": MARKOV, "noise": "laplace", "noise_std": 30},
+        {"kind": "wiener", "noise": COIN, "context": RARE_WEIGHTS},
+        {"kind": "wiener", "noise": "uniform", "penalty": "absolute"},
+        {"kind": "tracking", "a": -1.15, "noise_std": 0.01},
+        {"kind": "linear", "a": 0.6, "noise_cov": 4},
+    ],
+)
+@pytest.mark.parametrize("rate", [0.04, 0.3, 1.0])
+def test_uoi_optimal_meets_its_rate_and_its_predicted_cost(plant, rate):
+    result = first(
+        plant, [{"kind": "uoi-optimal", "rate": rate}], success=0.8, warmup=1000, replications=512
+    )
+    assert_near(result.metrics["update_rate"], rate, reference_error=0.003)
+    assert_near(result.metrics["uoi"], result.bounds.lower, reference_error=0.003)
+
+
+def test_the_optimum_of_a_coin_walk_by_hand():
+    # Transmitting at abs(Q) = 3: a cycle has 9 slots, and its squared errors sum to 12 + 9.
+    found = relaxation.relax(fleet_of(scenario({"kind": "wiener", "noise": COIN})), 1 / 9)
+    assert found.uoi == pytest.approx(21 / 9)
+
+
+@pytest.mark.parametrize(("count", "bound"), [(10, 8.36), (30, 13.79), (50, 21.00)])
+def test_the_lower_bound_meets_the_independent_implementation(count, bound):
+    found = relaxation.relax(fleet_of(example("wiener"), {"plants.0.count": count}), 2)
+    assert found.uoi == pytest.approx(bound, rel=0.005)
+
+
+@settings(max_examples=12)
+@given(
+    counts=st.tuples(st.integers(1, 6), st.integers(1, 6)),
+    k=st.integers(1, 3),
+    a=st.floats(0.5, 1.05),
+    worst=st.floats(0.6, 1),
+    context=st.sampled_from([RARE_WEIGHTS, MARKOV, "constant"]),
+)
+def test_no_scheduler_falls_below_the_lower_bound(counts, k, a, worst, context):
+    plants = [
+        {"kind": "wiener", "count": counts[0], "context": context},
+        {"kind": "tracking", "count": counts[1], "a": a, "noise_std": 2},
+    ]
+    kinds = ["uoi-whittle", "uoi", "max-error", "aoi", "priority-csma", "round-robin"]
+    table = scenario(
+        "wiener", kinds, success={"from": worst, "to": 1}, subchannels=k, plants=plants
+    )
+    for result in cosim.run(table):
+        uoi = result.metrics["uoi"]
+        assert uoi.mean + 2 * uoi.half_width >= result.bounds.lower
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"channel": {"kind": "bernoulli", "delay": 1}},
+        {"channel": {"kind": "gilbert-elliott", "good_to_bad": 0.1, "bad_to_good": 0.5}},
+        {"plants": [{"kind": "wiener", "context": "periodic"}]},
+        {"plants": [{"kind": "tracking", "a": 0.9, "predictor": "hold"}]},
+        {"plants": [{"kind": "cartpole"}]},
+    ],
+)
+def test_where_the_model_does_not_hold_the_bound_is_omitted_and_the_index_refused(keys):
+    assert first(slots=20, **keys).bounds.lower is None
+    with pytest.raises(cosim.InputError, match="scheduler 'uoi-whittle' needs"):
+        first("wiener", ["uoi-whittle"], **keys)
+
+
+def test_a_grid_that_has_not_converged_is_reported(monkeypatch):
+    monkeypatch.setattr(relaxation, "_MAX_UNKNOWNS", 12)
+    result = first({"kind": "wiener", "noise_std": 1.2345}, [{"kind": "uoi-optimal", "rate": 0.05}])
+    assert any("has not converged" in text for text in result.warnings)
+    assert result.bounds.lower is None

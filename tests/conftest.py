@@ -1,0 +1,35 @@
+from types import SimpleNamespace
+
+import pytest
+import tomli_w
+from hypothesis import settings
+
+from cosim.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        try:
+            code = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def toml(tmp_path):
+    def write(table, name="scenario.toml"):
+        (tmp_path / name).write_text(tomli_w.dumps(table), encoding="utf-8")
+        return tmp_path / name
+
+    return write

@@ -1,0 +1,32 @@
+import os
+import sys
+
+from helpers import in_subprocess
+
+DRAW = """
+import numpy, cosim.core.streams as streams
+out = numpy.zeros(3)
+streams.Stream(0).uniform(out)()
+print(out.tolist())
+"""
+
+
+def draw(**environment):
+    return in_subprocess([sys.executable, "-c", DRAW], env=os.environ | environment)
+
+
+def test_compilation_is_announced_once_and_a_damaged_cache_is_survived(tmp_path):
+    cold, warm = (draw(NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert "compiling" in cold.stderr
+    assert warm.stderr == ""
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(file.read_bytes()[:20])
+    assert draw(NUMBA_CACHE_DIR=str(tmp_path)).stdout == cold.stdout
+
+
+def test_an_unwritable_cache_still_runs(tmp_path):
+    (tmp_path / "file").touch()  # nobody can make a folder inside a file, not even root
+    only_there = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
+    done = draw(NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"), **only_there)
+    assert "compiling" in done.stderr
+    assert done.stdout == draw().stdout

@@ -1,0 +1,93 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import cosim
+from cosim.engine.jobs import measure
+from helpers import RARE_WEIGHTS, assert_near, block_of, first, recorded, scenario
+
+
+def test_a_delivery_sets_the_estimate_and_the_next_age_is_one():
+    trace = recorded(count=3, success=0.6)
+    state, estimate, age = trace["state_0"], trace["estimate_0"], trace["age"]
+    delivered = trace["delivered"][:-1] > 0
+    np.testing.assert_array_equal(estimate[0], state[0])
+    np.testing.assert_array_equal(estimate[1:], np.where(delivered, state[:-1], estimate[:-1]))
+    np.testing.assert_array_equal(age[1:], np.where(delivered, 1, age[:-1] + 1))
+
+
+def test_metrics_are_the_means_of_the_trace_before_the_delivery():
+    plant = {"kind": "wiener", "context": RARE_WEIGHTS}
+    result = first(plant, count=5, success=0.7, slots=301, record=301, replications=1)
+    trace = result.recorded
+    square = (trace["state_0"] - trace["estimate_0"]) ** 2
+    expected = {"uoi": trace["weight_0"] * square, "mse": square, "age": trace["age"]}
+    expected |= {"update_rate": trace["transmitted"], "delivery_rate": trace["delivered"]}
+    assert {name: found.mean for name, found in result.metrics.items()} == pytest.approx(
+        {name: values.mean() for name, values in expected.items()}
+    )
+    assert trace["slot"][[0, -1], 0].tolist() == [200, 500]
+
+
+def test_every_scheduler_faces_the_same_noise_weights_and_link():
+    plant = {"kind": "wiener", "context": RARE_WEIGHTS}
+    one, other = (recorded(plant, [kind], 4, 0.5, 2) for kind in ("randomized", "uoi-csma"))
+    for name in ("state_0", "weight_0"):
+        np.testing.assert_array_equal(one[name], other[name])
+    one, other = (recorded(plant, [kind], 4, 0.5, 2) for kind in ("randomized", "uoi"))
+    both = (one["transmitted"] * other["transmitted"]) > 0
+    np.testing.assert_array_equal(one["delivered"][both], other["delivered"][both])
+
+
+def test_ideal_ignores_budget_loss_and_delay():
+    result = first(
+        "wiener", ["ideal"], 5, channel={"kind": "bernoulli", "success": 0.1, "delay": 3}
+    )
+    assert result.metrics["age"].mean == result.metrics["delivery_rate"].mean == 1
+
+
+def test_more_subchannels_than_terminals_is_valid():
+    assert first(count=2, subchannels=50).metrics["update_rate"].mean == 1
+
+
+def test_a_metric_of_one_plant_entry_is_averaged_over_that_entry_alone():
+    plants = [{"kind": "wiener", "count": 3}, {"kind": "tracking", "noise_std": 2}]
+    result = first("wiener", ["ideal"], plants=plants)
+    assert_near(result.metrics["tracking_error"], 4)
+    assert_near(result.metrics["mse"], 7 / 4)
+
+
+def test_aoii_counts_the_slots_since_the_estimate_was_last_correct():
+    plant = {"kind": "wiener", "aoii_tolerance": 1.2}
+    result = first(plant, ["round-robin"], 7, 0.7, slots=300, warmup=0, record=300, replications=1)
+    trace, run, values = result.recorded, np.zeros(7), []
+    for error, delivered in zip(
+        trace["state_0"] - trace["estimate_0"], trace["delivered"], strict=True
+    ):
+        values.append((run + 1) * (np.abs(error) > 1.2))
+        run = values[-1] * (1 - delivered)
+    assert result.metrics["aoii"].mean == pytest.approx(np.mean(values))
+
+
+def test_memory_does_not_grow_with_slots():
+    def peak(slots):
+        block = block_of(scenario("cartpole", count=20, slots=slots))
+        tracemalloc.start()
+        measure(block, 0, lambda _: None)
+        return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+
+    peak(10)
+    assert peak(20_000)[0] < peak(200)[0] + 20_000
+
+
+class Greedy(cosim.Scheduler):
+    def start(self, view):
+        return lambda: view.age > 2
+
+
+def test_a_scheduler_over_its_budget_is_refused_by_name():
+    with pytest.raises(
+        cosim.InputError, match=r"scheduler 'hog' picked 5 terminals .* budget of 2"
+    ):
+        first("wiener", [Greedy(name="hog")], 5, 1.0, 2)

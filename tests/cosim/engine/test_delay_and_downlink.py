@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from scipy.linalg import solve_discrete_lyapunov
+
+import cosim
+from helpers import assert_identical, assert_near, first, recorded, scenario
+
+SCALAR = {"kind": "linear", "a": 1.1, "b": 1, "controller": {"kind": "linear", "gain": 0.8}}
+
+
+@pytest.mark.parametrize("delay", [1, 4])
+def test_age_and_error_under_a_fixed_delay(delay):
+    result = first(
+        SCALAR, channel={"kind": "bernoulli", "success": 0.8, "delay": delay}, replications=256
+    )
+    assert_near(result.metrics["age"], delay + 1 / 0.8)
+    growth = 1.21**delay * 0.8 * 1.21 / (1 - 0.2 * 1.21)  # E[a^(2 age)]
+    assert_near(result.metrics["mse"], (growth - 1) / 0.21)
+
+
+def test_age_under_a_random_delay_ignores_overtaken_packets():
+    delay = {"values": [0, 2, 5], "probabilities": [0.2, 0.5, 0.3]}
+    arrived_within = 0.9 * np.array([0.2, 0.2, 0.7, 0.7, 0.7] + [1] * 50)
+    age = 1 + np.cumprod(1 - arrived_within).sum()
+    result = first(channel={"kind": "bernoulli", "success": 0.9, "delay": delay}, replications=256)
+    assert_near(result.metrics["age"], age)
+    assert_near(result.metrics["mse"], age)
+
+
+def test_a_late_sample_is_rolled_through_the_actions_since_and_never_crosses_a_restart():
+    plant = {"kind": "cartpole", "force_noise_std": 0, "max_steps": 17}
+    delay = {"values": [0, 3, 9], "probabilities": [0.2, 0.4, 0.4]}
+    result = first(
+        plant, ["round-robin"], 3, channel={"kind": "bernoulli", "delay": delay}, slots=300
+    )
+    assert result.metrics["mse"].mean == 0
+    assert result.metrics["age"].mean > 3
+
+
+@pytest.mark.parametrize("actuator", ["zero", "hold", "buffer"])
+@pytest.mark.parametrize("plant", [SCALAR, {"kind": "cartpole"}])
+def test_zero_delay_and_a_perfect_downlink_change_no_bit(plant, actuator):
+    plain = scenario(plant, ["uoi", "aloha"], 4, 0.8, 2, slots=300)
+    explicit = {"channel.delay": {"values": [0], "probabilities": [1]}, "downlink": "bernoulli"}
+    assert_identical(cosim.run(plain), cosim.run(plain, explicit | {"plants.0.actuator": actuator}))
+
+
+def state_variance(actuator, **keys):
+    plant = SCALAR | {"cost": {"q": 1, "r": 0}, "actuator": actuator, **keys}
+    downlink = {"kind": "bernoulli", "success": 0.75}
+    return first(plant, ["ideal"], 8, downlink=downlink, replications=128).metrics["control_cost"]
+
+
+def test_applying_zero_has_the_closed_form_variance():
+    assert_near(state_variance("zero"), 1 / (1 - 0.75 * 0.3**2 - 0.25 * 1.1**2))
+
+
+def test_holding_has_the_variance_of_its_jump_linear_system():
+    arrives, lost = np.array([[0.3, 0], [-0.8, 0]]), np.array([[1.1, 1], [0, 1]])  # (x, last u)
+    second_moment = 0.75 * np.kron(arrives, arrives) + 0.25 * np.kron(lost, lost)
+    assert_near(state_variance("hold"), np.linalg.solve(np.eye(4) - second_moment, [1, 0, 0, 0])[0])
+
+
+def test_a_long_buffer_is_like_losing_the_state_instead():
+    error = 0.25 / (1 - 0.25 * 1.21)  # of the estimate that the applied action rests on
+    expected = solve_discrete_lyapunov([[0.3]], [[1 + (1.21 - 0.09) * error]]).item()
+    assert_near(state_variance("buffer", buffer_length=12), expected)
+
+
+def test_a_buffer_follows_the_future_reference_and_then_runs_dry(tmp_path):
+    (tmp_path / "down.csv").write_text("1\n0\n0\n0\n0\n1\n")
+    reference = {"kind": "sine", "period": 40}
+    plant = {"kind": "tracking", "a": 0, "noise_std": 0, "reference": reference}
+    plant |= {"actuator": "buffer", "buffer_length": 2}
+    state = recorded(plant, slots=7, downlink={"kind": "trace", "path": tmp_path / "down.csv"})[
+        "state_0"
+    ]
+    expected = np.sin(np.arange(7) * np.pi / 20) * [1, 1, 1, 1, 0, 0, 1]
+    np.testing.assert_allclose(state[:, 0], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("plant", "downlink", "message"),
+    [
+        ("wiener", {}, "no plant takes actions"),
+        (SCALAR, {"delay": 1}, "cannot delay"),
+        (SCALAR, {"subchannels": 2}, "a downlink of its own"),
+        ({"kind": "gymnasium", "id": "CartPole-v1", "controller": "mlp"}, {}, "none means zero"),
+    ],
+)
+def test_a_downlink_without_meaning_is_refused(plant, downlink, message):
+    with pytest.raises(cosim.InputError, match=message):
+        first(plant, downlink={"kind": "bernoulli", **downlink})

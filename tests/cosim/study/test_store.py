@@ -1,0 +1,155 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+
+import cosim
+from cosim.study import workers
+from helpers import SAMPLES, assert_identical, command, scenario
+
+STUDY = scenario("wiener", ["uoi", "aoi"], 2000, 0.8, 200, slots=50, warmup=0, replications=12)
+
+
+@pytest.fixture
+def simulated(monkeypatch):
+    jobs, simulate = [], workers.simulate
+    monkeypatch.setattr(
+        workers, "simulate", lambda job, report: jobs.append(job) or simulate(job, report)
+    )
+    return jobs
+
+
+def contents(folder):
+    return {
+        path: path.read_bytes()
+        for path in folder.rglob("*")
+        if path.is_file() and path.name != ".lock"
+    }
+
+
+def wait_for_a_block(folder, process):
+    deadline = time.monotonic() + 200
+    while not list(folder.glob("blocks/*.npz")):
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_holds_its_folder_and_then_resumes_bit_for_bit(
+    stop, toml, tmp_path, simulated
+):
+    path, out = toml(STUDY | {"slots": 1500, "replications": 48}), tmp_path / "out"
+    arguments = command("run", path, "--out", out, "--workers", 1)
+    default_interrupt = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with subprocess.Popen(
+        arguments, stderr=subprocess.PIPE, text=True, **default_interrupt
+    ) as process:
+        wait_for_a_block(out, process)
+        process.send_signal(signal.SIGSTOP)
+        with pytest.raises(cosim.InputError, match="in use by another run"):
+            cosim.run(path, out=out)
+        process.send_signal(stop)
+        process.send_signal(signal.SIGCONT)
+        assert "Traceback" not in process.communicate()[1]
+    assert process.returncode == (130 if stop == signal.SIGINT else -stop)
+    kept = len(list(out.glob("blocks/*.npz")))
+    resumed = cosim.run(path, out=out)
+    assert 0 < len(simulated) == 24 - kept < 24
+    assert_identical(resumed, cosim.run(path))
+    assert_identical(resumed, cosim.load_results(out))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:900] + bytes([b[900] ^ 1]) + b[901:]],
+)
+def test_a_damaged_block_alone_is_recomputed(damage, tmp_path, simulated):
+    clean = cosim.run(STUDY, out=tmp_path)
+    block = tmp_path / "blocks" / "0-1-1-4.npz"
+    block.write_bytes(damage(block.read_bytes()))
+    simulated.clear()
+    assert_identical(cosim.run(STUDY, out=tmp_path), clean)
+    assert [(job.scheduler, job.block) for job in simulated] == [(1, 1)]
+
+
+def test_a_full_disk_gives_a_message_and_keeps_finished_blocks(tmp_path, monkeypatch, simulated):
+    def full_after_two_blocks(_):
+        if len(list(tmp_path.glob("blocks/*.npz"))) >= 2:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full_after_two_blocks)
+        with pytest.raises(cosim.InputError, match=r"No space left.*free some space"):
+            cosim.run(STUDY, out=tmp_path)
+    assert len(list(tmp_path.glob("blocks/*"))) == 2
+    simulated.clear()
+    cosim.run(STUDY, out=tmp_path)
+    assert len(simulated) == 4
+
+
+def test_an_unwritable_folder_is_refused_before_any_work(tmp_path, simulated):
+    (tmp_path / "file").touch()
+    with pytest.raises(cosim.InputError, match="cannot write"):
+        cosim.run(STUDY, out=tmp_path / "file" / "out")
+    assert simulated == []
+
+
+@pytest.mark.parametrize("changed", ["seed", "trace", "policy", "code"])
+def test_a_different_study_never_touches_the_folder(changed, tmp_path, toml):
+    module = f"penalty_for_{changed}"
+    (tmp_path / "link.csv").write_text("1\n0\n")
+    (tmp_path / f"{module}.py").write_text("def delta(error):\n    return error**2\n")
+    shutil.copy(SAMPLES / "policy-v1.safetensors", tmp_path / "policy")
+    plant = {
+        "kind": "cartpole",
+        "controller": {"kind": "mlp", "path": "policy"},
+        "penalty": f"{module}:delta",
+    }
+    path = toml(scenario(plant, channel={"kind": "trace", "path": "link.csv"}, slots=20))
+    cosim.run(path, out=tmp_path / "out")
+    cosim.run(path, out=tmp_path / "out")
+    before = contents(tmp_path / "out")
+    edits = {
+        "trace": ("link.csv", b"0\n1\n"),
+        "code": (f"{module}.py", b"def delta(error):\n    return error**4\n"),
+    }
+    policy = (tmp_path / "policy").read_bytes()
+    name, content = edits.get(
+        changed, ("policy", policy[:-4] + bytes(4) if changed == "policy" else policy)
+    )
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(cosim.InputError, match="holds a different study"):
+        cosim.run(path, {"seed": int(changed == "seed")}, out=tmp_path / "out")
+    assert contents(tmp_path / "out") == before
+
+
+def test_someone_elses_results_are_not_overwritten(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(cosim.InputError, match="not from this study"):
+        cosim.run(STUDY, out=tmp_path)
+    assert contents(tmp_path) == {tmp_path / "results.csv": b"mine"}
+
+
+def test_results_of_format_1_still_open_whole():
+    results = cosim.load_results(SAMPLES / "study-v1")
+    assert results.to_dataframe().query("scheduler == 'turns' and metric == 'age'")[
+        "mean"
+    ].tolist() == [1.5, 2.5]
+    assert len(results.trace()) == 2 * 2 * (2 + 4)
+    assert results.replications().replication.max() == results.terminals().terminal.max() == 3
+    assert results[0].bounds.lower > 0
+
+
+def test_a_study_of_format_1_resumes_and_the_engine_still_computes_its_numbers(tmp_path, simulated):
+    """If the numbers change on purpose, raise ENGINE_REVISION and add a new sample."""
+    shutil.copytree(SAMPLES / "study-v1", tmp_path / "study")
+    stored = cosim.run(SAMPLES / "scenario-v1.toml", out=tmp_path / "study")
+    assert simulated == []
+    for old, new in zip(stored, cosim.run(SAMPLES / "scenario-v1.toml"), strict=True):
+        np.testing.assert_allclose(old.samples["uoi"], new.samples["uoi"], rtol=1e-9)

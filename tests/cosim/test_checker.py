@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+import cosim
+from channels.schedulers.csma import UoiCsma
+from helpers import assert_identical, scenario
+
+
+def scheduler(pick):
+    class Mine(cosim.Scheduler):
+        def start(self, view):
+            return lambda: pick(view)
+
+    return Mine(name="mine")
+
+
+@pytest.mark.parametrize(
+    ("pick", "message"),
+    [
+        (lambda view: view.age > 0, "over its budget"),
+        (lambda view: view.top_k(view.age).T, r"returned the shape \(7, 3\); return \(3, 7\)"),
+        (lambda view: view.top_k(view.age) * 2, "other than 0 and 1"),
+        (lambda view: view.top_k(view.age * np.nan), "NaN"),
+        (lambda view: None, "return an array"),
+        (lambda view: view.top_k(np.random.random(view.age.shape)), "two results for one seed"),
+        (lambda view: view.age.fill(0), "read-only"),
+        (lambda view: view.ages, r"raised AttributeError.*test_checker\.py, line"),
+    ],
+)
+def test_a_faulty_scheduler_is_caught_by_name(pick, message):
+    with pytest.raises(cosim.InputError, match=f"scheduler 'mine'.*{message}"):
+        cosim.check(scheduler(pick))
+
+
+def test_state_shared_between_blocks_is_caught():
+    shared = {}
+
+    class Leaky(cosim.Scheduler):
+        def start(self, view):
+            shared["age"] = view.age
+            return lambda: view.top_k(shared["age"])
+
+    with pytest.raises(cosim.InputError, match="two results"):
+        cosim.check(Leaky)
+
+
+def test_a_faulty_plant_and_link_are_caught():
+    class Flat(cosim.Plant):
+        states = 2
+
+        def step(self, state, action, noise):
+            return state[:, 0]
+
+    class Boastful(cosim.Link):
+        def success_probability(self, terminals):
+            return 80
+
+        def start(self, view):
+            return lambda: view.zeros(bool)
+
+    with pytest.raises(cosim.InputError, match="returned the shape"):
+        cosim.check(Flat)
+    with pytest.raises(cosim.InputError, match="success_probability"):
+        cosim.check(Boastful)
+
+
+def test_sound_components_pass_and_match_the_built_in_ones():
+    cosim.check(UoiCsma)
+    cosim.check(scheduler(lambda view: view.top_k(view.rng.random(view.age.shape))))
+
+    class Walk(cosim.Plant):
+        def step(self, state, action, noise):
+            return state + noise
+
+    built_in = scenario("wiener", [{"kind": "max-error", "name": "mine"}], 5, 0.8)
+    own = {"plants": [Walk(count=5)], "schedulers": [scheduler(lambda v: v.top_k(v.squared_error))]}
+    assert cosim.run(built_in)[0].metrics == cosim.run(built_in, own)[0].metrics
+    assert_identical(cosim.run(built_in), cosim.run(cosim.Scenario(**built_in)))

@@ -1,0 +1,58 @@
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+
+import cosim.envs
+from helpers import GOOD_GAIN, assert_near, example, first, scenario
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["Scheduling", "RemoteControl"])
+@pytest.mark.parametrize("source", [None, *map(example, ["cartpole", "lqg", "tracking"])])
+def test_gymnasiums_checker_passes(name, source):
+    check_env(gymnasium.make(f"cosim/{name}-v0", scenario=source).unwrapped)
+
+
+def test_oldest_first_earns_the_closed_form_age():
+    env = gymnasium.make(
+        "cosim/Scheduling-v0", scenario=scenario(count=5), metric="age", episode_slots=20
+    )
+    observation, _ = env.reset(seed=0)
+    for slot in range(20):
+        observation, reward, terminated, truncated, _ = env.step(observation[10:15] / 10)
+        assert (terminated, truncated) == (False, slot == 19)
+    assert reward == -3
+
+
+def test_the_vector_environment_agrees_with_the_engine_and_restarts():
+    table = scenario("wiener", ["max-error"], 6, 0.8, 2, slots=100, warmup=1, replications=2048)
+    envs = gymnasium.make_vec("cosim/Scheduling-v0", 2048, scenario=table, episode_slots=100)
+    assert isinstance(envs, cosim.envs.SchedulingVectorEnv)
+    (observations, _), total = envs.reset(seed=0), 0
+    for _ in range(100):
+        observations, rewards, _, truncated, _ = envs.step(observations[:, :6] / 10)
+        total -= rewards.mean() / 100
+    assert_near(cosim.run(table)[0].metrics["uoi"], total, reference_error=0.005)
+    assert truncated.all()
+    observations, rewards, _, truncated, _ = envs.step(observations[:, :6])
+    assert not np.column_stack([truncated, rewards, observations[:, :6]]).any()
+
+
+def test_the_remote_controller_survives_as_long_as_in_the_engine():
+    plant = {"kind": "cartpole", "controller": GOOD_GAIN}
+    env = gymnasium.make(
+        "cosim/RemoteControl-v0", scenario=scenario(plant, ["randomized"], 12, 0.9)
+    )
+    lengths = []
+    for seed in range(300):
+        (observation, _), steps, done = env.reset(seed=seed), 0, False
+        while not done:
+            action = int(-np.dot(GOOD_GAIN["gain"], observation[:4]) > 0)
+            observation, reward, terminated, truncated, _ = env.step(action)
+            steps, done = steps + reward, terminated or truncated
+        lengths.append(steps)
+    error = 4 * np.std(lengths) / np.mean(lengths) / 300**0.5
+    assert_near(
+        first(plant, ["randomized"], 12, 0.9).metrics["steps_survived"], np.mean(lengths), error
+    )

@@ -1,0 +1,85 @@
+"""Small scenarios and comparisons that the tests share."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import cosim
+from cosim.engine.block import Block
+from cosim.scenario.points import single_point
+
+ROOT = Path(__file__).parents[2]
+EXAMPLES = ROOT / "examples"
+SAMPLES = ROOT / "tests" / "samples"
+GOOD_GAIN = {"kind": "linear", "gain": [-0.02, -0.05, -1.0, -0.2]}
+RARE_WEIGHTS = {"kind": "iid", "weights": [1, 100], "probabilities": [0.95, 0.05]}
+UNIT_DRIFT = {"kind": "discrete", "values": [1], "probabilities": [1]}
+
+
+def example(name):
+    return EXAMPLES / "scenarios" / f"{name}.toml"
+
+
+def scenario(plant="wiener", schedulers=("uoi",), count=1, success=1.0, subchannels=1, **keys):
+    plant = {"kind": plant} if isinstance(plant, str) else plant
+    channel = {"kind": "bernoulli", "success": success, "subchannels": subchannels}
+    sizes = {"slots": 2000, "warmup": 200, "replications": 32}
+    return {
+        **sizes,
+        "plants": [{"count": count, **plant}],
+        "channel": channel,
+        "schedulers": list(schedulers),
+        **keys,
+    }
+
+
+def first(*args, **keys):
+    """The first result of a small scenario."""
+    return cosim.run(scenario(*args, **keys))[0]
+
+
+def recorded(*args, slots=200, **keys):
+    """The trace's columns, each (slots, terminals)."""
+    return first(
+        *args, slots=slots, record=slots, **{"warmup": 0, "replications": 1, **keys}
+    ).recorded
+
+
+def block_of(table, replications=4):
+    point = single_point(cosim.load(table), "a test")
+    return Block(point, point.scenario.schedulers[0], 0, replications)
+
+
+def assert_near(estimate, truth, reference_error=0.0):
+    """Within twice the 95% half-width, about 4 standard errors, plus the reference's own error."""
+    assert estimate.half_width < 0.2 * abs(truth), "the run is too short to test anything"
+    allowed = 2 * estimate.half_width + (reference_error + 1e-12) * abs(truth)
+    assert abs(estimate.mean - truth) <= allowed, f"{estimate} is not near {truth}"
+
+
+def assert_identical(results, others):
+    assert results.summary() == others.summary()
+    for one, other in zip(results, others, strict=True):
+        for name in one.samples:
+            np.testing.assert_array_equal(one.samples[name], other.samples[name])
+            np.testing.assert_array_equal(one.per_terminal[name], other.per_terminal[name])
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "cosim", *map(str, arguments)]
+
+
+def in_subprocess(arguments, **options):
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=400, **options)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def strict_json(text):
+    def refuse(constant):
+        raise AssertionError(f"{constant} in the JSON")
+
+    return json.loads(text, parse_constant=refuse)
