@@ -10,6 +10,9 @@ from cosim.core.perceptron import Perceptron
 CONTROLLER_WIDTH = 100
 SCHEDULER_WIDTH = 48
 _CRITIC_WIDTH = 64
+_EXPLORATION = (
+    0.5  # of a typical continuous action; a learned spread shrinks before the law is good
+)
 
 
 def typical_size(rows: Tensor) -> Tensor:
@@ -47,13 +50,13 @@ class Actor(nn.Module):
         super().__init__()
         output_scale = torch.ones(choices) if choices else typical_size(actions)
         self.network = Network(typical_size(estimates), CONTROLLER_WIDTH, output_scale)
-        self.log_spread = None if choices else nn.Parameter(torch.full_like(output_scale, -0.7))
+        self.choices = choices
 
     def forward(self, estimates: Tensor) -> Distribution:
         output = self.network(estimates)
-        if self.log_spread is None:
+        if self.choices:
             return Categorical(logits=output, validate_args=False)
-        spread = self.log_spread.exp() * self.network.output_scale
+        spread = _EXPLORATION * self.network.output_scale
         return Independent(Normal(output, spread, validate_args=False), 1, validate_args=False)
 
 

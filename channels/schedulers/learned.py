@@ -16,6 +16,7 @@ from cosim.core.scheduler import LoopView, Scheduler, SchedulerView
 from cosim.core.stages import Call, Stage, chain
 
 _SCALAR_FEATURES = 4
+ERROR_LENGTH, _WEIGHTED_LENGTH, _SUCCESS, _SHARE = range(-_SCALAR_FEATURES, 0)
 
 
 @kernel
@@ -45,16 +46,16 @@ def features(view: SchedulerView, loop: LoopView) -> Stage:
     """(batch, features): Q and x̂, scaled; the lengths of Q and of sqrt(ω) Q; p; π over its mean."""
     states, batch = loop.plant.states, view.replications * loop.plant.count
     out = zeros(batch, feature_count(states))
-    out[:, -2] = np.repeat(view.success[loop.terminals], view.replications)
+    out[:, _SUCCESS] = np.repeat(view.success[loop.terminals], view.replications)
     share = shares(view.fleet)
-    out[:, -1] = np.repeat((share / share.mean())[loop.terminals], view.replications)
+    out[:, _SHARE] = np.repeat((share / share.mean())[loop.terminals], view.replications)
     vectors = [a.reshape(batch, states, order="F").T for a in (loop.measurement, loop.estimate)]
     # The estimate of an uncontrolled source wanders without bound, and says nothing of its urgency.
     estimate_counts = float(loop.plant.actions > 0)
     errors = (flat(array[:, loop.terminals]) for array in (view.squared_error, view.urgency))
     compute = chain(
         bind(_vector_features, *vectors, np.array(loop.plant.scale()), estimate_counts, out.T),
-        bind(_error_features, *errors, out[:, -4], out[:, -3]),
+        bind(_error_features, *errors, out[:, ERROR_LENGTH], out[:, _WEIGHTED_LENGTH]),
     )
     return Stage(compute, out)
 
@@ -63,7 +64,7 @@ def after_delivery(rows: Array, plant: Plant) -> Array:
     """The features that these terminals would have if their state arrived now."""
     states, fresh = plant.states, rows.copy()
     fresh[:, states : 2 * states] += rows[:, :states] * (plant.actions > 0)
-    fresh[:, :states] = fresh[:, -4:-2] = 0
+    fresh[:, :states] = fresh[:, [ERROR_LENGTH, _WEIGHTED_LENGTH]] = 0
     return fresh
 
 

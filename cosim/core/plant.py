@@ -29,6 +29,8 @@ def _penalty(given: Any) -> Any:
 
 
 def _controller(given: Any) -> Any:
+    if isinstance(given, str) and ":" in given:
+        given = function(given)
     if callable(given) and not isinstance(given, type | Mapping | Controller):
         given = {"kind": "function", "function": given}
     return None if given is None else resolve(Controller, given)

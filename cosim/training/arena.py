@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from channels.schedulers.learned import after_delivery, features
+from channels.schedulers.learned import ERROR_LENGTH, after_delivery, features
 from channels.schedulers.uoi import Uoi
 from controllers.training import Experience, Law, Recipe
 from cosim.core.arrays import Array, flat
@@ -36,7 +36,10 @@ class BlockArena:
     def demonstrate(self, slots: int) -> Experience:
         # Without a downlink, the action applied is the one that the controller chose.
         block = Block(changed(self.point, {"downlink": None}), self.usual, 1, self.replications)
-        return _Player(block).play(slots, None, None)
+        shown = _Player(block).play(slots, None, None)
+        if not block.episodes:
+            self.live.rescue_above = float(np.quantile(shown.features[..., ERROR_LENGTH], 0.999))
+        return shown
 
     def play(self, slots: int, law: Law | None, score: Law | None) -> Experience:
         return self.live.play(slots, law, score)
@@ -51,6 +54,9 @@ class _Player:
         outside = isinstance(block.scheduler, OutsideScheduler)
         self.fallback = Uoi().start(block.view) if outside else None
         self.success = flat(block.view.tiled(block.fleet.success))
+        self.rescue_above = math.inf
+        """A larger error is served first. Without restarts, a plant that an untrained scheduler
+        starves would run away, and drown everything else in the batch."""
         self.seen: dict[str, Array] = self._until_control(None)
 
     def _until_control(self, score: Law | None) -> dict[str, Array]:
@@ -59,7 +65,9 @@ class _Player:
         parts = [stage().astype(np.float32) for stage in self.features]
         rows = np.concatenate(parts)
         if score is not None:
-            block.decision.output[:] = view.top_k(score(rows).reshape(block.shape, order="F"))
+            length = rows[:, ERROR_LENGTH]
+            scores = np.where(length > self.rescue_above, 1e9 * (1 + length), score(rows))
+            block.decision.output[:] = view.top_k(scores.reshape(block.shape, order="F"))
         elif self.fallback is not None:
             block.decision.output[:] = self.fallback()
         block.play_until(BEFORE_CONTROL)

@@ -14,7 +14,7 @@ from cosim.core.loop import ControllerView
 from cosim.core.perceptron import policy_file
 from cosim.core.stages import Clock
 from cosim.core.streams import Stream
-from helpers import SAMPLES, assert_identical, example, first, scenario
+from helpers import GOOD_GAIN, SAMPLES, assert_identical, example, first, scenario
 from plants.cartpole import CartPole
 
 
@@ -120,3 +120,10 @@ def test_a_missing_damaged_or_foreign_policy_gets_one_message(content, message, 
     assert (done.code, done.err.count("\n")) == (2, 1)
     assert "plants.0.controller.path" in done.err
     assert message in done.err
+
+
+def test_a_scenario_can_name_a_plain_function_as_its_controller(tmp_path, toml):
+    law = "def law(x):\n    return x @ [0.02, 0.05, 1.0, 0.2]\n"
+    (tmp_path / "named_law.py").write_text(law)
+    path = toml(scenario({"kind": "cartpole", "controller": "named_law:law"}, count=3, slots=200))
+    assert_identical(cosim.run(path), cosim.run(path, {"plants.0.controller": GOOD_GAIN}))

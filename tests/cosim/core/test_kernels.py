@@ -1,7 +1,8 @@
 import os
 import sys
 
-from helpers import in_subprocess
+import cosim
+from helpers import assert_near, command, example, in_subprocess, strict_json
 
 DRAW = """
 import numpy, cosim.core.streams as streams
@@ -30,3 +31,15 @@ def test_an_unwritable_cache_still_runs(tmp_path):
     done = draw(NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"), **only_there)
     assert "compiling" in done.stderr
     assert done.stdout == draw().stdout
+
+
+def test_the_kernels_need_no_particular_instruction_set(tmp_path):
+    plain = {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CPU_FEATURES": "",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+    }
+    arguments = command("run", example("cartpole"), "--json", "--set", "schedulers=['uoi']")
+    (generic,) = strict_json(in_subprocess(arguments, env=os.environ | plain).stdout)["results"]
+    native = cosim.run(example("cartpole"), {"schedulers": ["uoi"]})[0].metrics["steps_survived"]
+    assert_near(native, generic["metrics"]["steps_survived"]["mean"])

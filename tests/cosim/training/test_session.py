@@ -1,7 +1,9 @@
+from pathlib import Path
+
 import cosim
 from cosim.core import tensorfiles
 from cosim.core.files import InputFile
-from helpers import RARE_WEIGHTS, first, scenario
+from helpers import RARE_WEIGHTS, example, first, scenario
 
 
 def test_train_learns_to_balance_and_records_its_recipe(cli, tmp_path):
@@ -35,7 +37,7 @@ def test_a_continuous_controller_improves_on_a_poor_one(cli, toml):
         plant | {"controller": {"kind": "linear", "gain": 0.15}}, ["round-robin"], 2, 0.9
     )
     assert (
-        cli("train", "--scenario", toml(table), "--target", "controller", "--iterations", 14).code
+        cli("train", "--scenario", toml(table), "--target", "controller", "--iterations", 24).code
         == 0
     )
     trained = cosim.run(
@@ -45,3 +47,10 @@ def test_a_continuous_controller_improves_on_a_poor_one(cli, toml):
         trained[0].metrics["control_cost"].ci95[1]
         < 0.8 * cosim.run(table)[0].metrics["control_cost"].mean
     )
+
+
+def test_a_scheduler_for_unstable_plants_beats_the_best_periodic_schedule(cli):
+    sizes = ("--set", "slots=1000", "--set", "replications=32")
+    assert cli("train", "--scenario", example("lqg"), *sizes, "--iterations", 16).code == 0
+    learned = {"schedulers": [{"kind": "learned", "path": Path("policy.safetensors").absolute()}]}
+    assert 3 * cosim.run(example("lqg"), learned)[0].metrics["control_cost"].ci95[1] < 380.5
