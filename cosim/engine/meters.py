@@ -41,12 +41,17 @@ def _weigh_errors(
 
 @kernel
 def _count_violations(
-    squared_error: Array, weight: Array, weights: Array, squared_bounds: Array, total: Array
+    squared_error: Array,
+    weight: Array,
+    weights: tuple[float, ...],
+    squared_bounds: tuple[float, ...],
+    total: Array,
 ) -> None:
-    for k in range(weights.size):
-        level, bound = weights[k], squared_bounds[k]
-        for i in range(total.size):
-            total[i] += (weight[i] == level) & (squared_error[i] > bound)
+    for i in range(total.size):
+        bound = squared_bounds[0]
+        for k in range(1, len(weights)):
+            bound = squared_bounds[k] if weight[i] == weights[k] else bound
+        total[i] += squared_error[i] > bound
 
 
 def bind_observation(loop: "PlantLoop") -> Call:
@@ -89,7 +94,7 @@ def _bind_violations(loop: "PlantLoop") -> Call:
     bounds = loop.plant.context.bounds_by_weight()
     if not bounds:
         return nothing
-    table = (np.array(list(bounds), dtype=float), np.square(list(bounds.values())))
+    table = (tuple(map(float, bounds)), tuple(float(bound) ** 2 for bound in bounds.values()))
     total = loop.total("violation", np.int32)
     return bind(_count_violations, loop.terminals.squared_error, flat(loop.weight), *table, total)
 
