@@ -1,6 +1,7 @@
 """What each command does. Each imports only what it needs, and returns what is to be printed."""
 
 import json
+import logging
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
@@ -41,6 +42,9 @@ def run_command(arguments: Namespace) -> str:
 
     if arguments.max_replications is not None and arguments.precision is None:
         raise InputError("caps --precision; give that too", "--max-replications")
+    # Dask logs a traceback for a lost connection, which we report in one line.
+    if arguments.cluster is not None:
+        logging.disable(logging.ERROR)
     names = ("workers", "out", "metric", "baseline", "precision", "max_replications", "cluster")
     overrides = _assignments(arguments.set)
     results = cosim.run(arguments.scenario, overrides, progress=True, **_given(arguments, *names))
