@@ -67,8 +67,8 @@ def train_command(arguments: Namespace) -> str:
         raise InputError("training needs PyTorch; install uoi-cosim with the [train] extra")
 
     from cosim.output.terminal import format_results, warning_lines
+    from cosim.training.learning import train
     from cosim.training.plan import make_plan
-    from cosim.training.session import train
 
     plan = make_plan(scenario, arguments.target, arguments.iterations)
     done = train(plan, arguments.out, arguments.seed)

@@ -129,10 +129,14 @@ def _separator(file_name: str, lines: list[str]) -> str:
         return ","
     # Lines such as 15,188 are two whole numbers or one with a decimal comma. The header tells.
     first = lines.index(data[0])
-    if first == 0:
-        problem = f"{data[0]!r} could be one number or two; add a header row"
-        raise InputError(f"{file_name}, first row: {problem}")
-    return "," if "," in lines[first - 1] else ";"
+    above = lines[first - 1] if first else ""
+    if "," in above:
+        return ","
+    # A line of several words may be a title, so then the numbers themselves have to tell.
+    if len(above.split()) == 1 or any(re.search(r"^[^,]*$|,0\d", line) for line in data):
+        return ";"
+    problem = f"{data[0]!r} could be one number or two"
+    raise InputError(f"{file_name}: {problem}; add a header row with one word for each column")
 
 
 def _is_comment(line: str) -> bool:

@@ -36,6 +36,7 @@ def diagnose(point: Point, scheduler: Scheduler, tally: Tally) -> Diagnosis:
         sound = {name: values for name, values in halves.items() if name not in found.diverged}
         _check_drift(found, point, sound, tally.joined("drift"))
         _check_outliers(found, sound)
+        _check_rate(found, point, scheduler, halves["update_rate"].sum(axis=0))
     _check_settings(found, point, scheduler, halves)
     return found
 
@@ -144,6 +145,15 @@ def _check_outliers(found: Diagnosis, halves: dict[str, Array]) -> None:
             return
 
 
+def _check_rate(found: Diagnosis, point: Point, scheduler: Scheduler, sample: Array) -> None:
+    """A limit on the rate, unlike the per-slot budget, is met only in the long run."""
+    budget, attempts = scheduler.mean_budget(point.fleet), estimate(sample)
+    allowed = budget / point.fleet.terminals
+    if budget < point.fleet.subchannels and attempts.ci95 and attempts.ci95[0] > 1.01 * allowed:
+        problem = f"update_rate is {attempts.mean:.4g}, above the limit of {allowed:.4g}"
+        found.warnings.append(f"{problem}, which flatters the other metrics; raise warmup")
+
+
 def _check_settings(
     found: Diagnosis, point: Point, scheduler: Scheduler, halves: dict[str, Array]
 ) -> None:
@@ -152,18 +162,6 @@ def _check_settings(
     for key, link in point.links.items():
         if key == "downlink" or not scheduler.ideal:
             warnings += link.warnings(fleet.terminals, point.slots_played)
-    attempts = (
-        estimate(halves["update_rate"].sum(axis=0)) if halves["update_rate"][:, 1].any() else None
-    )
-    allowed = scheduler.mean_budget(fleet) / fleet.terminals
-    if (
-        allowed * fleet.terminals < fleet.subchannels
-        and attempts
-        and attempts.ci95
-        and attempts.ci95[0] > 1.01 * allowed
-    ):
-        problem = f"update_rate is {attempts.mean:.4g}, above the limit of {allowed:.4g}"
-        warnings.append(f"{problem}, which flatters the other metrics; raise warmup")
     needed = scheduler.settling_slots(fleet)
     if scenario.warmup is None and needed > 4 * MAX_AUTOMATIC_WARMUP:
         problem = f"the automatic warm-up stops at {MAX_AUTOMATIC_WARMUP:,} slots"

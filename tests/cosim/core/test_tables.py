@@ -52,6 +52,7 @@ def test_titles_above_one_column_and_a_column_of_remarks_are_passed_over():
 
 def test_the_header_tells_decimal_commas_from_two_columns():
     assert columns("delay_ms\n15,188\n17\n9,500\n") == [[15.188, 17, 9.5]]
+    assert columns("Delay (ms)\n15,188\n17,080\n") == [[15.188, 17.08]]
     assert columns("a,b\n15,188\n9,500\n") == [[15, 9], [188, 500]]
     assert columns("A title\n0,1\n1,1\n") == [[0, 1], [1, 1]]
 
@@ -71,6 +72,7 @@ def test_the_header_tells_decimal_commas_from_two_columns():
         ("n/a\n1\n1\n", "row 1, column 0: found 'n/a'"),
         ("a,b\n1,0\n1,0,1\n0,1\n", "row 3: 3 cells"),
         ("15,188\n9,500\n", "one number or two"),
+        ("Two links\n15,18\n9,50\n", "one number or two"),
         ('a,b\n"1,234",1\n"2,345",0\n', "decimals or thousands"),
         ("a;b\n1,5;1\n1.234;0\n", "decimals or thousands"),
         ("\n\n", "is empty"),
