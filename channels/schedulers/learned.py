@@ -68,14 +68,6 @@ def after_delivery(rows: Array, plant: Plant) -> Array:
     return fresh
 
 
-def network_schedule(network: Perceptron, view: SchedulerView) -> Stage:
-    score, calls = view.zeros(), []
-    for loop in view.loops:
-        inputs = features(view, loop)
-        calls += [inputs.run, network.bind(inputs.output, flat(score[:, loop.terminals])[:, None])]
-    return view.largest(score, *calls)
-
-
 class Learned(Scheduler):
     """The K highest scores of a network from `cosim train --scenario`."""
 
@@ -95,4 +87,8 @@ class Learned(Scheduler):
                 raise InputError(f"{problem}; train one with `cosim train --scenario`", "path")
 
     def start(self, view: SchedulerView) -> Call:
-        return network_schedule(self.network(), view)
+        network, score, calls = self.network(), view.zeros(), []
+        for loop in view.loops:
+            inputs, out = features(view, loop), flat(score[:, loop.terminals])[:, None]
+            calls += [inputs.run, network.bind(inputs.output, out)]
+        return view.largest(score, *calls)

@@ -1,6 +1,7 @@
 """CSMA in which a more urgent terminal backs off for less time."""
 
 import math
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
@@ -88,13 +89,12 @@ class PriorityCsma(WindowScheduler):
         return 6 * _HASTE_SLOTS
 
     def _index(self, view: SchedulerView) -> Stage:
-        if self.index == "whittle" or (self.index == "auto" and view.terminals > view.subchannels):
-            try:
-                with self.explaining():
-                    return lagrangian_index(view)
-            except InputError:
-                if self.index == "whittle":
-                    raise
+        if self.index == "whittle":
+            with self.explaining():
+                return lagrangian_index(view)
+        if self.index == "auto" and view.terminals > view.subchannels:
+            with suppress(InputError):
+                return lagrangian_index(view)
         return update_index(view, shares(view.fleet))
 
     def start(self, view: SchedulerView) -> Call:

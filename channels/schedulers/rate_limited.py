@@ -113,7 +113,7 @@ class AoiOptimal(_RateLimited):
 
     def check(self, fleet: Fleet) -> None:
         super().check(fleet)
-        if not fleet.link.memoryless or fleet.link.longest_delay() or not fleet.success.all():
+        if not fleet.link.is_memoryless_and_instant() or not fleet.success.all():
             needs = "independent losses (bernoulli or rayleigh), success above 0 and no delay"
             raise InputError(f"{self.title} needs {needs}; use aoi or threshold")
 

@@ -42,7 +42,7 @@ class Source:
 
 def sources_of(fleet: Fleet) -> list[Source]:
     """One for each plant entry, or an InputError that says which assumption fails."""
-    if not fleet.link.memoryless or fleet.link.longest_delay():
+    if not fleet.link.is_memoryless_and_instant():
         raise InputError("needs independent losses (bernoulli or rayleigh) and no delay")
     sources = [_source(plant) for plant in fleet.plants]
     for source, terminals in zip(sources, fleet.slices, strict=True):

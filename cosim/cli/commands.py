@@ -100,7 +100,7 @@ def list_command(_: Namespace) -> str:
 
 
 def capacity_command(arguments: Namespace) -> str:
-    from cosim.output.numbers import format_estimate
+    from cosim.output.numbers import format_estimate, marked
     from cosim.output.terminal import format_table
 
     options = _given(arguments, "metric", "entry", "max_count", "workers")
@@ -113,7 +113,7 @@ def capacity_command(arguments: Namespace) -> str:
         return json.dumps({"target": arguments.target, "capacity": [asdict(e) for e in found]})
     rows = [
         {
-            "scheduler": entry.scheduler + " *" * bool(entry.warnings),
+            "scheduler": marked(entry.scheduler, entry.warnings),
             "largest count": str(entry.count),
             "within the intervals": f"{entry.certain} to {entry.possible}",
             f"{entry.metric} there": format_estimate(entry.estimate) if entry.count else "-",

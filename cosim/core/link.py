@@ -85,6 +85,10 @@ class Link(Component):
     def longest_delay(self) -> int:
         return max(self.delay.values) if isinstance(self.delay, RandomDelay) else self.delay
 
+    def is_memoryless_and_instant(self) -> bool:
+        """Whether this is the paper's link, which its theorems and the solvers assume."""
+        return self.memoryless and not self.longest_delay()
+
     def start_delays(self, view: LinkView) -> Stage:
         """The delay of a packet sent in this slot, for each replication and terminal."""
         delays = view.zeros(np.int64)

@@ -61,7 +61,7 @@ class Rewards:
         block, rewards = self._block, self._rewards
         if self.metric not in metrics.PER_EPISODE:
             total = block.totals.sums[self.metric]
-            rewards[:] = total if self.metric in metrics.HIGHER_IS_BETTER else -total
+            rewards[:] = metrics.direction(self.metric) * total
             total[:] = 0
             return rewards
         for episodes in block.episodes:

@@ -1,9 +1,8 @@
 """Estimates as text, with no more digits than their intervals support."""
 
 import math
-from typing import Any
 
-from cosim.study.results import Result, cell
+from cosim.study.results import Result
 from cosim.study.statistics import Estimate
 
 
@@ -50,5 +49,6 @@ def format_bounds(result: Result) -> dict[str, str]:
     return cells
 
 
-def format_point(point: dict[str, Any]) -> str:
-    return ", ".join(f"{key} = {cell(value)}" for key, value in point.items())
+def marked(name: str, warnings: list[str]) -> str:
+    """A scheduler's name, with a star if its result has a warning."""
+    return f"{name} *" if warnings else name

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from cosim.core.files import write_atomically
-from cosim.output.numbers import format_metric, format_point
+from cosim.output.numbers import format_metric, marked
 from cosim.study.metrics import DESCRIPTIONS
-from cosim.study.results import Result, Results, cell
+from cosim.study.results import Result, Results, cell, format_point
 from cosim.study.statistics import Estimate
 
 _COLOURS = ("#E69F00", "#009E73", "#0072B2", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
@@ -161,7 +161,7 @@ def _bars(results: Sequence[Result], metric: str) -> Figure:
             va="center",
             fontsize=9,
         )
-    labels = [literal(textwrap.fill(r.scheduler, 30)) + " *" * bool(r.warnings) for r in results]
+    labels = [marked(literal(textwrap.fill(r.scheduler, 30)), r.warnings) for r in results]
     axes.set_yticks(range(len(results)), labels)
     axes.set_ylim(len(results) - 0.5, -0.5)
     axes.grid(False, axis="y")

@@ -9,10 +9,10 @@ import jinja2
 import tomli_w
 
 from cosim.core.files import write_atomically
-from cosim.output.numbers import format_bounds, format_estimate, format_metric, format_point
+from cosim.output.numbers import format_bounds, format_estimate, format_metric, marked
 from cosim.output.plots import overview, render
-from cosim.study.metrics import DESCRIPTIONS, HIGHER_IS_BETTER
-from cosim.study.results import Result, Results
+from cosim.study.metrics import DESCRIPTIONS, direction
+from cosim.study.results import Result, Results, format_point
 from cosim.study.statistics import Estimate
 
 MAX_POINTS_SHOWN = 200
@@ -32,7 +32,7 @@ def write_report(results: Results, path: Path, baseline: str | None = None) -> N
     page = templates.get_template("report.html.jinja").render(
         metric=metric,
         description=DESCRIPTIONS[metric],
-        direction="higher" if metric in HIGHER_IS_BETTER else "lower",
+        direction="higher" if direction(metric) > 0 else "lower",
         baseline=baseline,
         point_count=len(groups),
         points=[
@@ -65,7 +65,7 @@ def _section(
     fairness: dict[Result, dict[str, Any]],
 ) -> dict[str, Any]:
     metric = results.headline
-    sign = -1 if metric in HIGHER_IS_BETTER else 1
+    sign = -direction(metric)
     means = {r: sign * found.mean for r in group if (found := r.metrics.get(metric))}
     ranked = sorted(group, key=lambda result: (result not in means, means.get(result, 0)))
     competing = [mean for result, mean in means.items() if not result.ideal]
@@ -75,7 +75,7 @@ def _section(
         rank = str(1 + sum(mean < means[result] for mean in competing)) if result in means else "-"
         row = {
             "Rank": "ceiling" if result.ideal else rank,
-            "Scheduler": result.scheduler + " *" * bool(result.warnings),
+            "Scheduler": marked(result.scheduler, result.warnings),
             metric: format_metric(result, metric),
             "Paired difference": format_estimate(difference, signed=True) if difference else "-",
             "Against the baseline": _verdict(difference, sign),

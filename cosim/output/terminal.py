@@ -3,8 +3,8 @@
 import shutil
 from collections.abc import Iterator
 
-from cosim.output.numbers import format_bounds, format_estimate, format_metric, format_point
-from cosim.study.results import Result, Results
+from cosim.output.numbers import format_bounds, format_estimate, format_metric, marked
+from cosim.study.results import Result, Results, format_point
 
 Row = dict[str, str]
 
@@ -27,7 +27,7 @@ def format_table(rows: list[Row], keys: int = 1) -> str:
 
 def _labels(result: Result) -> Row:
     labels = {key: str(value) for key, value in result.labels().items()}
-    return labels | {"scheduler": result.scheduler + " *" * bool(result.warnings)}
+    return labels | {"scheduler": marked(result.scheduler, result.warnings)}
 
 
 def format_results(results: Results) -> str:

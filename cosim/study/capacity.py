@@ -90,7 +90,7 @@ def capacity(
 
 
 def _search(result_at: Callable[[int], Result], metric: str, target: float, limit: int) -> Capacity:
-    sign = 1 if metric in metrics.HIGHER_IS_BETTER else -1
+    sign = metrics.direction(metric)
 
     def largest(pick: Callable[[list[float]], float]) -> int:
         def meets(count: int) -> bool:

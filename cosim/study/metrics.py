@@ -21,11 +21,16 @@ DESCRIPTIONS = {
 """In the order of display. The first that a run has is its headline metric."""
 
 PER_EPISODE = ("episode_return", "steps_survived")
-HIGHER_IS_BETTER = (*PER_EPISODE, "delivery_rate")
+_HIGHER_IS_BETTER = (*PER_EPISODE, "delivery_rate")
 EVENTS = ("violation", "update_rate", "delivery_rate", "collision_rate")
 OF_CONTROL = ("control_cost", "tracking_error")
 OF_ERRORS = ("uoi", "mse", *OF_CONTROL)
 OF_TRAFFIC = ("age", "update_rate", "delivery_rate", "collision_rate")
+
+
+def direction(metric: str) -> int:
+    """1 if higher is better, -1 if lower is."""
+    return 1 if metric in _HIGHER_IS_BETTER else -1
 
 
 def ordered(names: Iterable[str]) -> list[str]:

@@ -86,6 +86,10 @@ def cell(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, dict | list) else value
 
 
+def format_point(point: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {cell(value)}" for key, value in point.items())
+
+
 def _interval(found: Estimate | None, name: str = "mean") -> Row:
     low, high = (found and found.ci95) or (None, None)
     return {name: found and found.mean, "ci95_low": low, "ci95_high": high}
@@ -204,7 +208,7 @@ class Results:
     def fairness_rows(self) -> Iterator[Row]:
         for result in self:
             for name, values in result.per_terminal.items():
-                find_worst = np.nanargmin if name in metrics.HIGHER_IS_BETTER else np.nanargmax
+                find_worst = np.nanargmin if metrics.direction(name) > 0 else np.nanargmax
                 worst = int(find_worst(values))
                 scaled = values / (np.nanmax(np.abs(values)) or 1)
                 jain = (

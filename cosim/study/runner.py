@@ -23,7 +23,7 @@ from cosim.scenario.model import MAX_REPLICATIONS, Scenario
 from cosim.scenario.points import Point, points
 from cosim.study import metrics
 from cosim.study.progress import progress_bar
-from cosim.study.results import Result, Results, cell
+from cosim.study.results import Result, Results, format_point
 from cosim.study.rounds import Precision, Rounds
 from cosim.study.store import Store, claimed
 from cosim.study.workers import Threads, Workers
@@ -127,7 +127,7 @@ class _Survey:
                 try:
                     survey._add(point)
                 except InputError as error:
-                    where = ", ".join(f"{k} = {cell(v)}" for k, v in to_data(point.values).items())
+                    where = format_point(to_data(point.values))
                     problem = f"{error.problem} (at {where})" if where else error.problem
                     raise InputError(problem, error.key) from error.__cause__
         return survey

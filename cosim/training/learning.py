@@ -47,7 +47,7 @@ def train(plan: Plan, out: Path, seed: int) -> Training:
     with _repeatable(seed), located(file=plan.scenario._file):
         checkpoints = list(_learn(plan, out, seed))
     metric = checkpoints[0].metric
-    sign = 1 if metric in metrics.HIGHER_IS_BETTER else -1
+    sign = metrics.direction(metric)
     finite = [checkpoint for checkpoint in checkpoints if math.isfinite(checkpoint.score)]
     if not finite:
         raise InputError("every checkpoint diverged; start from a scenario that is stable")
