@@ -15,9 +15,9 @@ from pathlib import Path
 
 import cosim
 from controllers.mlp import Mlp
-from cosim.core.arrays import zeros
-from cosim.core.stages import chain
-from cosim.core.streams import Stream
+from cosim.compute.arrays import zeros
+from cosim.compute.stages import chain
+from cosim.compute.streams import Stream
 from cosim.engine.jobs import BLOCK_ELEMENTS
 
 HERE = Path(__file__).parent

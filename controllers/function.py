@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cosim.core.arrays import Array
-from cosim.core.loop import Controller, ControllerView
-from cosim.core.parameters import Function
-from cosim.core.stages import Call
+from cosim.compute.arrays import Array
+from cosim.compute.stages import Call
+from cosim.inputs.parameters import Function
+from cosim.protocols.loop import Controller, ControllerView
 
 
 class FunctionController(Controller):

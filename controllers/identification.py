@@ -8,8 +8,8 @@ from sklearn.linear_model import Ridge
 from sklearn.preprocessing import PolynomialFeatures
 
 from controllers.identified import PolynomialModel
-from cosim.core.arrays import Array
-from cosim.core.errors import InputError
+from cosim.compute.arrays import Array
+from cosim.errors import InputError
 
 MAX_TERMS = 1000
 MAX_VALUES = 2 * 10**8

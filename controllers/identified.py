@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from cosim.core import tensorfiles
-from cosim.core.arrays import Array
-from cosim.core.errors import InputError, located
-from cosim.core.files import InputFile
-from cosim.core.loop import Predictor
-from cosim.core.parameters import File
-from cosim.core.plant import Plant
-from cosim.core.stages import Call
+from cosim.compute.arrays import Array
+from cosim.compute.stages import Call
+from cosim.errors import InputError, located
+from cosim.inputs.files import InputFile
+from cosim.inputs.parameters import File
+from cosim.networks import tensorfiles
+from cosim.protocols.loop import Predictor
+from cosim.protocols.plant import Plant
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array, zeros
-from cosim.core.errors import InputError
-from cosim.core.linear import bind_products
-from cosim.core.loop import Controller, ControllerView
-from cosim.core.parameters import Matrix, check_shape
-from cosim.core.plant import Plant
-from cosim.core.stages import Call, Stage
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.products import bind_products
+from cosim.compute.stages import Call, Stage
+from cosim.control_theory.linearization import linearized
+from cosim.control_theory.riccati import regulator_of
+from cosim.errors import InputError
+from cosim.inputs.parameters import Matrix, check_shape
+from cosim.protocols.loop import Controller, ControllerView
+from cosim.protocols.plant import Plant
 
 
 def _feedback(gain: Array, view: ControllerView) -> Stage:
@@ -33,10 +35,10 @@ class Lqr(Controller):
     """The linear-quadratic regulator for the plant's cost, linearized at the origin if need be."""
 
     def check(self, plant: Plant) -> None:
-        plant.regulator()
+        regulator_of(plant)
 
     def start(self, view: ControllerView) -> Call:
-        return _feedback(view.plant.regulator().gain, view)
+        return _feedback(regulator_of(view.plant).gain, view)
 
 
 class TrackingLaw(Controller):
@@ -45,11 +47,11 @@ class TrackingLaw(Controller):
     def check(self, plant: Plant) -> None:
         if plant.target(0) is None:
             raise InputError(f"{plant.title} has no reference to track; use lqr or linear")
-        if not plant.linearized().b.all():
+        if not linearized(plant).b.all():
             raise InputError("with b = 0 no action moves the plant (not stabilizable); correct b")
 
     def start(self, view: ControllerView) -> Call:
-        system = view.plant.linearized()
+        system = linearized(view.plant)
         feedback = _feedback(system.a / system.b, view)
 
         def act() -> None:

@@ -1,12 +1,12 @@
 """A trained multi-layer perceptron as the control law."""
 
-from cosim.core.arrays import zeros
-from cosim.core.errors import InputError, located
-from cosim.core.loop import Controller, ControllerView
-from cosim.core.parameters import File
-from cosim.core.perceptron import Bundled, Perceptron, policy_file, read_network
-from cosim.core.plant import Plant
-from cosim.core.stages import Call, Stage
+from cosim.compute.arrays import zeros
+from cosim.compute.stages import Call, Stage
+from cosim.errors import InputError, located
+from cosim.inputs.parameters import File
+from cosim.networks.perceptron import Bundled, Perceptron, policy_file, read_network
+from cosim.protocols.loop import Controller, ControllerView
+from cosim.protocols.plant import Plant
 
 
 class Mlp(Controller):

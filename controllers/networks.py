@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent, Normal
 from torch.nn.functional import one_hot
 
-from cosim.core.perceptron import Perceptron
+from cosim.networks.perceptron import Perceptron
 
 CONTROLLER_WIDTH = 100
 SCHEDULER_WIDTH = 48

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from cosim.core.arrays import Array, zeros
-from cosim.core.component import normal_key
-from cosim.core.errors import InputError, located
-from cosim.core.loop import Predictor
-from cosim.core.plant import Plant
-from cosim.core.stages import Call, nothing
-from cosim.core.streams import Stream
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.stages import Call, nothing
+from cosim.compute.streams import Stream
+from cosim.errors import InputError, located
+from cosim.inputs.component import normal_key
+from cosim.protocols.loop import Predictor
+from cosim.protocols.plant import Plant
 
 
 class Model(Predictor):

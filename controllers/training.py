@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, mse_loss
 
 from controllers.networks import SCHEDULER_WIDTH, Actor, Critic, Network, typical_size
-from cosim.core.arrays import Array
-from cosim.core.perceptron import Perceptron
+from cosim.compute.arrays import Array
+from cosim.networks.perceptron import Perceptron
 
 Law = Callable[[Array], Array]
 Batch = dict[str, Tensor]

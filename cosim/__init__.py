@@ -15,16 +15,16 @@ if TYPE_CHECKING:
         water_filling,
     )
     from cosim.checker import check
-    from cosim.core.errors import InputError
-    from cosim.core.link import Link
-    from cosim.core.loop import Context, Controller
-    from cosim.core.plant import EpisodicPlant, Plant
-    from cosim.core.scheduler import Scheduler
+    from cosim.errors import InputError
+    from cosim.protocols.link import Link
+    from cosim.protocols.loop import Context, Controller
+    from cosim.protocols.plant import EpisodicPlant, Plant
+    from cosim.protocols.scheduler import Scheduler
+    from cosim.results.archive import load_results
+    from cosim.results.model import Results
     from cosim.scenario.loading import load
     from cosim.scenario.model import Scenario
-    from cosim.study.archive import load_results
     from cosim.study.capacity import capacity
-    from cosim.study.results import Results
     from cosim.study.runner import run
 
 __all__ = [
@@ -56,16 +56,16 @@ _HOMES = {
         "water_filling",
     ),
     "cosim.checker": ("check",),
-    "cosim.core.errors": ("InputError",),
-    "cosim.core.link": ("Link",),
-    "cosim.core.loop": ("Context", "Controller"),
-    "cosim.core.plant": ("EpisodicPlant", "Plant"),
-    "cosim.core.scheduler": ("Scheduler",),
+    "cosim.errors": ("InputError",),
+    "cosim.protocols.link": ("Link",),
+    "cosim.protocols.loop": ("Context", "Controller"),
+    "cosim.protocols.plant": ("EpisodicPlant", "Plant"),
+    "cosim.protocols.scheduler": ("Scheduler",),
     "cosim.scenario.loading": ("load",),
     "cosim.scenario.model": ("Scenario",),
-    "cosim.study.archive": ("load_results",),
+    "cosim.results.archive": ("load_results",),
     "cosim.study.capacity": ("capacity",),
-    "cosim.study.results": ("Results",),
+    "cosim.results.model": ("Results",),
     "cosim.study.runner": ("run",),
 }
 

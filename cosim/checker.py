@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from cosim.core.component import Component
-from cosim.core.errors import InputError
-from cosim.core.link import Link
-from cosim.core.loop import Context, Controller
-from cosim.core.plant import Plant
-from cosim.core.scheduler import Scheduler
 from cosim.engine.block import Block
 from cosim.engine.jobs import Summary, measure
+from cosim.errors import InputError
+from cosim.inputs.component import Component
+from cosim.protocols.link import Link
+from cosim.protocols.loop import Context, Controller
+from cosim.protocols.plant import Plant
+from cosim.protocols.scheduler import Scheduler
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.points import Point, single_point
 

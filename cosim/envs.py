@@ -13,9 +13,7 @@ from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from cosim.core.arrays import Array
-from cosim.core.errors import InputError
-from cosim.core.plant import EpisodicPlant
+from cosim.compute.arrays import Array
 from cosim.engine.agents import (
     OutsideController,
     OutsideScheduler,
@@ -24,6 +22,8 @@ from cosim.engine.agents import (
     check_outside_control,
 )
 from cosim.engine.block import BEFORE_CONTROL, BEFORE_SCHEDULING, Block
+from cosim.errors import InputError
+from cosim.protocols.plant import EpisodicPlant
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.points import Point, single_point
 

@@ -4,20 +4,21 @@ import math
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat, zeros
-from cosim.core.kernels import bind, kernel, unfused_kernel
-from cosim.core.parameters import NonNegative, Positive, Real
-from cosim.core.plant import (
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel, unfused_kernel
+from cosim.compute.sparse import next_true
+from cosim.compute.stages import Call, chain
+from cosim.compute.streams import next_uniform
+from cosim.compute.vectormath import SINCOS_RANGE, sincos
+from cosim.control_theory.linearization import linearized
+from cosim.inputs.parameters import NonNegative, Positive, Real
+from cosim.protocols.plant import (
     ControllerKey,
     EpisodicPlant,
     PlantInputs,
     PlantRun,
     default_kind,
 )
-from cosim.core.sparse import next_true
-from cosim.core.stages import Call, chain
-from cosim.core.streams import next_uniform
-from cosim.core.vectormath import SINCOS_RANGE, sincos
 
 Constants = tuple[float, ...]
 
@@ -109,7 +110,7 @@ class CartPole(EpisodicPlant):
         return (self.position_limit, self.position_limit, angle_limit, angle_limit)
 
     def error_variance(self) -> float:
-        return float((np.diag(self.linearized().noise_cov) / np.square(self.scale())).sum())
+        return float((np.diag(linearized(self).noise_cov) / np.square(self.scale())).sum())
 
     def bind_step(self, state: Array, action: Array, noise: Array) -> Call:
         mass = self.cart_mass + self.pole_mass

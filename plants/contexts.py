@@ -7,14 +7,14 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from cosim.core.arrays import Array, zeros
-from cosim.core.errors import InputError
-from cosim.core.kernels import bind, kernel
-from cosim.core.loop import Context, ContextView, WeightChain
-from cosim.core.parameters import Distribution, NonNegative, Positive, Slots, check_length
-from cosim.core.plant import Plant
-from cosim.core.stages import Call, Stage, chain, nothing
-from plants.levels import bind_levels
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.levels import bind_levels
+from cosim.compute.stages import Call, Stage, chain, nothing
+from cosim.errors import InputError
+from cosim.inputs.parameters import Distribution, NonNegative, Positive, Slots, check_length
+from cosim.protocols.loop import Context, ContextView, WeightChain
+from cosim.protocols.plant import Plant
 
 MAX_LEVELS = 64
 

@@ -8,15 +8,20 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 from pydantic import Field, model_validator
 
-from cosim.core.arrays import Array, zeros
-from cosim.core.component import one_of
-from cosim.core.errors import InputError, blamed_on
-from cosim.core.linear import LinearSystem
-from cosim.core.loop import Predictor
-from cosim.core.parameters import whole
-from cosim.core.plant import EpisodeLength, EpisodicPlant, PlantInputs, PlantRun, default_kind
-from cosim.core.stages import Call
-from cosim.core.streams import Stream
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.stages import Call
+from cosim.compute.streams import Stream
+from cosim.errors import InputError, blamed_on
+from cosim.inputs.component import one_of
+from cosim.inputs.parameters import whole
+from cosim.protocols.loop import Predictor
+from cosim.protocols.plant import (
+    EpisodeLength,
+    EpisodicPlant,
+    PlantInputs,
+    PlantRun,
+    default_kind,
+)
 
 _UNLIMITED_EPISODE = 1000
 
@@ -24,7 +29,7 @@ _UNLIMITED_EPISODE = 1000
 class GymnasiumPlant(EpisodicPlant):
     """One environment for each terminal; its observation is the state."""
 
-    disturbances = 0
+    disturbances, has_equations = 0, False
 
     count: Annotated[int, whole(1, 10_000)] = 1
     """Terminals with this plant."""
@@ -89,10 +94,6 @@ class GymnasiumPlant(EpisodicPlant):
     def bind_step(self, state: Array, action: Array, noise: Array) -> Call:
         mend = "use the predictor hold, or identified with a file from `cosim identify`"
         raise InputError(f"the equations of a Gymnasium environment are not known; {mend}")
-
-    def linearized(self) -> LinearSystem:
-        mend = "use a linear, mlp or function controller"
-        raise InputError(f"a Gymnasium environment cannot be linearized; {mend}")
 
     def error_variance(self) -> float:
         """The mean squared change in one step under random actions: the error of `hold`."""

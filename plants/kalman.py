@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array, zeros
-from cosim.core.errors import InputError
-from cosim.core.linear import bind_products, square_root, unreachable_mode
-from cosim.core.loop import Sensor
-from cosim.core.parameters import Matrix, Semidefinite, check_shape
-from cosim.core.plant import Plant
-from cosim.core.stages import Stage, chain
-from cosim.core.streams import Stream
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.products import bind_products, square_root
+from cosim.compute.stages import Stage, chain
+from cosim.compute.streams import Stream
+from cosim.control_theory.linearization import linearized
+from cosim.control_theory.stability import unreachable_mode
+from cosim.errors import InputError
+from cosim.inputs.parameters import Matrix, Semidefinite, check_shape
+from cosim.protocols.loop import Sensor
+from cosim.protocols.plant import Plant
 
 
 class Kalman(Sensor):
@@ -32,7 +34,7 @@ class Kalman(Sensor):
         """The gain and the innovation's covariance."""
         from scipy.linalg import solve_discrete_are
 
-        system, c, noise_cov = plant.linearized(), np.array(self.c), np.array(self.noise_cov)
+        system, c, noise_cov = linearized(plant), np.array(self.c), np.array(self.noise_cov)
         if (mode := unreachable_mode(system.a.T, c.T)) is not None:
             problem = f"the pair (a, c) is not detectable: c cannot see a mode of size {mode:.4g}"
             raise InputError(f"{problem}; correct a or c", "c")

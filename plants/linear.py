@@ -1,17 +1,19 @@
 """Any linear state-space plant, in discrete time or sampled from continuous time."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from cosim.core.arrays import Array
-from cosim.core.errors import InputError
-from cosim.core.linear import LinearSystem, bind_products, square_root
-from cosim.core.parameters import Matrix, Positive, Real, Semidefinite, check_length, check_shape
-from cosim.core.plant import ControllerKey, Plant
-from cosim.core.stages import Call
+from cosim.compute.arrays import Array
+from cosim.compute.products import bind_products, square_root
+from cosim.compute.stages import Call
+from cosim.control_theory.stability import error_growth
+from cosim.errors import InputError
+from cosim.inputs.parameters import Matrix, Positive, Real, Semidefinite, check_length, check_shape
+from cosim.protocols.plant import ControllerKey, LinearSystem, Plant
 from plants.noises import Gaussian
 
 
@@ -69,7 +71,7 @@ class Linear(Plant):
         return self.states
 
     def check(self) -> None:
-        if not self.actions and self.linear_system().error_growth() > 1 + 1e-6:
+        if not self.actions and error_growth(self.linear_system()) > 1 + 1e-6:
             raise InputError(
                 "an unstable plant without b overflows; give it b (the identity will do): the "
                 "estimation error does not depend on the control",
@@ -82,16 +84,15 @@ class Linear(Plant):
         b = np.array(self.b) if self.b else np.zeros((self.states, 0))
         noise_cov = np.array(self.noise_cov) if self.noise_cov else np.eye(self.states)
         system = LinearSystem(a, b, noise_cov)
-        return system if self.sample_time is None else _sampled(system, self.sample_time)
+        if self.sample_time is not None:
+            system = _sampled(system, self.sample_time)
+        if self.states > 1:
+            return system
+        values, probabilities = Gaussian().table()
+        return replace(system, scalar_noise=(np.sqrt(system.noise_cov[0]) * values, probabilities))
 
     def error_variance(self) -> float:
         return float(np.trace(self.linear_system().noise_cov))
-
-    def scalar_noise(self) -> tuple[Array, Array] | None:
-        if self.states > 1:
-            return None
-        values, probabilities = Gaussian().table()
-        return np.sqrt(self.error_variance()) * values, probabilities
 
     def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
         return np.full((batch, self.states), self.start_state or 0.0)

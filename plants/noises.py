@@ -7,14 +7,14 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from cosim.core.arrays import Array, flat, zeros
-from cosim.core.component import Component
-from cosim.core.kernels import bind, kernel
-from cosim.core.parameters import Distribution, Real, check_length
-from cosim.core.stages import Call, chain
-from cosim.core.streams import Stream
-from cosim.core.vectormath import log
-from plants.levels import bind_levels
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.levels import bind_levels
+from cosim.compute.stages import Call, chain
+from cosim.compute.streams import Stream
+from cosim.compute.vectormath import log
+from cosim.inputs.component import Component
+from cosim.inputs.parameters import Distribution, Real, check_length
 
 _QUADRATURE_POINTS = 1201
 

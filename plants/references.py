@@ -7,10 +7,10 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from cosim.core.component import Component
-from cosim.core.errors import InputError
-from cosim.core.parameters import Column, File, Positive, Real, SlotsOrZero
-from cosim.core.tables import read_table
+from cosim.errors import InputError
+from cosim.inputs.component import Component
+from cosim.inputs.parameters import Column, File, Positive, Real, SlotsOrZero
+from cosim.inputs.tables import read_table
 
 
 class Reference(Component):

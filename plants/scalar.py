@@ -5,14 +5,13 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat, zeros
-from cosim.core.component import one_of
-from cosim.core.kernels import bind, kernel
-from cosim.core.linear import LinearSystem
-from cosim.core.parameters import NonNegative, Real
-from cosim.core.plant import ControllerKey, Plant, default_kind
-from cosim.core.stages import Call, nothing
-from cosim.core.streams import Stream
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, nothing
+from cosim.compute.streams import Stream
+from cosim.inputs.component import one_of
+from cosim.inputs.parameters import NonNegative, Real
+from cosim.protocols.plant import ControllerKey, LinearSystem, Plant, default_kind
 from plants.noises import Noise
 from plants.references import Reference
 
@@ -39,12 +38,9 @@ class _ScalarPlant(Plant):
 
     def linear_system(self) -> LinearSystem:
         a, b = self._coefficients()
-        variance = np.array([[self.error_variance()]])
-        return LinearSystem(np.array([[a]]), np.full((1, self.actions), b), variance)
-
-    def scalar_noise(self) -> tuple[Array, Array]:
-        values, probabilities = self.noise.table()
-        return self.noise_std * values, probabilities
+        variance, (values, probabilities) = np.array([[self.error_variance()]]), self.noise.table()
+        noise = (self.noise_std * values, probabilities)
+        return LinearSystem(np.array([[a]]), np.full((1, self.actions), b), variance, noise)
 
     def bind_noise(self, stream: Stream, noise: Array) -> Call:
         return self.noise.bind(stream, noise)

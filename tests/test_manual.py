@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import cosim
-from cosim.core.registry import FAMILIES, kinds
+from cosim.inputs.registry import FAMILIES, kinds
 from helpers import EXAMPLES, ROOT, in_subprocess
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

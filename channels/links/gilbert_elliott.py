@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat
-from cosim.core.errors import InputError
-from cosim.core.kernels import bind, kernel
-from cosim.core.link import Link, LinkView
-from cosim.core.parameters import ProbabilityPerTerminal, spread
-from cosim.core.stages import Call, Stage, chain
+from cosim.compute.arrays import Array, flat
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, chain
+from cosim.errors import InputError
+from cosim.inputs.parameters import ProbabilityPerTerminal, spread
+from cosim.protocols.link import Link, LinkView
 
 
 @kernel

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat
-from cosim.core.kernels import bind, kernel
-from cosim.core.link import Link, LinkView, success_of
-from cosim.core.parameters import Positive, ProbabilityPerTerminal, RealPerTerminal, spread
-from cosim.core.stages import Call, Stage, chain
+from cosim.compute.arrays import Array, flat
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, chain
+from cosim.inputs.parameters import Positive, ProbabilityPerTerminal, RealPerTerminal, spread
+from cosim.protocols.link import Link, LinkView, success_of
 
 
 @kernel

@@ -6,12 +6,12 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from cosim.core.arrays import Array
-from cosim.core.errors import InputError, located
-from cosim.core.link import MAX_DELAY, Link, LinkView
-from cosim.core.parameters import Column, File, Positive
-from cosim.core.stages import Call, Stage
-from cosim.core.tables import read_table
+from cosim.compute.arrays import Array
+from cosim.compute.stages import Call, Stage
+from cosim.errors import InputError, located
+from cosim.inputs.parameters import Column, File, Positive
+from cosim.inputs.tables import read_table
+from cosim.protocols.link import MAX_DELAY, Link, LinkView
 
 _LOST = -1
 

@@ -1,11 +1,11 @@
 """Schedulers that rank terminals by an age."""
 
-from cosim.core.arrays import Array, flat
-from cosim.core.errors import InputError
-from cosim.core.fleet import Fleet
-from cosim.core.kernels import bind, kernel
-from cosim.core.scheduler import Scheduler, SchedulerView
-from cosim.core.stages import Call, Stage
+from cosim.compute.arrays import Array, flat
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage
+from cosim.errors import InputError
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import Scheduler, SchedulerView
 
 
 @kernel

@@ -3,12 +3,12 @@
 import numpy as np
 
 from channels.schedulers.blind import decay_at_chance
-from cosim.core.arrays import Array, zeros
-from cosim.core.fleet import Fleet
-from cosim.core.kernels import bind, kernel
-from cosim.core.parameters import Share
-from cosim.core.scheduler import COLLIDES, SENDS, SILENT, Scheduler, SchedulerView
-from cosim.core.stages import Call, Stage, chain
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, chain
+from cosim.inputs.parameters import Share
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Scheduler, SchedulerView
 
 
 @kernel

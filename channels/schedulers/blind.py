@@ -6,13 +6,13 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from channels.solvers.theory import shares, theorem_two
-from cosim.core.arrays import Array, zeros
-from cosim.core.errors import InputError
-from cosim.core.fleet import Fleet
-from cosim.core.kernels import bind, kernel
-from cosim.core.parameters import MAX_TERMINALS, whole
-from cosim.core.scheduler import Scheduler, SchedulerView
-from cosim.core.stages import Call, Stage, chain, nothing
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, chain, nothing
+from cosim.errors import InputError
+from cosim.inputs.parameters import MAX_TERMINALS, whole
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import Scheduler, SchedulerView
 
 
 class _Blind(Scheduler):

@@ -4,11 +4,11 @@ from typing import Annotated
 
 import numpy as np
 
-from cosim.core.arrays import Array, zeros
-from cosim.core.fleet import Fleet
-from cosim.core.kernels import bind, kernel
-from cosim.core.parameters import NonNegative, whole
-from cosim.core.scheduler import COLLIDES, SENDS, Scheduler, SchedulerView
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.inputs.parameters import NonNegative, whole
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import COLLIDES, SENDS, Scheduler, SchedulerView
 
 
 class WindowScheduler(Scheduler):

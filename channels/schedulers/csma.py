@@ -7,11 +7,11 @@ import numpy as np
 from channels.schedulers.contention import ContentionWindow, WindowScheduler
 from channels.schedulers.uoi import update_index
 from channels.solvers.theory import expected_window, shares
-from cosim.core.arrays import Array, flat, zeros
-from cosim.core.fleet import Fleet
-from cosim.core.kernels import bind, kernel
-from cosim.core.scheduler import SchedulerView
-from cosim.core.stages import Call, Stage, chain
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, chain
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import SchedulerView
 
 _ROW = 128
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat
-from cosim.core.kernels import bind, kernel
-from cosim.core.parameters import NonNegative
-from cosim.core.scheduler import Scheduler, SchedulerView
-from cosim.core.stages import Call, Stage
+from cosim.compute.arrays import Array, flat
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage
+from cosim.inputs.parameters import NonNegative
+from cosim.protocols.scheduler import Scheduler, SchedulerView
 
 
 @kernel

@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from channels.solvers.theory import shares
-from cosim.core.arrays import Array, flat, zeros
-from cosim.core.errors import InputError, located
-from cosim.core.fleet import Fleet
-from cosim.core.kernels import bind, kernel
-from cosim.core.parameters import File
-from cosim.core.perceptron import Perceptron, policy_file, read_network
-from cosim.core.plant import Plant
-from cosim.core.scheduler import LoopView, Scheduler, SchedulerView
-from cosim.core.stages import Call, Stage, chain
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, chain
+from cosim.errors import InputError, located
+from cosim.inputs.parameters import File
+from cosim.networks.perceptron import Perceptron, policy_file, read_network
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.plant import Plant
+from cosim.protocols.scheduler import LoopView, Scheduler, SchedulerView
 
 _SCALAR_FEATURES = 4
 ERROR_LENGTH, _WEIGHTED_LENGTH, _SUCCESS, _SHARE = range(-_SCALAR_FEATURES, 0)

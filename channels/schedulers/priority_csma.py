@@ -11,12 +11,12 @@ from channels.schedulers.uoi import update_index
 from channels.schedulers.whittle import lagrangian_index
 from channels.solvers.source import sources_of
 from channels.solvers.theory import shares
-from cosim.core.arrays import Array, zeros
-from cosim.core.errors import InputError
-from cosim.core.fleet import Fleet
-from cosim.core.kernels import bind, kernel
-from cosim.core.scheduler import SILENT, SchedulerView
-from cosim.core.stages import Call, Stage, chain
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, chain
+from cosim.errors import InputError
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import SILENT, SchedulerView
 
 _LOAD = 2.1  # contenders per sub-channel, on average, if the whole window were played
 _TILT = 0.9  # the first mini-slots are kept emptier: the most urgent must not collide

@@ -10,13 +10,13 @@ from channels.solvers.priced import Policy
 from channels.solvers.relaxation import Relaxation, mixed_to_rate, relax
 from channels.solvers.source import sources_of
 from channels.solvers.theory import meets_theorem_assumptions, single_terminal_bound
-from cosim.core.arrays import Array, flat
-from cosim.core.errors import InputError
-from cosim.core.fleet import Fleet
-from cosim.core.kernels import bind, kernel
-from cosim.core.parameters import Positive, Share
-from cosim.core.scheduler import Scheduler, SchedulerView
-from cosim.core.stages import Call, Stage, chain
+from cosim.compute.arrays import Array, flat
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, chain
+from cosim.errors import InputError
+from cosim.inputs.parameters import Positive, Share
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import Scheduler, SchedulerView
 
 
 class _RateLimited(Scheduler):

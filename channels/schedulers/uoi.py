@@ -1,11 +1,11 @@
 """The paper's update index, and its centralized scheduler."""
 
 from channels.solvers.theory import shares, theorem_two
-from cosim.core.arrays import Array, flat
-from cosim.core.fleet import Fleet
-from cosim.core.kernels import bind, kernel
-from cosim.core.scheduler import Scheduler, SchedulerView
-from cosim.core.stages import Call, Stage
+from cosim.compute.arrays import Array, flat
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import Scheduler, SchedulerView
 
 
 @kernel

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat, zeros
-from cosim.core.errors import InputError
-from cosim.core.fleet import Fleet
-from cosim.core.linear import quadratic_form
-from cosim.core.scheduler import LoopView, Scheduler, SchedulerView
-from cosim.core.stages import Call
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.products import quadratic_form
+from cosim.compute.stages import Call
+from cosim.control_theory.riccati import regulator_of
+from cosim.errors import InputError
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import LoopView, Scheduler, SchedulerView
 
 
 class Voi(Scheduler):
@@ -18,12 +19,12 @@ class Voi(Scheduler):
             if plant.cost is None:
                 mend = f"give plants.{index} a cost = {{ q, r }}, or use uoi"
                 raise InputError(f"{self.title} weighs errors by their control cost; {mend}")
-            plant.regulator()
+            regulator_of(plant)
 
     def _bind_index(self, view: SchedulerView, loop: LoopView, index: Array) -> Call:
         error = zeros(view.replications * loop.plant.count, loop.plant.states)
         by_terminal = error.reshape(loop.estimate.shape, order="F")
-        value = quadratic_form(loop.plant.regulator().error_cost, error)
+        value = quadratic_form(regulator_of(loop.plant).error_cost, error)
         success, out = (
             flat(view.tiled(view.success)[:, loop.terminals]),
             flat(index[:, loop.terminals]),

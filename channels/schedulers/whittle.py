@@ -5,9 +5,9 @@ import numpy as np
 from channels.solvers.lookup import bind_lookup
 from channels.solvers.relaxation import relax
 from channels.solvers.source import sources_of
-from cosim.core.fleet import Fleet
-from cosim.core.scheduler import Scheduler, SchedulerView
-from cosim.core.stages import Call, Stage, chain
+from cosim.compute.stages import Call, Stage, chain
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import Scheduler, SchedulerView
 
 
 def lagrangian_index(view: SchedulerView) -> Stage:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat
-from cosim.core.kernels import bind, kernel
-from cosim.core.scheduler import SchedulerView
-from cosim.core.stages import Call
+from cosim.compute.arrays import Array, flat
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call
+from cosim.protocols.scheduler import SchedulerView
 
 
 @kernel

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from channels.solvers.source import Grid
-from cosim.core.arrays import Array
+from cosim.compute.arrays import Array
 
 _MAX_IMPROVEMENTS = 60
 

@@ -15,9 +15,9 @@ from threadpoolctl import threadpool_limits
 from channels.solvers.priced import NotConverged, Policy, PricedProblem
 from channels.solvers.source import Grid, Source, sources_of
 from channels.solvers.theory import shares
-from cosim.core.arrays import Array
-from cosim.core.errors import InputError, Unbounded
-from cosim.core.fleet import Fleet
+from cosim.compute.arrays import Array
+from cosim.errors import InputError, Unbounded
+from cosim.protocols.fleet import Fleet
 
 GRID_TOLERANCE = 0.01
 _GRID_AIM = 0.002

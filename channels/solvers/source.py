@@ -6,11 +6,11 @@ from math import lcm
 
 import numpy as np
 
-from cosim.core.arrays import Array
-from cosim.core.errors import InputError, Unbounded
-from cosim.core.fleet import Fleet
-from cosim.core.loop import WeightChain
-from cosim.core.plant import PENALTY_POWERS, Plant
+from cosim.compute.arrays import Array
+from cosim.errors import InputError, Unbounded
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.loop import WeightChain
+from cosim.protocols.plant import PENALTY_POWERS, Plant
 
 MAX_MARKOV_LEVELS = 8
 
@@ -53,8 +53,9 @@ def sources_of(fleet: Fleet) -> list[Source]:
 
 
 def _source(plant: Plant) -> Source:
-    noise, weights = plant.scalar_noise(), plant.context.weight_chain()
-    if noise is None or plant.sensor is not None or not plant.predictor.is_exact(plant):
+    system, weights = plant.linear_system(), plant.context.weight_chain()
+    is_plain = plant.sensor is None and plant.predictor.is_exact(plant)
+    if system is None or (noise := system.scalar_noise) is None or not is_plain:
         raise InputError("needs scalar linear plants with an exact predictor and no sensor")
     if weights is None or len(set(weights.transitions)) > MAX_MARKOV_LEVELS:
         raise InputError(
@@ -69,7 +70,7 @@ def _source(plant: Plant) -> Source:
         mirrored and np.allclose(probabilities, probabilities[::-1]) and plant.error_variance()
     ):
         raise InputError("needs noise that is symmetric about 0, and not always 0")
-    a, power = abs(plant.linearized().a.item()), PENALTY_POWERS[plant.penalty]
+    a, power = abs(system.a.item()), PENALTY_POWERS[plant.penalty]
     return Source(a, tuple(values.tolist()), tuple(probabilities.tolist()), weights, power)
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosim.core.arrays import Array
-from cosim.core.errors import InputError
-from cosim.core.fleet import Fleet
+from cosim.compute.arrays import Array
+from cosim.errors import InputError
+from cosim.protocols.fleet import Fleet
 
 
 def water_filling(cost: ArrayLike, subchannels: float) -> Array:
@@ -60,12 +60,14 @@ def meets_theorem_assumptions(fleet: Fleet) -> bool:
     if not fleet.link.is_memoryless_and_instant() or not fleet.success.all():
         return False
     for plant in fleet.plants:
-        noise, weights = plant.scalar_noise(), plant.context.weight_chain()
-        if noise is None or weights is None or not weights.independent:
+        system, weights = plant.linear_system(), plant.context.weight_chain()
+        if system is None or (noise := system.scalar_noise) is None:
+            return False
+        if weights is None or not weights.independent:
             return False
         if plant.sensor or plant.penalty != "square" or not plant.predictor.is_exact(plant):
             return False
-        if plant.linearized().a.item() != 1 or abs(noise[0] @ noise[1]) > 1e-9 * np.ptp(noise[0]):
+        if system.a.item() != 1 or abs(noise[0] @ noise[1]) > 1e-9 * np.ptp(noise[0]):
             return False
     return True
 

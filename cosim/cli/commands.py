@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import cosim
-from cosim.core.errors import InputError
+from cosim.errors import InputError
 
 
 def _assignments(texts: list[str]) -> dict[str, Any]:
@@ -66,9 +66,9 @@ def train_command(arguments: Namespace) -> str:
     if find_spec("torch") is None:
         raise InputError("training needs PyTorch; install uoi-cosim with the [train] extra")
 
+    from cosim.learning.plan import make_plan
+    from cosim.learning.run import train
     from cosim.output.terminal import format_results, warning_lines
-    from cosim.training.learning import train
-    from cosim.training.plan import make_plan
 
     plan = make_plan(scenario, arguments.target, arguments.iterations)
     done = train(plan, arguments.out, arguments.seed)
@@ -146,8 +146,8 @@ def animate_command(arguments: Namespace) -> str:
 
 def identify_command(arguments: Namespace) -> str:
     from controllers.identification import identify
-    from cosim.core.files import check_writable, write_atomically
-    from cosim.identify import log_from_file, log_from_rollouts
+    from cosim.inputs.files import check_writable, write_atomically
+    from cosim.learning.logs import log_from_file, log_from_rollouts
     from cosim.output.terminal import format_table
 
     source = Path(arguments.source)

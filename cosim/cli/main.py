@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from cosim.cli import commands
 from cosim.cli.arguments import build_parser
-from cosim.core.errors import InputError
+from cosim.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat, zeros
-from cosim.core.errors import InputError
-from cosim.core.loop import Controller, ControllerView
-from cosim.core.scheduler import Scheduler, SchedulerView
-from cosim.core.stages import Call, Stage, nothing
+from cosim import metrics
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.stages import Call, Stage, nothing
 from cosim.engine.block import Block
+from cosim.errors import InputError
+from cosim.protocols.loop import Controller, ControllerView
+from cosim.protocols.scheduler import Scheduler, SchedulerView
 from cosim.scenario.loading import load
 from cosim.scenario.points import Point
-from cosim.study import metrics
 
 
 class OutsideScheduler(Scheduler):

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from cosim.core.arrays import read_only
-from cosim.core.link import LinkView
-from cosim.core.plant import EpisodicPlant
-from cosim.core.scheduler import LoopView, Scheduler, SchedulerView
-from cosim.core.stages import Call, Clock, Stage, chain, nothing
-from cosim.core.streams import Stream
+from cosim.compute.arrays import read_only
+from cosim.compute.stages import Call, Clock, Stage, chain, nothing
+from cosim.compute.streams import Stream
 from cosim.engine import meters, uplink
 from cosim.engine.downlink import Actuator
 from cosim.engine.episodes import Episodes, Retirement
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import Terminals, Totals
+from cosim.protocols.link import LinkView
+from cosim.protocols.plant import EpisodicPlant
+from cosim.protocols.scheduler import LoopView, Scheduler, SchedulerView
 from cosim.scenario.points import Point
 
 BEFORE_SCHEDULING, BEFORE_CONTROL, END_OF_SLOT = range(3)
@@ -88,7 +88,7 @@ class Block:
 
     @property
     def measured(self) -> set[str]:
-        """The names of all totals; those that are metrics are listed in `study.metrics`."""
+        """The names of all totals; those that are metrics are listed in `cosim.metrics`."""
         return {*self.totals.sums, *self.episode_totals.sums}
 
     def _scheduler_view(self) -> SchedulerView:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat, zeros
-from cosim.core.stages import Clock
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.stages import Clock
 from cosim.engine.plant_loop import PlantLoop
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array, zeros
-from cosim.core.kernels import bind, kernel
-from cosim.core.plant import EpisodicPlant
-from cosim.core.sparse import next_true
-from cosim.core.stages import chain
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.sparse import next_true
+from cosim.compute.stages import chain
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import START_AGE, Terminals, Totals
+from cosim.protocols.plant import EpisodicPlant
 
 
 @kernel

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.core.arrays import Array
-from cosim.core.errors import Unbounded, located
+from cosim.compute.arrays import Array
 from cosim.engine.block import Block
 from cosim.engine.recorder import record
 from cosim.engine.terminals import Totals
+from cosim.errors import Unbounded, located
 from cosim.scenario.points import Point
 
 BLOCK_ELEMENTS = 8192

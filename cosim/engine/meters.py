@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat, zeros
-from cosim.core.kernels import bind, kernel
-from cosim.core.linear import quadratic_form
-from cosim.core.stages import Call, as_stage, chain, nothing
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.products import quadratic_form
+from cosim.compute.stages import Call, as_stage, chain, nothing
 
 if TYPE_CHECKING:
     from cosim.engine.plant_loop import PlantLoop

@@ -1,13 +1,13 @@
 """The run state of one plant entry: plants, estimates, weights and actions."""
 
-from cosim.core.arrays import Array, read_only, zeros
-from cosim.core.errors import blamed_on
-from cosim.core.linear import bind_copy
-from cosim.core.loop import ContextView, ControllerView
-from cosim.core.plant import Plant, PlantInputs
-from cosim.core.stages import Call, Clock, Stage, as_stage, chain, nothing
-from cosim.core.streams import Stream
+from cosim.compute.arrays import Array, read_only, zeros
+from cosim.compute.products import bind_copy
+from cosim.compute.stages import Call, Clock, Stage, as_stage, chain, nothing
+from cosim.compute.streams import Stream
 from cosim.engine.terminals import Terminals, Totals
+from cosim.errors import blamed_on
+from cosim.protocols.loop import ContextView, ControllerView
+from cosim.protocols.plant import Plant, PlantInputs
 
 
 class PlantLoop:

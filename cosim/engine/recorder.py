@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array
-from cosim.core.scheduler import SILENT
+from cosim.compute.arrays import Array
 from cosim.engine.block import BEFORE_CONTROL, BEFORE_SCHEDULING, END_OF_SLOT, Block
+from cosim.protocols.scheduler import SILENT
 
 
 def record(block: Block, slots: int) -> dict[str, Array]:

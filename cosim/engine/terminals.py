@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat, zeros
+from cosim.compute.arrays import Array, flat, zeros
 
 START_AGE = 1.0
 """A start or a restart counts like a delivery in the slot before."""

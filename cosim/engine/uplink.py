@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array, flat, zeros
-from cosim.core.errors import InputError, blamed_on
-from cosim.core.kernels import bind, kernel
-from cosim.core.link import Link, LinkView
-from cosim.core.scheduler import COLLIDES, SENDS, SILENT, Scheduler, SchedulerView
-from cosim.core.stages import Call, Stage, as_stage
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, as_stage
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import Terminals, Totals
+from cosim.errors import InputError, blamed_on
+from cosim.protocols.link import Link, LinkView
+from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Scheduler, SchedulerView
 
 
 def start_scheduler(scheduler: Scheduler, view: SchedulerView) -> Stage:

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
+from cosim.metrics import DESCRIPTIONS
 from cosim.output.plots import Curve, draw_curves, new_figure, place_legend, scheduler_curves
-from cosim.study.metrics import DESCRIPTIONS
-from cosim.study.results import Result, Results
-from cosim.study.statistics import Estimate, estimate
+from cosim.results.model import Result, Results
+from cosim.results.statistics import Estimate, estimate
 
 _COUNT = "plants.0.count"
 _FLEET_SIZE = "Number of terminals, N"

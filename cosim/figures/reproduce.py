@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-from cosim.core.errors import InputError
-from cosim.core.files import check_writable, write_atomically
+from cosim.errors import InputError
 from cosim.figures import FIGURES, drawings, scenario_file
+from cosim.inputs.files import check_writable, write_atomically
 from cosim.output.plots import save_figure
 from cosim.output.sheets import write_csv
+from cosim.results.model import Results, Row
 from cosim.scenario.loading import load
 from cosim.scenario.points import points
-from cosim.study.results import Results, Row
 from cosim.study.runner import run
 
 _BUNDLED_CONTROLLER = 'controller = { kind = "mlp" }'

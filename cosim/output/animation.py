@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from cosim.core.arrays import Array
-from cosim.core.errors import InputError, located, unknown
-from cosim.core.files import check_writable, write_atomically
+from cosim.compute.arrays import Array
 from cosim.engine.block import Block
 from cosim.engine.recorder import record
+from cosim.errors import InputError, located, unknown
+from cosim.inputs.files import check_writable, write_atomically
 from cosim.scenario.model import Scenario
 from cosim.scenario.points import single_point
 from plants.cartpole import CartPole

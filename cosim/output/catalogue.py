@@ -4,12 +4,12 @@ import inspect
 import json
 from collections.abc import Iterable, Iterator
 
-from cosim.core.component import Settings
-from cosim.core.errors import InputError
-from cosim.core.link import Link
-from cosim.core.plant import Plant
-from cosim.core.registry import FAMILIES, find_kind, kinds
-from cosim.core.scheduler import Scheduler
+from cosim.errors import InputError
+from cosim.inputs.component import Settings
+from cosim.inputs.registry import FAMILIES, find_kind, kinds
+from cosim.protocols.link import Link
+from cosim.protocols.plant import Plant
+from cosim.protocols.scheduler import Scheduler
 from cosim.scenario.model import Scenario
 
 _SHARED_KEYS: dict[str, type[Settings]] = {"plants": Plant, "links": Link, "schedulers": Scheduler}

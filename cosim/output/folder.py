@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from cosim.core.files import writing
+from cosim.inputs.files import writing
 from cosim.output.plots import overview, save_figure
 from cosim.output.sheets import write_csv
-from cosim.study.archive import save_results
-from cosim.study.results import Results
+from cosim.results.archive import save_results
+from cosim.results.model import Results
 
 
 def write_results(results: Results, folder: Path) -> None:

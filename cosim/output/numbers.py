@@ -2,8 +2,8 @@
 
 import math
 
-from cosim.study.results import Result
-from cosim.study.statistics import Estimate
+from cosim.results.model import Result
+from cosim.results.statistics import Estimate
 
 
 def format_estimate(found: Estimate | None, signed: bool = False) -> str:

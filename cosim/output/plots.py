@@ -14,11 +14,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cosim.core.files import write_atomically
+from cosim.inputs.files import write_atomically
+from cosim.metrics import DESCRIPTIONS
 from cosim.output.numbers import format_metric, marked
-from cosim.study.metrics import DESCRIPTIONS
-from cosim.study.results import Result, Results, cell, format_point
-from cosim.study.statistics import Estimate
+from cosim.results.model import Result, Results, cell, format_point
+from cosim.results.statistics import Estimate
 
 _COLOURS = ("#E69F00", "#009E73", "#0072B2", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 _MARKERS = "s^oDvPX<>*h"

@@ -8,12 +8,12 @@ from typing import Any
 import jinja2
 import tomli_w
 
-from cosim.core.files import write_atomically
+from cosim.inputs.files import write_atomically
+from cosim.metrics import DESCRIPTIONS, direction
 from cosim.output.numbers import format_bounds, format_estimate, format_metric, marked
 from cosim.output.plots import overview, render
-from cosim.study.metrics import DESCRIPTIONS, direction
-from cosim.study.results import Result, Results, format_point
-from cosim.study.statistics import Estimate
+from cosim.results.model import Result, Results, format_point
+from cosim.results.statistics import Estimate
 
 MAX_POINTS_SHOWN = 200
 

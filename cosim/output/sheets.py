@@ -6,8 +6,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from cosim.core.files import replacing
-from cosim.study.results import Row
+from cosim.inputs.files import replacing
+from cosim.results.model import Row
 
 
 def _as_text(value: Any) -> Any:

@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Iterator
 
 from cosim.output.numbers import format_bounds, format_estimate, format_metric, marked
-from cosim.study.results import Result, Results, format_point
+from cosim.results.model import Result, Results, format_point
 
 Row = dict[str, str]
 

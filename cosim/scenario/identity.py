@@ -10,10 +10,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from cosim.core.component import Component, Settings
-from cosim.core.files import InputFile
-from cosim.core.parameters import Ramp
-from cosim.core.registry import import_path
+from cosim.inputs.component import Component, Settings
+from cosim.inputs.files import InputFile
+from cosim.inputs.parameters import Ramp
+from cosim.inputs.registry import import_path
 
 _OWN_PACKAGES = ("cosim", "plants", "channels", "controllers")
 

@@ -7,9 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from cosim.core.component import normal_key, validated
-from cosim.core.errors import InputError, located
-from cosim.core.files import InputFile, relative_to
+from cosim.errors import InputError, located
+from cosim.inputs.component import normal_key, validated
+from cosim.inputs.files import InputFile, relative_to
 from cosim.scenario.model import Scenario, sweep_axes
 from cosim.scenario.overrides import key_parts, with_value
 

@@ -6,13 +6,13 @@ from typing import Annotated, Any
 
 from pydantic import Field, PrivateAttr, field_validator
 
-from cosim.core.component import Settings, one_of, shown
-from cosim.core.errors import InputError
-from cosim.core.files import base_folder
-from cosim.core.link import Link
-from cosim.core.parameters import Slots, SlotsOrZero, whole
-from cosim.core.plant import Plant, default_kind
-from cosim.core.scheduler import Scheduler
+from cosim.errors import InputError
+from cosim.inputs.component import Settings, one_of, shown
+from cosim.inputs.files import base_folder
+from cosim.inputs.parameters import Slots, SlotsOrZero, whole
+from cosim.protocols.link import Link
+from cosim.protocols.plant import Plant, default_kind
+from cosim.protocols.scheduler import Scheduler
 
 FORMAT_VERSION = 1
 MAX_REPLICATIONS = 1_000_000

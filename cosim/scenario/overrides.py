@@ -5,9 +5,9 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.core.component import Settings, normal_key, shown
-from cosim.core.errors import InputError, join_key
-from cosim.core.parameters import Ramp
+from cosim.errors import InputError, join_key
+from cosim.inputs.component import Settings, normal_key, shown
+from cosim.inputs.parameters import Ramp
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from cosim.core.errors import InputError, Unbounded, blamed_on, located
-from cosim.core.fleet import Fleet
-from cosim.core.link import Link, success_of
-from cosim.core.parameters import MAX_TERMINALS
-from cosim.core.plant import EpisodicPlant
+from cosim.errors import InputError, Unbounded, blamed_on, located
+from cosim.inputs.parameters import MAX_TERMINALS
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.link import Link, success_of
+from cosim.protocols.plant import EpisodicPlant
 from cosim.scenario.loading import load
 from cosim.scenario.model import MAX_POINTS, Scenario
 from cosim.scenario.overrides import key_parts

@@ -1,1 +1,1 @@
-"""From a scenario to results: blocks, workers, storage and statistics."""
+"""From a scenario to results: blocks, workers, storage and diagnosis."""

@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from channels.solvers.relaxation import relax
-from cosim.core.arrays import Array
-from cosim.core.errors import InputError
-from cosim.core.scheduler import Scheduler
+from cosim import metrics
+from cosim.compute.arrays import Array
+from cosim.errors import InputError
+from cosim.protocols.scheduler import Scheduler
+from cosim.results.model import Bounds, Result
+from cosim.results.statistics import Estimate, estimate, rare_limits, ratio
 from cosim.scenario.identity import to_data
 from cosim.scenario.points import Point
-from cosim.study import metrics
 from cosim.study.diagnosis import diagnose
-from cosim.study.results import Bounds, Result
-from cosim.study.statistics import Estimate, estimate, rare_limits, ratio
 from cosim.study.tally import Tally
 
 _FEW_REPLICATIONS_SAW_IT = 0.5

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from cosim.core.errors import InputError
-from cosim.core.parameters import MAX_TERMINALS
+from cosim import metrics
+from cosim.errors import InputError
+from cosim.inputs.parameters import MAX_TERMINALS
+from cosim.results.model import Result
+from cosim.results.statistics import Estimate
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.points import single_point
-from cosim.study import metrics
 from cosim.study.progress import progress_bar
-from cosim.study.results import Result
 from cosim.study.runner import run
-from cosim.study.statistics import Estimate
 
 DEFAULT_MAX_COUNT = 512
 

@@ -8,8 +8,8 @@ from concurrent.futures import Future
 from importlib.metadata import version
 from typing import Any
 
-from cosim.core.errors import InputError
 from cosim.engine.jobs import Job, Summary, simulate
+from cosim.errors import InputError
 from cosim.scenario.identity import user_modules
 
 try:

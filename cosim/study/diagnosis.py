@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cosim.core.arrays import Array
-from cosim.core.plant import PENALTY_POWERS, EpisodicPlant, Plant
-from cosim.core.scheduler import Scheduler
+from cosim import metrics
+from cosim.compute.arrays import Array
+from cosim.control_theory.stability import error_growth
+from cosim.protocols.plant import PENALTY_POWERS, EpisodicPlant, Plant
+from cosim.protocols.scheduler import Scheduler
+from cosim.results.statistics import change, estimate, ratio
 from cosim.scenario.points import MAX_AUTOMATIC_WARMUP, Point
-from cosim.study import metrics
-from cosim.study.statistics import change, estimate, ratio
 from cosim.study.tally import Tally
 
 _EXPLOSION = 1e3
@@ -68,7 +69,7 @@ def _check_moments(
             found.strike(["age"], f"terminal {worst} never delivers")
         if (system := plant.linear_system()) is None:
             continue
-        growth, powers = np.float64(system.error_growth()), _powers(plant, present)
+        growth, powers = np.float64(error_growth(system)), _powers(plant, present)
         outages = [("uplink", uplink_decay[worst], powers)]
         if downlink is not None and plant.actions:
             of_control = {name: powers[name] for name in powers if name in metrics.OF_CONTROL}

@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, replace
 
+from cosim import metrics
 from cosim.engine.jobs import Job, Summary, block_sizes
+from cosim.results.model import Result
 from cosim.scenario.points import Point
-from cosim.study import metrics
 from cosim.study.analysis import analyse
-from cosim.study.results import Result
 from cosim.study.tally import Tally
 
 _SAFETY = 1.2

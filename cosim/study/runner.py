@@ -13,17 +13,17 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from cosim.core.errors import InputError, located, unknown
+from cosim import metrics
 from cosim.engine.agents import OutsideScheduler
 from cosim.engine.block import Block
 from cosim.engine.jobs import Job, Summary
+from cosim.errors import InputError, located, unknown
+from cosim.results.model import Result, Results, format_point
 from cosim.scenario.identity import fingerprint, input_files, to_data
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.model import MAX_REPLICATIONS, Scenario
 from cosim.scenario.points import Point, points
-from cosim.study import metrics
 from cosim.study.progress import progress_bar
-from cosim.study.results import Result, Results, format_point
 from cosim.study.rounds import Precision, Rounds
 from cosim.study.store import Store, claimed
 from cosim.study.workers import Threads, Workers
@@ -74,7 +74,7 @@ def run(
             entries = _Execution(scenario, wanted, pool, store, bar).finish()
         results = Results(entries, _resolved(scenario, entries), _provenance(survey, options))
         if store is not None:
-            from cosim.output.folder import write_results
+            from cosim.output.folder import write_results  # matplotlib is slow to import
 
             write_results(results, store.folder)
     return results

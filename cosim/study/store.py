@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
-from cosim.core.errors import InputError
-from cosim.core.files import check_writable, replacing, write_atomically, writing
 from cosim.engine.jobs import Job, Summary
+from cosim.errors import InputError
+from cosim.inputs.files import check_writable, replacing, write_atomically, writing
 
 FORMAT_VERSION = 1
 ENGINE_REVISION = 1

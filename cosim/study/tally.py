@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosim.core.arrays import Array
+from cosim.compute.arrays import Array
 from cosim.engine.jobs import Summary
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Protocol
 
-from cosim.core.errors import InputError
 from cosim.engine.jobs import Job, Summary, simulate
+from cosim.errors import InputError
 
 MAX_WORKERS = 1024
 

@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cosim
-from cosim.core.registry import kinds
-from cosim.core.scheduler import COLLIDES, SENDS
 from cosim.engine.block import BEFORE_CONTROL, BEFORE_SCHEDULING
+from cosim.inputs.registry import kinds
+from cosim.protocols.scheduler import COLLIDES, SENDS
 from helpers import (
     GOOD_GAIN,
     RARE_WEIGHTS,

@@ -9,11 +9,11 @@ import torch
 import cosim
 from controllers.mlp import Mlp, network_law
 from controllers.networks import Network
-from cosim.core.arrays import zeros
-from cosim.core.loop import ControllerView
-from cosim.core.perceptron import policy_file
-from cosim.core.stages import Clock
-from cosim.core.streams import Stream
+from cosim.compute.arrays import zeros
+from cosim.compute.stages import Clock
+from cosim.compute.streams import Stream
+from cosim.networks.perceptron import policy_file
+from cosim.protocols.loop import ControllerView
 from helpers import GOOD_GAIN, SAMPLES, assert_identical, example, first, scenario
 from plants.cartpole import CartPole
 

@@ -5,8 +5,8 @@ import pytest
 from PIL import Image
 
 import cosim
-from cosim.core.registry import FAMILIES, kinds
 from cosim.figures import FIGURES, reproduce
+from cosim.inputs.registry import FAMILIES, kinds
 from helpers import SAMPLES, example, in_subprocess, scenario, strict_json
 
 HEAVY = "{'torch', 'matplotlib', 'sklearn'} & set(sys.modules)"

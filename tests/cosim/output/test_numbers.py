@@ -1,7 +1,7 @@
 import pytest
 
 from cosim.output.numbers import format_estimate
-from cosim.study.statistics import Estimate
+from cosim.results.statistics import Estimate
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Compiled kernels, stages, random streams and the arrays that they work on."""

@@ -1,0 +1,109 @@
+"""The K largest priorities in each replication, in time linear in the number of terminals.
+
+Ties go to the lower terminal number. A priority of -inf or NaN is never picked.
+"""
+
+import numpy as np
+
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call
+
+_FEW_PICKS = 8
+_MANY_REPLICATIONS = 16
+
+
+@kernel
+def _by_repeated_maximum(priority: Array, k: int, best: Array, leader: Array, out: Array) -> None:
+    """K passes, each across all replications at once."""
+    terminals, replications = priority.shape
+    for n in range(terminals):
+        for r in range(replications):
+            out[n, r] = False
+    for _ in range(k):
+        for r in range(replications):
+            best[r], leader[r] = -np.inf, -1
+        for n in range(terminals):
+            for r in range(replications):
+                value, record, holder = priority[n, r], best[r], leader[r]
+                better = value > record
+                best[r] = value if better else record
+                leader[r] = holder + better * (n - holder)
+        for r in range(replications):
+            if leader[r] >= 0:
+                out[leader[r], r] = True
+                priority[leader[r], r] = -np.inf
+
+
+@kernel
+def _kth_largest(values: Array, size: int, k: int) -> tuple[float, int]:
+    """The k-th largest value, and how many equal to it belong to the top k. Reorders `values`."""
+    low, high = 0, size
+    while True:
+        a, b, c = values[low], values[(low + high) // 2], values[high - 1]
+        pivot = max(min(a, b), min(max(a, b), c))
+        above = _move_up(values, low, high, pivot)
+        if k <= above:
+            high = above
+            continue
+        level = _move_up(values, above, high, np.nextafter(pivot, -np.inf))
+        if k <= level:
+            return pivot, k - above
+        low = level
+
+
+@kernel
+def _move_up(values: Array, low: int, high: int, pivot: float) -> int:
+    """Partition without branches: values above the pivot go first. Returns where they end."""
+    end = np.uint64(low)
+    for i in range(np.uint64(low), np.uint64(high)):
+        value = values[i]
+        values[i] = values[end]
+        values[end] = value
+        end += np.uint64(value > pivot)
+    return np.int64(end)  # type: ignore[return-value]
+
+
+@kernel
+def _collect(priority: Array, r: int, floor: float, holders: Array) -> int:
+    found = np.uint64(0)
+    for n in range(len(priority)):
+        holders[found] = n
+        found += np.uint64(priority[n, r] > floor)
+    return np.int64(found)  # type: ignore[return-value]
+
+
+@kernel
+def _by_selection(
+    priority: Array, k: int, floors: Array, values: Array, holders: Array, out: Array
+) -> None:
+    """Quickselect among the few priorities near or above the last slot's cut."""
+    for i in range(out.size):
+        out[i] = False
+    replications = priority.shape[1]
+    for r in range(replications):
+        found = _collect(priority, r, floors[r], holders)
+        if found < k:
+            found = _collect(priority, r, -np.inf, holders)
+        if found == 0:
+            continue
+        for i in range(found):
+            values[i] = priority[holders[i], r]
+        cut, ties = _kth_largest(values, found, min(k, found))
+        floors[r] = cut - 0.4 * abs(cut)
+        for i in range(found):
+            value = priority[holders[i], r]
+            tied = (value == cut) & (ties > 0)
+            ties -= tied
+            out[holders[i] * replications + r] = (value > cut) | tied
+
+
+def bind_top_k(priority: Array, k: int, out: Array) -> Call:
+    """Mark the top k in `out`. Both are (replications, terminals); `priority` is overwritten."""
+    replications, terminals = priority.shape
+    k = min(k, terminals)
+    if k <= _FEW_PICKS and replications >= _MANY_REPLICATIONS:
+        best, leader = zeros(replications), zeros(replications, dtype=np.int64)
+        return bind(_by_repeated_maximum, priority.T, k, best, leader, out.T)
+    floors, holders = np.full(replications, -np.inf), zeros(terminals, dtype=np.uint32)
+    return bind(_by_selection, priority.T, k, floors, zeros(terminals), holders, flat(out))

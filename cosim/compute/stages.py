@@ -1,0 +1,110 @@
+"""A component's work for one slot, as a call without arguments that fills an array."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.compute.kernels import BoundKernel, fuse
+from cosim.compute.streams import Stream
+from cosim.errors import InputError, failure_of
+
+Call = Callable[[], Any]
+
+
+class Clock:
+    """The slot number, from 0 at the start of the warm-up, shared by the parts of a block."""
+
+    def __init__(self, slot: int = 0) -> None:
+        self.slot = slot
+
+
+@dataclass(eq=False)
+class View:
+    """What a component may see. Its arrays are read-only, and are updated in place every slot."""
+
+    clock: Clock
+    stream: Stream
+
+    @property
+    def slot(self) -> int:
+        return self.clock.slot
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return self.stream.generator()
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A built-in component's call and the array that it fills, which the engine reads in place."""
+
+    run: Call
+    output: Array
+
+    def __call__(self) -> Array:
+        self.run()
+        return self.output
+
+
+def nothing() -> None:
+    """The stage of a feature that a scenario does not use."""
+
+
+def _does_something(call: Call) -> bool:
+    return call is not nothing
+
+
+def _is_compiled(call: Call) -> bool:
+    return isinstance(call, BoundKernel)
+
+
+def chain(*calls: Call) -> Call:
+    """One call that makes these in order. Neighbouring kernels run without the GIL in between."""
+    needed: list[Call] = []
+    for compiled, run_of in groupby(filter(_does_something, calls), key=_is_compiled):
+        neighbours: list[Any] = list(run_of)
+        needed += [fuse(neighbours)] if compiled and len(neighbours) > 1 else neighbours
+    if len(needed) <= 1:
+        return needed[0] if needed else nothing
+
+    def run() -> None:
+        for call in needed:
+            call()
+
+    return run
+
+
+def returned(produce: Call, who: str) -> Array:
+    """What a user's function returns, as a numeric array."""
+    try:
+        result = np.asarray(produce())
+    except Exception as error:
+        raise failure_of(who, error) from error
+    if result.dtype.kind not in "biuf":
+        raise InputError(f"{who} returned {result!r:.60}; return an array of numbers")
+    return result
+
+
+def store(result: Array, output: Array, who: str) -> None:
+    """Copy a result of exactly the right shape. Broadcasting would hide mistakes."""
+    if output.shape == (*result.shape, 1):
+        result = result[..., None]
+    if result.shape != output.shape:
+        raise InputError(f"{who} returned the shape {result.shape}; return {output.shape}")
+    if output.dtype == bool and result.dtype != bool and ((result != 0) & (result != 1)).any():
+        raise InputError(f"{who} returned values other than 0 and 1; return a boolean mask")
+    np.copyto(output, result, casting="unsafe")
+
+
+def as_stage(produce: Call, output: Array, who: str) -> Stage:
+    """A component's per-slot function as a Stage, checked each slot unless it is one already."""
+    if isinstance(produce, Stage):
+        return produce
+    if not callable(produce):
+        raise InputError(f"{who}: start() must return the function to call in each slot")
+    return Stage(lambda: store(returned(produce, who), output, who), output)

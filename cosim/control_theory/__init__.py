@@ -1,0 +1,1 @@
+"""Analysis of linear systems: linearization, stability and the Riccati equation."""

@@ -1,0 +1,24 @@
+"""A plant's dynamics near the origin."""
+
+import numpy as np
+
+from cosim.errors import InputError
+from cosim.protocols.plant import LinearSystem, Plant
+
+
+def linearized(plant: Plant) -> LinearSystem:
+    """Exact for a linear plant, and otherwise by central differences of its step."""
+    if (exact := plant.linear_system()) is not None:
+        return exact
+    if not plant.has_equations:
+        mend = "use a linear, mlp or function controller"
+        raise InputError(f"{plant.title} has no known equations, so cannot be linearized; {mend}")
+    size, nudge = plant.states + plant.actions + plant.disturbances, 1e-6
+    points = np.vstack([np.eye(size), -np.eye(size), np.zeros(size)]) * nudge
+    cuts = [plant.states, plant.states + plant.actions]
+    state, action, noise = (np.array(part, order="F") for part in np.split(points, cuts, 1))
+    plant.bind_step(state, action, noise)()
+    if np.abs(state[-1]).max() > 1e-9:
+        raise InputError(f"the origin is not at rest for {plant.title}; shift its state")
+    a, b, g = np.split((state[:size] - state[size:-1]).T / (2 * nudge), cuts, axis=1)
+    return LinearSystem(a, b, g @ g.T)

@@ -1,0 +1,137 @@
+"""Frozen, validated configuration, and how a table with a `kind` becomes a component."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, Self, TypeVar, get_args, get_origin
+
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
+
+from cosim.errors import InputError, join_key, located, unknown
+from cosim.inputs.registry import find_kind, import_path, kind_name, kinds
+
+
+class Settings(BaseModel):
+    """A frozen table of keys. Letter case does not matter; an unknown key is an error."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        arbitrary_types_allowed=True,
+        use_attribute_docstrings=True,
+        validate_default=True,
+        defer_build=True,
+    )
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        # For a class made inside a function pydantic keeps that function's variables, and they
+        # would have to be pickled for a cluster.
+        if "<locals>" in cls.__qualname__:
+            cls.__pydantic_parent_namespace__ = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _match_keys(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        matched = {}
+        for key, value in given.items():
+            name = key if key in cls.model_fields else normal_key(str(key))
+            if name not in cls.model_fields:
+                raise InputError(unknown("key", key, cls.model_fields), str(key))
+            if name in matched:
+                raise InputError("given twice in different spellings; keep one", name)
+            choices = cls.model_fields[name].annotation
+            if get_origin(choices) is Literal and isinstance(value, str):
+                if value.lower() not in get_args(choices):
+                    raise InputError(unknown("value", value, map(str, get_args(choices))), name)
+                value = value.lower()
+            matched[name] = value
+        return matched
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A copy with some keys changed. Unlike pydantic's, it is validated and derives afresh."""
+        return validated(type(self), {**Settings.given(self), **(update or {})})
+
+    def given(self) -> dict[str, Any]:
+        """The table that would build this object again."""
+        return {name: value for name, value in self if name in self.model_fields_set}
+
+
+class Component(Settings):
+    """Settings of one kind in a family, such as the scheduler `uoi`."""
+
+    family: ClassVar[str]
+
+    @property
+    def kind(self) -> str:
+        return kind_name(self.family, type(self))
+
+    @property
+    def title(self) -> str:
+        """How messages refer to this component."""
+        return f"{self.family.removesuffix('s')} {self.kind!r}"
+
+    def given(self) -> dict[str, Any]:
+        return {"kind": type(self), **super().given()}
+
+
+AnySettings = TypeVar("AnySettings", bound=Settings)
+
+
+def normal_key(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
+
+
+def validated(model: type[AnySettings], table: Any) -> AnySettings:
+    """Build settings, and report the first fault as an InputError."""
+    try:
+        return model.model_validate(table)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    key, cause = join_key(*fault["loc"]), fault.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
+        raise InputError(cause.problem, join_key(key, cause.key), cause.file) from cause.__cause__
+    if fault["type"] == "missing":
+        raise InputError("this key is required; add it", key)
+    wanted = {
+        "tuple_type": "should be a list",
+        "model_type": "should be a table",
+        "dict_type": "should be a table",
+        "too_short": "should hold at least one entry",
+    }.get(fault["type"], fault["msg"].removeprefix("Input ").removeprefix("Value error, "))
+    raise InputError(f"{wanted}, but is {shown(fault['input'])}", key)
+
+
+def shown(value: object) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def resolve(base: type[Component], given: Any) -> Component:
+    """A component of a family, from itself, its class, its kind, or a table with a `kind`."""
+    if isinstance(given, base):
+        return given
+    if isinstance(given, str | type):
+        given = {"kind": given}
+    if not isinstance(given, Mapping):
+        example = next(iter(kinds(base.family)), "...")
+        raise InputError(f'should be a table like {{ kind = "{example}" }}, but is {shown(given)}')
+    table = {"kind" if str(key).lower() == "kind" else key: value for key, value in given.items()}
+    with located("kind"):
+        if "kind" not in table:
+            raise InputError(f"this key is required; add one of {', '.join(kinds(base.family))}")
+        kind = table.pop("kind")
+        found = kind if isinstance(kind, type) else find_kind(base.family, str(kind))
+        if not (isinstance(found, type) and issubclass(found, base)):
+            raise InputError(f"{import_path(found)} must be a subclass of cosim.{base.__name__}")
+        if inspect.isabstract(found):
+            missing = ", ".join(sorted(found.__abstractmethods__))
+            raise InputError(f"{import_path(found)} must define {missing}")
+    return validated(found, table)
+
+
+def one_of(base: type[Component]) -> PlainValidator:
+    """The validator of a key that takes any kind in a family."""
+    return PlainValidator(lambda given: resolve(base, given))

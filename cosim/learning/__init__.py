@@ -1,0 +1,1 @@
+"""`cosim train` and `cosim identify`: the learners of `controllers`, fed with data."""

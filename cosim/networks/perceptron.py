@@ -1,0 +1,138 @@
+"""The one-hidden-layer network of policies: its arithmetic and its file, without torch."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, chain
+from cosim.inputs.files import InputFile
+from cosim.networks import tensorfiles
+
+_TILE = 1040  # so many inputs stay in the first-level cache; rows 4 KiB apart would collide in it
+_UNITS = 4  # the weights of this many hidden units stay in registers
+
+
+@kernel
+def _unit(weights: Array, tile: Array, i: int, inputs: int) -> np.float32:
+    total = weights[inputs]
+    for d in range(inputs):
+        total += weights[d] * tile[d * _TILE + i]
+    # ReLU on the bits: an integer maximum leaves the multipliers free.
+    return np.int32(max(np.float32(total).view(np.int32), np.int32(0))).view(np.float32)
+
+
+@kernel
+def _forward(
+    source: Array, factors: tuple[float, ...], units: Array, bias: float, tile: Array, out: Array
+) -> None:
+    inputs = len(factors)  # a tuple's length is a constant, so the loops over it unroll
+    total = tile[inputs * _TILE :]
+    for first in range(0, out.size, _TILE):
+        size = min(_TILE, out.size - first)
+        for d in range(inputs):
+            given, scaled = source[d, first:], tile[d * _TILE :]
+            for i in range(size):
+                scaled[i] = given[i] * factors[d]
+        for i in range(size):
+            total[i] = bias
+        for j in range(0, len(units), _UNITS):
+            a, b, c, e = units[j], units[j + 1], units[j + 2], units[j + 3]
+            sign = a[inputs + 1]
+            for i in range(size):
+                pair = _unit(a, tile, i, inputs) + _unit(b, tile, i, inputs)
+                total[i] += sign * (pair + (_unit(c, tile, i, inputs) + _unit(e, tile, i, inputs)))
+        result = out[first:]
+        for i in range(size):
+            result[i] = total[i]
+
+
+@dataclass(frozen=True, eq=False)
+class Perceptron:
+    """y = output_weight relu(hidden_weight (x / input_scale) + hidden_bias) + output_bias."""
+
+    input_scale: Array
+    hidden_weight: Array
+    hidden_bias: Array
+    output_weight: Array
+    output_bias: Array
+
+    @property
+    def inputs(self) -> int:
+        return len(self.input_scale)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.output_bias)
+
+    def is_consistent(self) -> bool:
+        inputs, hidden, outputs = (
+            self.input_scale.size,
+            self.hidden_bias.size,
+            self.output_bias.size,
+        )
+        wanted = [(inputs,), (hidden, inputs), (hidden,), (outputs, hidden), (outputs,)]
+        shapes = [tensor.shape for tensor in vars(self).values()]
+        return shapes == wanted and bool((self.input_scale > 0).all())
+
+    def margin(self) -> "Perceptron":
+        """For two logits, the network of their difference, which picks the same action."""
+        weight, bias = np.diff(self.output_weight, axis=0), np.diff(self.output_bias)
+        return Perceptron(self.input_scale, self.hidden_weight, self.hidden_bias, weight, bias)
+
+    def _grouped_units(self, output_weight: Array) -> Array:
+        """Rows of weights, bias and sign, with one sign in each group of _UNITS rows.
+
+        w relu(z) = sign(w) relu(abs(w) z), which saves a multiplication for each unit.
+        """
+        scaled = (
+            np.column_stack([self.hidden_weight, self.hidden_bias]) * abs(output_weight)[:, None]
+        )
+        groups = []
+        for sign in (1, -1):
+            rows = scaled[sign * output_weight > 0]
+            rows = np.pad(rows, ((0, -len(rows) % _UNITS), (0, 0)))
+            groups.append(np.column_stack([rows, np.full(len(rows), sign)]))
+        return np.ascontiguousarray(np.vstack(groups), np.float32)
+
+    def bind(self, source: Array, out: Array) -> Call:
+        """Evaluate (batch, inputs) into (batch, outputs), in single precision like torch."""
+        factors = tuple((1 / self.input_scale.astype(float)).tolist())
+        tile = zeros((self.inputs + 1) * _TILE, dtype=np.float32)
+        calls = []
+        for weight, bias, column in zip(self.output_weight, self.output_bias, out.T, strict=True):
+            units = self._grouped_units(weight)
+            calls.append(bind(_forward, source.T, factors, units, float(bias), tile, column))
+        return chain(*calls)
+
+
+def encode_policy(networks: Mapping[str, Perceptron], recipe: Mapping[str, Any]) -> bytes:
+    """A policy file with a "controller" network, a "scheduler" network, or both."""
+    tensors = {
+        f"{role}.{name}": tensor.astype(np.float32)
+        for role, network in networks.items()
+        for name, tensor in asdict(network).items()
+    }
+    return tensorfiles.encode("policy", tensors, {"recipe": recipe})
+
+
+def read_network(file: InputFile, role: str) -> Perceptron:
+    tensors, _ = tensorfiles.decode("policy", file)
+    try:
+        network = Perceptron(*(tensors[f"{role}.{field.name}"] for field in fields(Perceptron)))
+    except KeyError:
+        raise tensorfiles.unusable("policy", file, f"holds no {role} network") from None
+    if not network.is_consistent():
+        raise tensorfiles.unusable("policy", file, "holds layers that do not fit together")
+    return network
+
+
+Bundled = Literal["cartpole", "cartpole-pair"]
+
+
+def policy_file(own: InputFile | None, bundled: Bundled) -> InputFile:
+    return own or InputFile.read(Path(__file__).with_name("policies") / f"{bundled}.safetensors")

@@ -1,0 +1,1 @@
+"""What each family of components must provide, and what it may see."""

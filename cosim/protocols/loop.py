@@ -1,0 +1,117 @@
+"""The components around a plant: context, sensor, predictor and controller."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+from cosim.compute.arrays import Array
+from cosim.compute.stages import Call, Stage, View
+from cosim.compute.streams import Stream
+from cosim.inputs.component import Component
+
+if TYPE_CHECKING:
+    from cosim.protocols.plant import Plant
+
+
+class LoopPart(Component):
+    """A component that belongs to one plant entry."""
+
+    def check(self, plant: "Plant") -> None:
+        """Raise an InputError if this component has no meaning for the plant."""
+
+
+@dataclass(eq=False)
+class ContextView(View):
+    state: Array
+    """(batch, states): the true state."""
+    level: Array
+    """(batch,): a context with a WeightChain writes the next slot's level here."""
+
+
+@dataclass(frozen=True)
+class WeightChain:
+    """Weights that follow a Markov chain. For independent weights all rows are equal."""
+
+    weights: tuple[float, ...]
+    transitions: tuple[tuple[float, ...], ...]
+
+    @property
+    def independent(self) -> bool:
+        return len(set(self.transitions)) == 1
+
+
+class Context(LoopPart):
+    """How much an error matters: the weight ω."""
+
+    family = "contexts"
+    from_state: ClassVar[bool] = False
+    """If true, the weight derived from the present state serves this slot and the next."""
+    per_dimension: ClassVar[bool] = False
+    """If true, weights have the shape (batch, states), otherwise (batch,)."""
+
+    @abstractmethod
+    def mean(self) -> float:
+        """The long-run mean weight, which the schedulers assume."""
+
+    @abstractmethod
+    def start(self, view: ContextView) -> Call:
+        """Return a function that gives the weights of slot `view.slot + 1`."""
+
+    def weight_chain(self) -> WeightChain | None:
+        return None
+
+    def bounds_by_weight(self) -> dict[float, float]:
+        """The error bound that goes with each weight, if `violation` is to be measured."""
+        return {}
+
+    def period(self) -> int:
+        """The length of the cycle, for weights that depend on the slot number."""
+        return 1
+
+
+class Sensor(LoopPart):
+    """Stands between the state and what the terminal sends."""
+
+    family = "sensors"
+
+    @abstractmethod
+    def start(self, plant: "Plant", state: Array, action: Array, stream: Stream) -> Stage:
+        """The terminal's own estimate, (batch, states), updated after each step of the plant."""
+
+    @abstractmethod
+    def error_variance(self, plant: "Plant") -> float:
+        """The variance by which that estimate departs from a prediction in one slot."""
+
+
+class Predictor(LoopPart):
+    """Carries the controller's estimate from slot to slot between deliveries."""
+
+    family = "predictors"
+
+    @abstractmethod
+    def bind_step(self, plant: "Plant", estimate: Array, action: Array) -> Call:
+        """Return a function that advances `estimate` in place by one slot under `action`."""
+
+    def is_exact(self, plant: "Plant") -> bool:
+        """Whether the prediction differs from the plant by the noise alone."""
+        return False
+
+    def error_variance(self, plant: "Plant") -> float:
+        return plant.error_variance()
+
+
+@dataclass(eq=False)
+class ControllerView(View):
+    plant: "Plant"
+    estimate: Array
+    """(batch, states): the estimate after this slot's delivery."""
+
+
+class Controller(LoopPart):
+    """The remote control law."""
+
+    family = "controllers"
+
+    @abstractmethod
+    def start(self, view: ControllerView) -> Call:
+        """Return a function that gives the actions, (batch, actions), for `view.estimate`."""

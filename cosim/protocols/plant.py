@@ -1,0 +1,241 @@
+"""The plant protocol. One `step` serves the plant, its predictor, training and the environments."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, PlainValidator
+
+from cosim.compute.arrays import Array, read_only, zeros
+from cosim.compute.stages import Call, as_stage, chain, nothing, returned, store
+from cosim.compute.streams import Stream
+from cosim.errors import InputError, blamed_on, located, unknown
+from cosim.inputs.component import Component, Settings, one_of, resolve
+from cosim.inputs.parameters import Count, NonNegative, Semidefinite, check_shape, function, whole
+from cosim.protocols.loop import Context, Controller, Predictor, Sensor
+
+PENALTY_POWERS = {"square": 2, "absolute": 1}
+
+
+def _penalty(given: Any) -> Any:
+    if not isinstance(given, str) or ":" in given:
+        return function(given)
+    if given.lower() not in PENALTY_POWERS:
+        raise InputError(unknown("penalty", given, [*PENALTY_POWERS, "module:function"]))
+    return given.lower()
+
+
+def _controller(given: Any) -> Any:
+    if isinstance(given, str) and ":" in given:
+        given = function(given)
+    if callable(given) and not isinstance(given, type | Mapping | Controller):
+        given = {"kind": "function", "function": given}
+    return None if given is None else resolve(Controller, given)
+
+
+ControllerKey = Annotated[Controller | None, PlainValidator(_controller)]
+
+
+def default_kind(kind: str) -> Any:
+    """The default of a key that holds a component, resolved when the key is left out."""
+    return Field(default=kind)
+
+
+class Cost(Settings):
+    """The cost per slot, x'Qx + u'Ru."""
+
+    q: Semidefinite
+    r: Semidefinite
+
+    def check(self, plant: "Plant") -> None:
+        check_shape(self.q, (plant.states, plant.states), "q", "states x states")
+        check_shape(self.r, (plant.actions, plant.actions), "r", "actions x actions")
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """x' = A x + B u + w with E[w w'] = noise_cov. Shapes (D, D), (D, U) and (D, D)."""
+
+    a: Array
+    b: Array
+    noise_cov: Array
+    scalar_noise: tuple[Array, Array] | None = None
+    """With one state: values and probabilities that stand for w in a solver."""
+
+
+@dataclass(frozen=True)
+class PlantRun:
+    """One block's copies of a plant. The last three are for plants with episodes."""
+
+    state: Array
+    step: Call
+    failed: Array | None = None
+    restart: Call = nothing
+    reward: Array | None = None
+
+
+@dataclass(frozen=True)
+class PlantInputs:
+    """The arrays that drive a PlantRun."""
+
+    stream: Stream
+    action: Array
+    finished: Array
+    """Which copies `restart` is to start again."""
+    active: Array
+
+
+class Plant(Component):
+    """A controlled system or a source. Subclasses set the three sizes and define `step`."""
+
+    family = "plants"
+    states: ClassVar[int] = 1
+    actions: ClassVar[int] = 0
+    disturbances: ClassVar[int] = 1
+    choices: ClassVar[int] = 0
+    """The number of discrete actions, or 0 if the action is continuous."""
+    has_equations: ClassVar[bool] = True
+
+    count: Count = 1
+    """Terminals with this plant."""
+    context: Annotated[Context, one_of(Context)] = default_kind("constant")
+    """The weight of an error."""
+    controller: ControllerKey = None
+    """The remote control law."""
+    predictor: Annotated[Predictor, one_of(Predictor)] = default_kind("model")
+    """How the estimate moves between deliveries."""
+    sensor: Annotated[Sensor, one_of(Sensor)] | None = None
+    """What the terminal sends, if not the true state."""
+    cost: Cost | None = None
+    """The matrices q and r of control_cost."""
+    penalty: Annotated[str | Callable[[Array], Array], PlainValidator(_penalty)] = "square"
+    """The penalty of an error in uoi: square, absolute or module:function."""
+    aoii_tolerance: NonNegative | None = None
+    """The error up to which an estimate counts as correct, for aoii."""
+    actuator: Literal["zero", "hold", "buffer"] = "zero"
+    """What is applied when the downlink loses a command: zero, hold or buffer."""
+    buffer_length: Annotated[int, whole(1, 100)] = 5
+    """Future actions in each command, for the buffer actuator."""
+
+    def step(self, state: Array, action: Array, noise: Array) -> Array:
+        """The next state, (batch, states). `noise` is standard normal, and 0 for the predictor."""
+        if type(self).bind_step is Plant.bind_step:
+            raise InputError(f"{self.title} must define step(state, action, noise)")
+        arrays = [np.array(given, float, order="F") for given in (state, action, noise)]
+        self.bind_step(*arrays)()
+        return arrays[0]
+
+    def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
+        return np.zeros((batch, self.states))
+
+    def scale(self) -> tuple[float, ...]:
+        """What each dimension of an error is divided by."""
+        return (1.0,) * self.states
+
+    def error_variance(self) -> float:
+        """The summed variance of the scaled error one slot after a delivery."""
+        samples, rng = 20_000, Stream(0).child("error variance").generator()
+        state, action = zeros(samples, self.states), zeros(samples, self.actions)
+        self._draw_initial(rng, state)
+        noise = np.asfortranarray(rng.standard_normal((samples, self.disturbances)))
+        noisy = state.copy(order="F")
+        self.bind_step(noisy, action, noise)()
+        self.bind_prediction(state, action)()
+        return float((((noisy - state) / self.scale()) ** 2).sum(axis=1).mean())
+
+    def check(self) -> None:
+        """Raise an InputError if the parts of this loop do not fit together."""
+        if self.actions and self.controller is None:
+            raise InputError("this plant takes actions; give it a controller", "controller")
+        for key in ("controller", "cost"):
+            if not self.actions and getattr(self, key) is not None:
+                raise InputError(f"{self.title} takes no actions; remove this key", key)
+        if len(self.scale()) != self.states or min(self.scale()) <= 0:
+            raise InputError(f"{self.title}: scale() must give {self.states} positive numbers")
+        for key in ("cost", "context", "sensor", "predictor", "controller"):
+            if (part := getattr(self, key)) is not None:
+                with located(key), blamed_on(key):
+                    part.check(self)
+        with blamed_on(self.context.title):
+            if not 0 < self.context.mean() < math.inf:
+                raise InputError("the mean weight should be above 0; raise a weight", "context")
+
+    def check_lossy_downlink(self) -> None:
+        """Raise an InputError if the actuator's answer to a lost command has no meaning."""
+
+    def linear_system(self) -> LinearSystem | None:
+        """The dynamics, if they are exactly linear."""
+        return None
+
+    def target(self, slot: int) -> float | None:
+        """The reference y of a plant that tracks one."""
+        return None
+
+    def stretched(self, factor: float) -> Self:
+        """This plant with slots `factor` times as long."""
+        raise InputError(f"{self.title} has a fixed slot length; set minislot = 0", "minislot")
+
+    def bind_step(self, state: Array, action: Array, noise: Array) -> Call:
+        """A function that applies `step` in place. Built-in plants return a kernel."""
+        inputs = [read_only(array) for array in (state, action, noise)]
+        return as_stage(lambda: self.step(*inputs), state, self.title).run
+
+    def bind_prediction(self, state: Array, action: Array) -> Call:
+        return self.bind_step(state, action, zeros(len(state), self.disturbances))
+
+    def bind_noise(self, stream: Stream, noise: Array) -> Call:
+        return stream.normal(noise)
+
+    def bind_actuation(self, action: Array) -> Call:
+        """A function that turns a controller's output, in place, into what the plant can apply."""
+        return nothing
+
+    def start(self, inputs: PlantInputs) -> PlantRun:
+        state = zeros(len(inputs.action), self.states)
+        self._draw_initial(inputs.stream.child("resets").generator(), state)
+        return PlantRun(state, self._bind_noisy_step(state, inputs))
+
+    def _bind_noisy_step(self, state: Array, inputs: PlantInputs) -> Call:
+        noise = zeros(len(state), self.disturbances)
+        draw = self.bind_noise(inputs.stream.child("noise"), noise)
+        return chain(draw, self.bind_step(state, inputs.action, noise))
+
+    def _draw_initial(self, rng: np.random.Generator, out: Array) -> None:
+        store(returned(lambda: self.initial_state(rng, len(out)), self.title), out, self.title)
+
+
+EpisodeLength = Annotated[int, whole(1, 10**6)]
+
+
+class EpisodicPlant(Plant):
+    """A plant whose episodes end in failure or after `max_steps`, and then start again."""
+
+    max_steps: EpisodeLength = 200
+    """The longest episode."""
+    on_failure: Literal["restart", "retire"] = "restart"
+    """restart at once, or retire from the channel until all are done."""
+
+    @property
+    def longest_episode(self) -> int:
+        return self.max_steps
+
+    def failed(self, state: Array) -> Array:
+        """Which episodes end in this state, (batch,)."""
+        return np.zeros(len(state), bool)
+
+    def start(self, inputs: PlantInputs) -> PlantRun:
+        batch, rng = len(inputs.action), inputs.stream.child("resets").generator()
+        state, fresh = zeros(batch, self.states), zeros(batch, self.states)
+        self._draw_initial(rng, state)
+        seen = read_only(state)
+        failed = as_stage(lambda: self.failed(seen), zeros(batch, dtype=bool), self.title)
+
+        def restart() -> None:
+            # Drawn for every copy in every slot, so the numbers do not depend on the scheduler.
+            self._draw_initial(rng, fresh)
+            np.copyto(state, fresh, where=inputs.finished[:, None])
+
+        step = chain(self._bind_noisy_step(state, inputs), failed.run)
+        return PlantRun(state, step, failed.output, restart)

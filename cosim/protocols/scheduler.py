@@ -1,0 +1,180 @@
+"""The scheduler protocol, and what a scheduler may see."""
+
+import unicodedata
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import AfterValidator
+
+from cosim.compute.arrays import Array
+from cosim.compute.selection import bind_top_k
+from cosim.compute.stages import Call, Stage, chain, store
+from cosim.errors import InputError
+from cosim.inputs.component import Component
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.link import LinkView
+from cosim.protocols.plant import EpisodicPlant, Plant
+
+SILENT, SENDS, COLLIDES = 0, 1, 2
+"""A decision for one terminal. A boolean mask means the first two."""
+
+
+@dataclass(frozen=True)
+class LoopView:
+    """The vectors of one plant entry, each (replications, count, states)."""
+
+    plant: Plant
+    terminals: slice
+    measurement: Array
+    """What the terminal would send: its state, or its sensor's estimate."""
+    estimate: Array
+
+
+@dataclass(eq=False)
+class SchedulerView(LinkView):
+    """The present and the past, never future noise or link outcomes.
+
+    Live arrays are (replications, terminals). Errors are those the terminal knows of.
+    """
+
+    fleet: Fleet
+    loops: list[LoopView]
+    squared_error: Array
+    """Σ_d Q_d², scaled."""
+    urgency: Array
+    """Σ_d ω_d Q_d², with the next slot's weights."""
+    age: Array
+    aoii: Array
+    level: Array
+    """The next slot's level, for contexts with a WeightChain."""
+    active: Array
+    """False for a terminal that has retired."""
+    delivered: Array
+    """Whose packet was acknowledged in the last slot."""
+    watched: dict[str, Array] = field(default_factory=dict)
+    settling: list[str] = field(default_factory=list)
+
+    @property
+    def subchannels(self) -> int:
+        return self.fleet.subchannels
+
+    @property
+    def success(self) -> Array:
+        return self.fleet.success
+
+    @property
+    def mean_weight(self) -> Array:
+        return self.fleet.mean_weight
+
+    @property
+    def error_variance(self) -> Array:
+        return self.fleet.error_variance
+
+    def watch(self, name: str, array: Array, *, settles: bool = False) -> None:
+        """Put an array that the scheduler updates in place into recorded traces.
+
+        It is (replications,) or (replications, terminals). If it `settles`, a drift of it during
+        the measured slots gives a warning.
+        """
+        if array.shape not in (self.age.shape, self.age.shape[:1]):
+            shapes = f"{self.age.shape[:1]} or {self.age.shape}"
+            raise InputError(f"watch({name!r}) got the shape {array.shape}; give {shapes}")
+        self.watched[name] = array
+        if settles:
+            self.settling.append(name)
+
+    def top_k(self, priority: Array) -> Array:
+        """A mask of the K active terminals with the highest priority, in each replication."""
+        buffer, select = self._selection
+        store(np.asarray(priority), buffer, "the priority given to top_k")
+        if np.isnan(buffer).any() and self.squared_error.max() < 1e50:
+            raise ValueError("the priority given to top_k holds NaN")
+        return select().copy(order="F")
+
+    @cached_property
+    def _selection(self) -> tuple[Array, Stage]:
+        buffer = self.zeros()
+        return buffer, self.largest(buffer)
+
+    def largest(self, priority: Array, *compute: Call) -> Stage:
+        """The stage that computes `priority` and picks its top K. It overwrites `priority`."""
+        picked = self.zeros(bool)
+        if any(
+            isinstance(p, EpisodicPlant) and p.on_failure == "retire" for p in self.fleet.plants
+        ):
+            compute = (*compute, lambda: np.copyto(priority, -np.inf, where=~self.active))
+        return Stage(chain(*compute, bind_top_k(priority, self.subchannels, picked)), picked)
+
+
+def _printable(name: str) -> str:
+    if not 0 < len(name.strip()) <= 100 or any(unicodedata.category(c) == "Cc" for c in name):
+        raise InputError("should be one line of 1 to 100 printable characters")
+    return name
+
+
+class Scheduler(Component):
+    """Decides in each slot who transmits."""
+
+    family = "schedulers"
+    contention: ClassVar[bool] = False
+    """If true, decisions may be COLLIDES, and `collision_rate` is measured."""
+    ideal: ClassVar[bool] = False
+    reads_errors: ClassVar[bool] = True
+
+    name: Annotated[str, AfterValidator(_printable)] | None = None
+    """The label in results; the kind if left out."""
+
+    @property
+    def label(self) -> str:
+        return self.name or self.kind
+
+    @property
+    def title(self) -> str:
+        return f"scheduler {self.label!r}"
+
+    @abstractmethod
+    def start(self, view: SchedulerView) -> Call:
+        """Return a function that gives a (replications, terminals) mask of who transmits."""
+
+    def check(self, fleet: Fleet) -> None:
+        """Raise an InputError if this scheduler has no meaning for the fleet."""
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Put this scheduler's name before a solver's refusal, such as "needs scalar plants"."""
+        try:
+            yield
+        except InputError as error:
+            raise type(error)(f"{self.title} {error.problem}; use another scheduler") from None
+
+    def warnings(self, fleet: Fleet) -> list[str]:
+        return []
+
+    def slot_length(self) -> float:
+        """The length of a slot with this scheduler's overhead, relative to one without."""
+        return 1.0
+
+    def values_per_replication(self) -> int:
+        """The size of the scheduler's state, if it does not grow with the terminals."""
+        return 0
+
+    def settling_slots(self, fleet: Fleet) -> float:
+        """Roughly how long the scheduler's own state takes to settle."""
+        return 0
+
+    def mean_budget(self, fleet: Fleet) -> float:
+        """The most transmissions per slot in the long run, which sets the lower bound."""
+        return fleet.subchannels
+
+    def upper_bound(self, fleet: Fleet) -> tuple[str, float] | None:
+        """A proven limit on `uoi` and its source, if the assumptions hold."""
+        return None
+
+    def outage_decay(self, fleet: Fleet) -> Array:
+        """d such that n slots without a delivery have a probability of order d^n or more."""
+        return fleet.link.outage_decay(fleet.terminals)

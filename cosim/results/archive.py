@@ -1,0 +1,72 @@
+"""results.json: everything in a Results, in a versioned file."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.errors import InputError
+from cosim.inputs.files import replacing
+from cosim.results.model import Bounds, Result, Results
+from cosim.results.statistics import Estimate
+
+FORMAT_VERSION = 1
+FILE_NAME = "results.json"
+_ARRAYS = ("samples", "per_terminal", "recorded")
+
+
+def _listed(array: Array) -> Any:
+    return np.where(np.isfinite(array), array, np.array(None)).tolist()
+
+
+def save_results(results: Results, folder: Path) -> None:
+    head = {"format": "cosim-results", "version": FORMAT_VERSION, "scenario": results.scenario}
+    with replacing(folder / FILE_NAME) as path, path.open("w", encoding="utf-8") as file:
+        # One line for each result, so that a large sweep is never in memory twice.
+        file.write(json.dumps(head | results.provenance)[:-1] + ', "results": [')
+        for index, (result, entry) in enumerate(
+            zip(results, results.summary()["results"], strict=True)
+        ):
+            entry |= {"warmup": result.warmup, "ideal": result.ideal}
+            for key in _ARRAYS:
+                entry[key] = {name: _listed(array) for name, array in getattr(result, key).items()}
+            file.write(("," if index else "") + "\n" + json.dumps(entry, allow_nan=False))
+        file.write("\n]}\n")
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """The results that `out` stored in a folder."""
+    path = Path(folder) if Path(folder).is_file() else Path(folder, FILE_NAME)
+    mend = "repeat `cosim run` with this folder as --out"
+    try:
+        stored = json.loads(path.read_bytes())
+        if stored["format"] != "cosim-results":
+            raise KeyError("format")
+        if stored["version"] > FORMAT_VERSION:
+            problem = f"has format version {stored['version']}; upgrade uoi-cosim to read it"
+            raise InputError(problem, file=str(path))
+        provenance = {key: stored[key] for key in ("versions", "files", "options")}
+        return Results(
+            [_result(entry) for entry in stored["results"]], stored["scenario"], provenance
+        )
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}); {mend}", file=str(path)) from None
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"is damaged, or not from cosim; {mend}", file=str(path)) from None
+
+
+def _result(entry: dict[str, Any]) -> Result:
+    estimates = {
+        name: found and Estimate(found["mean"], found["ci95"] and tuple(found["ci95"]))
+        for name, found in entry["metrics"].items()
+    }
+    bounds = Bounds(**{key: entry.get("bounds", {}).get(key) for key in asdict(Bounds())})
+    arrays = [{name: np.array(v, dtype=float) for name, v in entry[key].items()} for key in _ARRAYS]
+    basics = (entry["scheduler"], entry["point"], estimates, entry["warnings"], entry["warmup"])
+    return Result(*basics, bounds, entry["ideal"], *arrays)

@@ -1,0 +1,269 @@
+"""What a run returns."""
+
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cosim import metrics
+from cosim.compute.arrays import Array
+from cosim.errors import InputError, unknown
+from cosim.results.statistics import Estimate, paired_difference
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Limits on `uoi`; None where their assumptions do not hold."""
+
+    lower: float | None = None
+    grid_error: float | None = None
+    """How much `lower` changes on a grid with half the nodes."""
+    upper: float | None = None
+    theorem: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One scheduler at one point. Metrics that do not apply are absent; diverged ones are None."""
+
+    scheduler: str
+    point: dict[str, Any]
+    metrics: dict[str, Estimate | None]
+    warnings: list[str]
+    warmup: int
+    bounds: Bounds = Bounds()
+    ideal: bool = field(default=False, repr=False)
+    samples: dict[str, Array] = field(default_factory=dict, repr=False)
+    per_terminal: dict[str, Array] = field(default_factory=dict, repr=False)
+    recorded: dict[str, Array] = field(default_factory=dict, repr=False)
+
+    @property
+    def replications(self) -> int:
+        return max((sample.shape[1] for sample in self.samples.values()), default=0)
+
+    @property
+    def gap(self) -> float | None:
+        """How far `uoi` is above the lower bound, as a share of the bound."""
+        uoi = self.metrics.get("uoi")
+        return uoi.mean / self.bounds.lower - 1 if uoi and self.bounds.lower else None
+
+    def minus(self, baseline: "Result") -> dict[str, Estimate]:
+        """Paired differences, for the metrics that both have."""
+        differences = {}
+        for name in (name for name in self.samples if name in baseline.samples):
+            found = paired_difference(self.samples[name], baseline.samples[name])
+            own, other = self.metrics[name], baseline.metrics[name]
+            if (
+                found.half_width == 0
+                and own
+                and other
+                and own.ci95
+                and other.ci95
+                and own.mean in own.ci95
+            ):
+                # Neither saw the event, which does not show that their rates are equal.
+                found = Estimate(
+                    found.mean, (own.ci95[0] - other.ci95[1], own.ci95[1] - other.ci95[0])
+                )
+            differences[name] = found
+        return differences
+
+    def labels(self) -> Row:
+        point = {key: cell(value) for key, value in self.point.items()}
+        return {**point, "scheduler": self.scheduler}
+
+
+def cell(value: Any) -> Any:
+    """A swept value as one cell of a table."""
+    return json.dumps(value) if isinstance(value, dict | list) else value
+
+
+def format_point(point: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {cell(value)}" for key, value in point.items())
+
+
+def _interval(found: Estimate | None, name: str = "mean") -> Row:
+    low, high = (found and found.ci95) or (None, None)
+    return {name: found and found.mean, "ci95_low": low, "ci95_high": high}
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """Every scheduler at every point, in the scenario's order."""
+
+    entries: list[Result]
+    scenario: dict[str, Any] = field(repr=False)
+    provenance: dict[str, Any] = field(repr=False)
+    """Versions, the digests of input files, and the options of the run."""
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __getitem__(self, which: int | str) -> Result:
+        """By position, or by scheduler if there is no sweep."""
+        if isinstance(which, int):
+            return self.entries[which]
+        matches = [result for result in self if result.scheduler == which]
+        if len(matches) > 1:
+            raise KeyError(f"{which!r} ran at {len(matches)} points; use to_dataframe()")
+        if not matches:
+            raise KeyError(unknown("scheduler", which, self.schedulers))
+        return matches[0]
+
+    @property
+    def schedulers(self) -> list[str]:
+        return list(dict.fromkeys(result.scheduler for result in self))
+
+    @property
+    def metric_names(self) -> list[str]:
+        return metrics.ordered(name for result in self for name in result.metrics)
+
+    @property
+    def headline(self) -> str:
+        return self.provenance["options"].get("metric") or self.metric_names[0]
+
+    @property
+    def baseline(self) -> str | None:
+        return self.provenance["options"].get("baseline")
+
+    def by_point(self) -> Iterator[list[Result]]:
+        return (list(group) for _, group in groupby(self, key=lambda result: result.point))
+
+    def differences(self, baseline: str) -> Iterator[tuple[Result, dict[str, Estimate]]]:
+        if baseline not in self.schedulers:
+            raise InputError(unknown("scheduler", baseline, self.schedulers), "baseline")
+        for group in self.by_point():
+            reference = next((result for result in group if result.scheduler == baseline), None)
+            for result in group:
+                if reference is not None and result.scheduler != baseline:
+                    yield result, result.minus(reference)
+
+    def summary(self) -> Row:
+        """What `--json` prints."""
+        paired = dict(self.differences(self.baseline)) if self.baseline else {}
+        entries = []
+        for result in self:
+            found = {name: value and asdict(value) for name, value in result.metrics.items()}
+            entry = {"scheduler": result.scheduler, "point": result.point, "metrics": found}
+            entry["warnings"] = result.warnings
+            bounds = {**asdict(result.bounds), "gap": result.gap}
+            if bounds := {key: value for key, value in bounds.items() if value is not None}:
+                entry["bounds"] = bounds
+            if result in paired:
+                differences = {name: asdict(value) for name, value in paired[result].items()}
+                entry["paired"] = {"baseline": self.baseline, "metrics": differences}
+            entries.append(entry)
+        return {"results": entries}
+
+    def mean_rows(self) -> Iterator[Row]:
+        for result in self:
+            for name, found in result.metrics.items():
+                bounds = result.bounds if name == "uoi" else Bounds()
+                yield {
+                    **result.labels(),
+                    "metric": name,
+                    **_interval(found),
+                    "lower_bound": bounds.lower,
+                    "upper_bound": bounds.upper,
+                    "warnings": " | ".join(result.warnings),
+                }
+
+    def paired_rows(self, baseline: str) -> Iterator[Row]:
+        for result, differences in self.differences(baseline):
+            for name, found in differences.items():
+                labels = {**result.labels(), "baseline": baseline, "metric": name}
+                yield labels | _interval(found, "difference")
+
+    def replication_rows(self) -> Iterator[Row]:
+        for result in self:
+            labels = result.labels()
+            for name, sample in result.samples.items():
+                for index, (total, exposure) in enumerate(sample.T.tolist()):
+                    value = {"value": total / exposure if exposure else None, "weight": exposure}
+                    yield {**labels, "replication": index, "metric": name, **value}
+
+    def terminal_rows(self) -> Iterator[Row]:
+        for result in self:
+            labels = result.labels()
+            for name, values in result.per_terminal.items():
+                for index in np.flatnonzero(~np.isnan(values)).tolist():
+                    yield {
+                        **labels,
+                        "terminal": index,
+                        "metric": name,
+                        "value": values[index].item(),
+                    }
+
+    def fairness_rows(self) -> Iterator[Row]:
+        for result in self:
+            for name, values in result.per_terminal.items():
+                find_worst = np.nanargmin if metrics.direction(name) > 0 else np.nanargmax
+                worst = int(find_worst(values))
+                scaled = values / (np.nanmax(np.abs(values)) or 1)
+                jain = (
+                    np.nanmean(scaled) ** 2 / np.nanmean(scaled**2)
+                    if np.nanmax(np.abs(scaled))
+                    else 1
+                )
+                yield {
+                    **result.labels(),
+                    "metric": name,
+                    "jain_index": float(jain),
+                    "worst_terminal": worst,
+                    "worst_value": values[worst].item(),
+                }
+
+    def trace_rows(self) -> Iterator[Row]:
+        names = sorted({name for result in self for name in result.recorded} - {"slot"})
+        for result in self:
+            labels = result.labels()
+            for at, slot in np.ndenumerate(result.recorded.get("slot", np.empty((0, 0)))):
+                values = dict.fromkeys(names) | {
+                    name: column[at].item()
+                    for name, column in result.recorded.items()
+                    if name != "slot" and np.isfinite(column[at])
+                }
+                yield {**labels, "slot": int(slot), "terminal": at[1], **values}
+
+    def to_dataframe(self) -> "DataFrame":
+        """One row for each point, scheduler and metric."""
+        return _frame(self.mean_rows())
+
+    def paired(self, baseline: str) -> "DataFrame":
+        """Each scheduler minus the baseline, with the interval that the shared noise gives."""
+        return _frame(self.paired_rows(baseline))
+
+    def replications(self) -> "DataFrame":
+        """Each replication's value. Their mean, weighted by `weight`, is the result."""
+        return _frame(self.replication_rows())
+
+    def terminals(self) -> "DataFrame":
+        return _frame(self.terminal_rows())
+
+    def fairness(self) -> "DataFrame":
+        """Jain's index over the terminals, and the worst of them."""
+        return _frame(self.fairness_rows())
+
+    def trace(self) -> "DataFrame":
+        """The slots that the scenario's `record` asked for, one row for each slot and terminal."""
+        if not any(result.recorded for result in self):
+            raise InputError("nothing was recorded; set it to a number of slots", "record")
+        return _frame(self.trace_rows())
+
+
+def _frame(rows: Iterable[Row]) -> "DataFrame":
+    import pandas
+
+    frame = pandas.DataFrame(rows)
+    return frame.astype({name: float for name in frame if frame[name].isna().all()})

@@ -1,1 +1,0 @@
-"""`cosim train`: the trainer of `controllers`, fed by the engine."""

@@ -1,0 +1,45 @@
+import os
+import sys
+
+import cosim
+from helpers import assert_near, command, example, in_subprocess, strict_json
+
+DRAW = """
+import numpy, cosim.compute.streams as streams
+out = numpy.zeros(3)
+streams.Stream(0).uniform(out)()
+print(out.tolist())
+"""
+
+
+def draw(**environment):
+    return in_subprocess([sys.executable, "-c", DRAW], env=os.environ | environment)
+
+
+def test_compilation_is_announced_once_and_a_damaged_cache_is_survived(tmp_path):
+    cold, warm = (draw(NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert "compiling" in cold.stderr
+    assert warm.stderr == ""
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(file.read_bytes()[:20])
+    assert draw(NUMBA_CACHE_DIR=str(tmp_path)).stdout == cold.stdout
+
+
+def test_an_unwritable_cache_still_runs(tmp_path):
+    (tmp_path / "file").touch()  # nobody can make a folder inside a file, not even root
+    only_there = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
+    done = draw(NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"), **only_there)
+    assert "compiling" in done.stderr
+    assert done.stdout == draw().stdout
+
+
+def test_the_kernels_need_no_particular_instruction_set(tmp_path):
+    plain = {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CPU_FEATURES": "",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+    }
+    arguments = command("run", example("cartpole"), "--json", "--set", "schedulers=['uoi']")
+    (generic,) = strict_json(in_subprocess(arguments, env=os.environ | plain).stdout)["results"]
+    native = cosim.run(example("cartpole"), {"schedulers": ["uoi"]})[0].metrics["steps_survived"]
+    assert_near(native, generic["metrics"]["steps_survived"]["mean"])

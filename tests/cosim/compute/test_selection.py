@@ -1,0 +1,28 @@
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cosim.compute.arrays import zeros
+from cosim.compute.selection import bind_top_k
+
+
+@settings(max_examples=200)
+@given(
+    replications=st.sampled_from([1, 3, 16, 37]),
+    terminals=st.integers(1, 200),
+    k=st.integers(1, 20),
+    distinct=st.sampled_from([1, 3, 10**9]),
+    seed=st.integers(0, 1000),
+)
+def test_top_k_matches_a_stable_sort(replications, terminals, k, distinct, seed):
+    rng = np.random.default_rng(seed)
+    priority, picked = zeros(replications, terminals), zeros(replications, terminals, dtype=bool)
+    select = bind_top_k(priority, k, picked)
+    for scale in (1, 100, -1, 0.01):  # the selection remembers the last cut
+        values = scale * rng.integers(distinct, size=priority.shape).astype(float)
+        values[rng.random(values.shape) < 0.1] = rng.choice([-np.inf, np.inf, np.nan])
+        priority[:] = values
+        select()
+        expected = np.zeros_like(picked)
+        np.put_along_axis(expected, np.argsort(-values, axis=1, kind="stable")[:, :k], True, axis=1)
+        np.testing.assert_array_equal(picked, expected & (values > -np.inf))

@@ -1,0 +1,95 @@
+from pathlib import Path
+
+import pytest
+
+from cosim import InputError
+from cosim.inputs.files import InputFile
+from cosim.inputs.tables import read_table
+
+CLEAN = "a,b\n1.5,0\n20.25,1\n3,1\n"
+
+
+def columns(content):
+    table = read_table(
+        InputFile(Path("log.csv"), content.encode() if isinstance(content, str) else content)
+    )
+    return [table.numbers(column).tolist() for column in table.columns]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
+        ("Messung Köln – März\n" + CLEAN).encode("cp1252"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "  "),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace(",", ";").replace(".", ","),
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        "Run 7, indoor; 2024\n\n" + CLEAN,
+        "Run,2024\n" + CLEAN,
+        "# comment\n" + CLEAN.replace("\n", "\n\n") + ",\n",
+        CLEAN.replace("\n", ",\n"),
+        "1.5,0\n20.25,1\n3,1",
+        'a,b\n"1,5",FALSE\n"20,25",true\n3,True\n',
+        ",a,b\n0,1.5,0\n1,20.25,1\n2,3,1\n",
+    ],
+)
+def test_a_file_as_people_save_it_gives_the_clean_result(content):
+    assert columns(content) == [[1.5, 20.25, 3], [0, 1, 1]]
+
+
+def test_titles_above_one_column_and_a_column_of_remarks_are_passed_over():
+    assert columns('Report 7\n""\ndelay_ms\n3\n４\n') == [[3, 4]]
+    assert read_table(InputFile(Path("log.csv"), b"a,note\n1,checked\n0,\n")).data_columns() == [0]
+
+
+def test_the_header_tells_decimal_commas_from_two_columns():
+    assert columns("delay_ms\n15,188\n17\n9,500\n") == [[15.188, 17, 9.5]]
+    assert columns("Delay (ms)\n15,188\n17,080\n") == [[15.188, 17.08]]
+    assert columns("a,b\n15,188\n9,500\n") == [[15, 9], [188, 500]]
+    assert columns("A title\n0,1\n1,1\n") == [[0, 1], [1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,b\n1,0\n\n1,\n0,1\n", "row 4, column 'b': the cell is empty"),
+        ("a,b\n,0\n1,1\n0,1\n", "row 2, column 'a': the cell is empty"),
+        ("a,b\n1,0\n1\n0,1\n", "row 3, column 'b': the cell is empty"),
+        ('a\n1\n""\n1\n', "row 3, column 'a': the cell is empty"),
+        ("a,b\n1,x\n1,1\n0,1\n", "row 2, column 'b': found 'x'"),
+        ("a\nn/a\n1\n1\n", "row 2, column 'a': found 'n/a'"),
+        ("a\nabout 3\n1\n1\n", "row 2, column 'a': found 'about 3'"),
+        ("a,b\n#DIV/0!,1\n1,1\n0,1\n", "row 2, column 'a': found '#DIV/0!'"),
+        ("a\n#DIV/0!\n1\n1\n", "row 2, column 'a': found '#DIV/0!'"),
+        ("n/a\n1\n1\n", "row 1, column 0: found 'n/a'"),
+        ("a,b\n1,0\n1,0,1\n0,1\n", "row 3: 3 cells"),
+        ("15,188\n9,500\n", "one number or two"),
+        ("Two links\n15,18\n9,50\n", "one number or two"),
+        ('a,b\n"1,234",1\n"2,345",0\n', "decimals or thousands"),
+        ("a;b\n1,5;1\n1.234;0\n", "decimals or thousands"),
+        ("\n\n", "is empty"),
+        ("a,b\n", "no rows of numbers"),
+        (
+            b"PK\x03\x04\x14\x00\x06\x00\x08\x00\x00\x00!\x00\xdf\xa4\xd2lZ\x01\x00\x00 \x05",
+            "log.csv",
+        ),
+    ],
+)
+def test_a_faulty_or_ambiguous_file_is_named_with_its_row(content, message):
+    with pytest.raises(InputError, match=message):
+        columns(content)
+
+
+def test_columns_are_found_in_any_letter_case():
+    table = read_table(InputFile(Path("log.csv"), b"Time,Delay MS\n12:00,3\n12:01,4\n"))
+    assert table.numbers(table.find("delay_ms")).tolist() == [3, 4]
+    with pytest.raises(InputError, match="nearest is 'Delay MS'"):
+        table.find("delay")
