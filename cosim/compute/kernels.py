@@ -6,13 +6,11 @@ those in one call.
 """
 
 import ctypes
-import hashlib
 import operator
 import sys
 import threading
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -20,13 +18,12 @@ import numpy as np
 from numba.core import event
 
 from cosim.compute.arrays import Array
+from cosim.compute.digests import digest_of
 from cosim.compute.native import call_at, pointer_at
 
 # Fused multiply-add only: NaN and infinity keep their meaning, and sums keep their order.
 # Kernels allocate nothing, so they run without Numba's reference counting.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-
-_SHARED_HELPERS = ("kernels.py", "native.py", "sparse.py", "streams.py", "vectormath.py")
 
 _compiling = threading.Lock()
 
@@ -49,11 +46,12 @@ class BoundKernel(partial[None]):
 
 
 def bind(compiled: Any, *arguments: Any) -> BoundKernel:
-    """Fix a kernel's arguments: C-contiguous arrays, numbers, and tuples of floats."""
+    """Fix a kernel's arguments: C-contiguous arrays, numbers, and plain or named tuples of them."""
     words: list[int] = []
-    unpacking = ", ".join(_pack(argument, words) for argument in arguments)
+    records: list[type] = []
+    unpacking = ", ".join(_pack(argument, words, records) for argument in arguments)
     with _compiling:
-        entry = _entry(compiled, unpacking)
+        entry = _entry(compiled, unpacking, tuple(records))
     packed = np.array(words, dtype=np.int64)
     bound = BoundKernel(entry.ctypes, packed.ctypes.data_as(ctypes.POINTER(ctypes.c_int64)))
     bound.addresses, bound.owned = (entry.address, packed.ctypes.data), (packed, arguments)
@@ -73,16 +71,35 @@ def fuse(kernels: Sequence[BoundKernel]) -> BoundKernel:
     return fused
 
 
-def _pack(argument: Any, words: list[int]) -> str:
+@kernel
+def _call_some(wanted: Array, addresses: Array) -> None:
+    for i in range(len(addresses)):
+        if wanted[i]:
+            call_at(addresses[i, 0], addresses[i, 1])
+
+
+def fuse_where(wanted: Array, kernels: Sequence[BoundKernel]) -> BoundKernel:
+    """One call that runs those kernels whose element of `wanted` is not 0 at the time."""
+    fused = bind(_call_some, wanted, np.array([k.addresses for k in kernels], dtype=np.int64))
+    fused.owned = (fused.owned, tuple(kernels))
+    return fused
+
+
+def _pack(argument: Any, words: list[int], records: list[type]) -> str:
     """Append an argument to `words`, and return the expression that reads it back."""
     word = f"words[{len(words)}]"
     if isinstance(argument, np.ndarray):
         if not argument.flags.c_contiguous:
             raise ValueError("a kernel takes only C-contiguous arrays")
         words.append(argument.ctypes.data)
-        return f"carray(pointer_at({word}), {_pack(argument.shape, words)}, np.{argument.dtype})"
+        shape = _pack(argument.shape, words, records)
+        return f"carray(pointer_at({word}), {shape}, np.{argument.dtype})"
     if isinstance(argument, tuple):
-        return "(" + "".join(f"{_pack(item, words)}, " for item in argument) + ")"
+        items = "".join(f"{_pack(item, words, records)}, " for item in argument)
+        if type(argument) is tuple:
+            return f"({items})"
+        records.append(type(argument))
+        return f"record_{len(records) - 1}({items})"
     if isinstance(argument, float):
         words.append(int(np.float64(argument).view(np.int64)))
         return f"np.int64({word}).view(np.float64)"
@@ -91,13 +108,13 @@ def _pack(argument: Any, words: list[int]) -> str:
 
 
 @cache
-def _entry(compiled: Any, unpacking: str) -> Any:
+def _entry(compiled: Any, unpacking: str, records: tuple[type, ...]) -> Any:
     """The C function that unpacks one form of arguments and runs the kernel, cached on disk."""
     function = compiled.py_func
-    # Numba names the cache file after the function, and renews it when its source file changes.
-    digest = hashlib.sha256(unpacking.encode() + _helpers_digest()).hexdigest()
-    name = f"{function.__name__}_{digest[:16]}"
+    # Numba names the cache file after the function, and watches only that function's own file.
+    name = f"{function.__name__}_{digest_of((unpacking, compiled, pointer_at, records))}"
     scope = {"np": np, "carray": numba.carray, "pointer_at": pointer_at, "run": compiled}
+    scope |= {f"record_{number}": record for number, record in enumerate(records)}
     scope["__name__"] = function.__module__
     exec(
         compile(f"def {name}(words): run({unpacking})", function.__code__.co_filename, "exec"),
@@ -109,12 +126,6 @@ def _entry(compiled: Any, unpacking: str) -> Any:
             return as_c(cache=True)(scope[name])
         except Exception:  # an unwritable or damaged cache costs a compilation, never the run
             return as_c(cache=False)(scope[name])
-
-
-@cache
-def _helpers_digest() -> bytes:
-    sources = (Path(__file__).with_name(name).read_bytes() for name in _SHARED_HELPERS)
-    return hashlib.sha256(b"".join(sources)).digest()
 
 
 class _Announcer(event.Listener):

@@ -1,6 +1,6 @@
 """A component's work for one slot, as a call without arguments that fills an array."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -9,18 +9,35 @@ from typing import Any
 import numpy as np
 
 from cosim.compute.arrays import Array
-from cosim.compute.kernels import BoundKernel, fuse
+from cosim.compute.kernels import BoundKernel, bind, fuse, fuse_where, kernel
 from cosim.compute.streams import Stream
 from cosim.errors import InputError, failure_of
 
 Call = Callable[[], Any]
 
 
+@kernel
+def _tick(now: Array) -> None:
+    now[0] += 1
+
+
 class Clock:
     """The slot number, from 0 at the start of the warm-up, shared by the parts of a block."""
 
-    def __init__(self, slot: int = 0) -> None:
-        self.slot = slot
+    def __init__(self) -> None:
+        self.now = np.zeros(1, np.int64)
+        """Where kernels read it."""
+
+    @property
+    def slot(self) -> int:
+        return self.now.item()
+
+    @slot.setter
+    def slot(self, slot: int) -> None:
+        self.now[0] = slot
+
+    def bind_tick(self) -> Call:
+        return bind(_tick, self.now)
 
 
 @dataclass(eq=False)
@@ -75,6 +92,18 @@ def chain(*calls: Call) -> Call:
     def run() -> None:
         for call in needed:
             call()
+
+    return run
+
+
+def chain_where(wanted: Array, calls: Sequence[Any]) -> Call:
+    """One call that makes those of `calls` whose element of `wanted` is not 0 at the time."""
+    if all(map(_is_compiled, calls)):
+        return fuse_where(wanted, calls)
+
+    def run() -> None:
+        for position in np.flatnonzero(wanted):
+            calls[position]()
 
     return run
 

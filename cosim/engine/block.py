@@ -67,7 +67,7 @@ class Block:
         return (
             chain(weigh, observe),
             chain(schedule, deliver),
-            chain(control, charge, step, restart),
+            chain(control, charge, step, restart, self.clock.bind_tick()),
         )
 
     def play(self, slots: int) -> None:
@@ -75,14 +75,12 @@ class Block:
         with np.errstate(all="ignore"):  # divergence is reported with the results
             for _ in range(slots):
                 self._slot()
-                self.clock.slot += 1
 
     def play_until(self, pause: int) -> None:
         with np.errstate(all="ignore"):
             while True:
                 self._paused_at = (self._paused_at + 1) % len(self._until_pause)
                 self._until_pause[self._paused_at]()
-                self.clock.slot += self._paused_at == END_OF_SLOT
                 if self._paused_at == pause:
                     return
 

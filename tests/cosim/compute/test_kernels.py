@@ -43,3 +43,20 @@ def test_the_kernels_need_no_particular_instruction_set(tmp_path):
     (generic,) = strict_json(in_subprocess(arguments, env=os.environ | plain).stdout)["results"]
     native = cosim.run(example("cartpole"), {"schedulers": ["uoi"]})[0].metrics["steps_survived"]
     assert_near(native, generic["metrics"]["steps_survived"]["mean"])
+
+
+def test_a_cached_kernel_follows_a_constant_that_its_helper_reads_from_a_third_file(tmp_path):
+    head = "from cosim.compute.kernels import bind, kernel\n"
+    (tmp_path / "helper.py").write_text(
+        head + "import facts\n@kernel\ndef value():\n    return facts.START\n"
+    )
+    (tmp_path / "top.py").write_text(
+        head + "import numpy\nfrom helper import value\n@kernel\ndef fill(out):\n"
+        "    out[0] = value()\nout = numpy.zeros(1)\nbind(fill, out)()\nprint(out[0])\n"
+    )
+    runs = []
+    for start in ("1.0", "1.0", "22.0"):
+        (tmp_path / "facts.py").write_text(f"START = {start}\n")
+        runs.append(in_subprocess([sys.executable, "-c", "import top"], cwd=tmp_path))
+    assert [run.stdout.strip() for run in runs] == ["1.0", "1.0", "22.0"]
+    assert ["compiling" in run.stderr for run in runs] == [True, False, True]
