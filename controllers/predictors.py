@@ -35,6 +35,10 @@ class Model(Predictor):
     def is_exact(self, plant: Plant) -> bool:
         return not self.parameters
 
+    def matrices(self, plant: Plant) -> tuple[Array, Array] | None:
+        system = _altered(plant, self.parameters).linear_system()
+        return None if system is None else (system.a, system.b)
+
     def bind_step(self, plant: Plant, estimate: Array, action: Array) -> Call:
         return _altered(plant, self.parameters).bind_prediction(estimate, action)
 
@@ -50,6 +54,8 @@ def _probe(plant: Plant) -> Array:
     state, action = zeros(64, plant.states), zeros(64, plant.actions)
     for array in (state, action):
         array[:] = rng.normal(size=array.shape) * 10 ** rng.uniform(-2, 2, (64, 1))
+    if plant.has_labelled_states:
+        state[:] = plant.initial_state(rng, len(state))
     with np.errstate(all="ignore"):
         plant.bind_prediction(state, action)()
     return np.nan_to_num(state)
@@ -61,6 +67,9 @@ class Hold(Predictor):
     def is_exact(self, plant: Plant) -> bool:
         system = plant.linear_system()
         return not plant.actions and system is not None and (system.a == np.eye(plant.states)).all()
+
+    def matrices(self, plant: Plant) -> tuple[Array, Array]:
+        return np.eye(plant.states), np.zeros((plant.states, plant.actions))
 
     def bind_step(self, plant: Plant, estimate: Array, action: Array) -> Call:
         return nothing

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.engine.agents import OutsideScheduler
 from cosim.engine.block import Block
 from cosim.engine.jobs import Summary, measure
 from cosim.errors import InputError
@@ -20,6 +21,7 @@ _SHORT = {"slots": 100, "warmup": 0, "record": 0, "sweep": {}}
 # Sizes that all differ, so that a swapped axis cannot pass; and 1, where shapes degenerate.
 _REPLICATIONS = (3, 1)
 _FLEETS = ((7, 2), (5, 1), (2, 4))
+_CALIBRATION_REPLICATIONS, _CALIBRATION_SLOTS = 16, 400
 _BURSTY = {"kind": "iid", "weights": [1, 100], "probabilities": [0.9, 0.1]}
 
 
@@ -31,6 +33,8 @@ def check(component: Component | type[Component], scenario: ScenarioSource | Non
     """
     instance = component() if isinstance(component, type) else component
     for point in _trials(instance, scenario):
+        if isinstance(instance, Link):
+            _check_told_chances(point)
         for replications in _REPLICATIONS:
             first = _summary(point, replications, disturb=False)
             second = _summary(point, replications, disturb=True)
@@ -49,6 +53,24 @@ def _summary(point: Point, replications: int, *, disturb: bool) -> Summary:
     block = Block(point, scheduler, 0, replications)
     other = Block(point, scheduler, 1, replications) if disturb else None
     return measure(block, point.scenario.slots, lambda _: other.play(1) if other else None)
+
+
+def _check_told_chances(point: Point) -> None:
+    """A chance that a link tells must be the frequency with which packets then get through."""
+    if point.fleet.signalling.knowledge == "none" or point.fleet.link.subchannel_links():
+        return
+    block, misses = Block(point, OutsideScheduler(), 0, _CALIBRATION_REPLICATIONS), []
+    channel, usual = block.uplink.channel, point.fleet.success
+    for _ in range(_CALIBRATION_SLOTS):
+        block.play(1)
+        miss = channel.good - channel.chance
+        misses.append([miss.mean(), (miss * (channel.chance - usual)).mean()])
+    error = np.std(misses, axis=0) / np.sqrt(_CALIBRATION_SLOTS)
+    if (np.abs(np.mean(misses, axis=0)) > 6 * error + 1e-3).any():
+        raise InputError(
+            f"{point.fleet.link.title} tells chances that its packets do not bear out; tell the "
+            f"chance of delivery in this slot, given the {point.fleet.link.knowledge} state"
+        )
 
 
 def _trials(component: Component, scenario: ScenarioSource | None) -> Iterator[Point]:
@@ -73,5 +95,7 @@ def _trials(component: Component, scenario: ScenarioSource | None) -> Iterator[P
             "channel": {"kind": "bernoulli", "success": 0.8},
             "schedulers": ["uoi"],
         }
-        sizes = {"plants.0.count": count, "channel.subchannels": subchannels}
+        sizes = {"plants.0.count": count}
+        if not (isinstance(component, Link) and component.subchannel_links()):
+            sizes["channel.subchannels"] = subchannels
         yield single_point(load(small, _SHORT | placed | sizes), "check")

@@ -14,7 +14,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from cosim.compute.arrays import Array
+from cosim.compute.matching import UNASSIGNED
 from cosim.engine.agents import (
+    OutsideAssigner,
     OutsideController,
     OutsideScheduler,
     Rewards,
@@ -23,7 +25,7 @@ from cosim.engine.agents import (
 )
 from cosim.engine.block import BEFORE_CONTROL, BEFORE_SCHEDULING, Block
 from cosim.errors import InputError
-from cosim.protocols.plant import EpisodicPlant
+from cosim.protocols.plant import EpisodicPlant, Plant, sampler_of
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.points import Point, single_point
 
@@ -62,13 +64,15 @@ class _Scheduling:
         metric: str | None,
         episode_slots: int,
     ) -> None:
-        self.point = changed(
-            _point(scenario, _SOURCES, overrides), {"schedulers": [OutsideScheduler()]}
-        )
+        point = _point(scenario, _SOURCES, overrides)
+        self._links = len(point.fleet.link.subchannel_links())
+        agent = OutsideAssigner() if self._links else OutsideScheduler()
+        self.point = changed(point, {"schedulers": [agent]})
         self.replications, self.metric, self.episode_slots = replications, metric, episode_slots
         terminals = self.point.fleet.terminals
-        self.observation_space = Box(0, np.log1p(_LARGEST), (4 * terminals,), np.float32)
-        self.action_space = Box(-1, 1, (terminals,), np.float32)
+        pairs = terminals * (self._links or 1)
+        self.observation_space = Box(0, np.log1p(_LARGEST), (3 * terminals + pairs,), np.float32)
+        self.action_space = Box(-1, 1, (pairs,), np.float32)
         self.reset(np.random.default_rng(0))
 
     def reset(self, rng: np.random.Generator) -> Array:
@@ -80,25 +84,35 @@ class _Scheduling:
 
     def _observe(self) -> Array:
         view = self.block.view
-        parts = [view.squared_error, view.urgency, view.age, view.tiled(view.success)]
+        chances = view.subchannel_success[..., : self._links or 1]
+        if not view.fleet.always_ready:
+            free = view.free if self._links else view.budget[:, None] > 0
+            chances = chances * view.active[..., None] * free[:, None]
+        parts = [view.squared_error, view.urgency, view.age, chances.reshape(self.replications, -1)]
         return np.log1p(_observed(np.hstack(parts))).clip(max=self.observation_space.high)
 
     def step(self, priorities: Array) -> tuple[Array, Array, bool]:
-        if np.shape(priorities) != self.block.shape or np.isnan(priorities).any():
-            raise InputError(
-                f"an action is {self.block.shape[1]} priorities, one for each terminal"
-            )
-        self.block.decision.output[:] = self.block.view.top_k(priorities)
+        (size,), view, decision = self.action_space.shape, self.block.view, self.block.decision
+        if np.shape(priorities) != (self.replications, size) or np.isnan(priorities).any():
+            each = "each terminal and sub-channel" if self._links else "each terminal"
+            raise InputError(f"an action is {size} priorities, one for {each}")
+        if self._links:
+            pairs = view.assign(1 + priorities.reshape(view.subchannel_success.shape))
+            decision.output[:] = pairs.any(axis=2)
+            decision.subchannel[:] = np.where(decision.output, pairs.argmax(axis=2), UNASSIGNED)
+        else:
+            decision.output[:] = view.top_k(priorities)
         self.block.play_until(BEFORE_SCHEDULING)
         truncated = self.block.clock.slot >= self.episode_slots
         return self._observe(), self.rewards.collect().mean(axis=1), truncated
 
 
 class SchedulingEnv(gymnasium.Env[Array, Array]):
-    """Observes log(1 + x) of N squared errors, N urgencies, N ages and N success probabilities.
+    """Observes log(1 + x) of N squared errors, N urgencies, N ages and N chances of delivery.
 
     The action is N priorities, of which the K highest transmit. The reward is the terminals' mean
-    reward for `metric`, the scenario's headline metric by default.
+    reward for `metric`, the scenario's headline metric by default. On a `parallel` link, chances
+    and priorities are N x K, terminal by terminal, and the best matching transmits.
     """
 
     def __init__(
@@ -159,6 +173,13 @@ class SchedulingVectorEnv(VectorEnv[Array, Array, Array]):
         return observations, rewards, never, never | self._ended, {}
 
 
+def _part(plant: Plant, terminals: slice) -> Plant:
+    keys: dict[str, Any] = {"count": len(range(plant.count)[terminals])}
+    if not (sampler := sampler_of(plant)).on_demand:
+        keys["sampling"] = sampler.for_terminals(plant, terminals)
+    return plant.model_copy(update=keys)
+
+
 class RemoteControlEnv(gymnasium.Env[Array, Any]):
     """Observes terminal 0's estimate after the delivery, and its age, and any next reference.
 
@@ -183,8 +204,8 @@ class RemoteControlEnv(gymnasium.Env[Array, Any]):
             raise InputError(
                 "the agent's reward is minus the control cost; give one", "plants.0.cost"
             )
-        own = first.model_copy(update={"count": 1, "controller": OutsideController()})
-        rest = [first.model_copy(update={"count": first.count - 1})] if first.count > 1 else []
+        own = _part(first, slice(1)).model_copy(update={"controller": OutsideController()})
+        rest = [_part(first, slice(1, None))] if first.count > 1 else []
         self._point = changed(point, {"plants": [own, *rest, *others]})
         self._episode_slots = episode_slots
         size = first.states + 1 + self._tracks

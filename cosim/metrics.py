@@ -14,18 +14,20 @@ DESCRIPTIONS = {
     "violation": "Violation probability",
     "age": "Mean age (slots)",
     "aoii": "Mean age of incorrect information (slots)",
+    "queue_length": "Samples in the queue",
     "update_rate": "Attempts per slot",
     "delivery_rate": "Deliveries per slot",
     "collision_rate": "Collisions per slot",
+    "drop_rate": "Dropped samples per slot",
 }
 """In the order of display. The first that a run has is its headline metric."""
 
 PER_EPISODE = ("episode_return", "steps_survived")
 _HIGHER_IS_BETTER = (*PER_EPISODE, "delivery_rate")
-EVENTS = ("violation", "update_rate", "delivery_rate", "collision_rate")
+EVENTS = ("violation", "update_rate", "delivery_rate", "collision_rate", "drop_rate")
 OF_CONTROL = ("control_cost", "tracking_error")
 OF_ERRORS = ("uoi", "mse", *OF_CONTROL)
-OF_TRAFFIC = ("age", "update_rate", "delivery_rate", "collision_rate")
+OF_TRAFFIC = ("age", "queue_length", "update_rate", "delivery_rate", "collision_rate", "drop_rate")
 
 
 def direction(metric: str) -> int:

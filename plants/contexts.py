@@ -8,10 +8,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from cosim.compute.arrays import Array, zeros
+from cosim.compute.draws import bind_gather, bind_levels, bind_walk
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.levels import bind_levels
 from cosim.compute.stages import Call, Stage, chain, nothing
 from cosim.errors import InputError
+from cosim.inputs.chains import Transitions, stationary
 from cosim.inputs.parameters import Distribution, NonNegative, Positive, Slots, check_length
 from cosim.protocols.loop import Context, ContextView, WeightChain
 from cosim.protocols.plant import Plant
@@ -114,38 +115,19 @@ class Periodic(_Levels):
         return Stage(advance, weight)
 
 
-@kernel
-def _walk(uniform: Array, edges: Array, weights: Array, level: Array, out: Array) -> None:
-    for i in range(out.size):
-        row, reached = edges[level[i]], 0
-        for k in range(row.size):
-            reached += uniform[i] >= row[k]
-        level[i], out[i] = reached, weights[reached]
-
-
 class Markov(_Levels):
     """A Markov chain of weights for each terminal, started in its stationary distribution."""
 
-    transitions: tuple[Distribution, ...]
+    transitions: Transitions
     """Row i holds the probabilities of moving from level i to each level."""
 
     @model_validator(mode="after")
-    def _is_one_chain(self) -> Self:
+    def _lengths_match(self) -> Self:
         check_length(self.transitions, "transitions", self.weights, "weights")
-        for index, row in enumerate(self.transitions):
-            check_length(row, f"transitions.{index}", self.weights, "weights")
-        if (np.abs(np.linalg.eigvals(self.transitions) - 1) < 1e-12).sum() > 1:
-            problem = "has sets of levels that never reach each other, so no one mean weight"
-            raise InputError(f"{problem}; connect them", "transitions")
         return self
 
-    def _stationary(self) -> Array:
-        size = len(self.weights)
-        balance = np.eye(size) - np.array(self.transitions).T + 1
-        return np.linalg.solve(balance, np.ones(size)).round(15).clip(min=0)
-
     def mean(self) -> float:
-        return float(self._stationary() @ self.weights)
+        return float(stationary(self.transitions) @ self.weights)
 
     def weight_chain(self) -> WeightChain:
         return WeightChain(self.weights, self.transitions)
@@ -153,10 +135,12 @@ class Markov(_Levels):
     def start(self, view: ContextView) -> Call:
         weight, uniform = zeros(len(view.state)), zeros(len(view.state))
         first = view.stream.child("first")
-        bind_levels(first, self.weights, self._stationary().tolist(), view.level, weight)()
-        edges = np.cumsum(self.transitions, axis=1)[:, :-1].copy()
-        walk = bind(_walk, uniform, edges, np.array(self.weights), view.level, weight)
-        return Stage(chain(view.stream.uniform(uniform), walk), weight)
+        bind_levels(
+            first, self.weights, stationary(self.transitions).tolist(), view.level, weight
+        )()
+        walk = bind_walk(uniform, self.transitions, view.level)
+        weigh = bind_gather(self.weights, view.level, weight)
+        return Stage(chain(view.stream.uniform(uniform), walk, weigh), weight)
 
 
 @kernel

@@ -71,13 +71,15 @@ class Linear(Plant):
         return self.states
 
     def check(self) -> None:
-        if not self.actions and error_growth(self.linear_system()) > 1 + 1e-6:
-            raise InputError(
-                "an unstable plant without b overflows; give it b (the identity will do): the "
-                "estimation error does not depend on the control",
-                "a",
-            )
         super().check()
+        if self.actions or error_growth(self.linear_system()) <= 1 + 1e-6:
+            return
+        if not self.predictor.is_exact(self):
+            problem = "an unstable source without b runs away from any prediction but the exact one"
+            raise InputError(f"{problem}; use model without parameters", "predictor")
+        if self.context.from_state:
+            problem = "reads the state, which grows without bound in an unstable source without b"
+            raise InputError(f"{problem}; use another context", "context")
 
     def linear_system(self) -> LinearSystem:
         a = np.array(self.a)

@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import model_validator
 
 from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.draws import bind_levels
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.levels import bind_levels
 from cosim.compute.stages import Call, chain
 from cosim.compute.streams import Stream
 from cosim.compute.vectormath import log

@@ -18,6 +18,12 @@ def _step(uniform: Array, rates: Array, bad: Array, success: Array) -> None:
         success[i] = uniform[1, i] < (rates[3, i] if bad[i] else rates[2, i])
 
 
+@kernel
+def _chance(by_state: Array, bad: Array, chance: Array) -> None:
+    for i in range(bad.size):
+        chance[i] = by_state[1, i] if bad[i] else by_state[0, i]
+
+
 class GilbertElliott(Link):
     """A good and a bad state for each terminal, started in their stationary distribution."""
 
@@ -56,4 +62,12 @@ class GilbertElliott(Link):
         uniform = np.zeros((bad.size, 2), order="F")
         tiled = np.ascontiguousarray(np.repeat(rates, view.replications, axis=1))
         step = bind(_step, uniform.T, tiled, flat(bad), flat(success))
-        return Stage(chain(view.stream.uniform(uniform), step), success)
+        move = chain(view.stream.uniform(uniform), step)
+        if view.knowledge == "none":
+            return Stage(move, success)
+        chance, (begins, ends, good, poor) = view.zeros(), tiled
+        view.tell(**{view.knowledge: chance})
+        if view.knowledge == "present":
+            return Stage(chain(move, bind(_chance, tiled[2:], flat(bad), flat(chance))), success)
+        ahead = np.array([(1 - begins) * good + begins * poor, ends * good + (1 - ends) * poor])
+        return Stage(chain(bind(_chance, ahead, flat(bad), flat(chance)), move), success)

@@ -2,27 +2,20 @@
 
 import numpy as np
 
-from cosim.compute.arrays import Array, flat
-from cosim.compute.kernels import bind, kernel
-from cosim.compute.stages import Call, Stage, chain
+from cosim.compute.arrays import Array
+from cosim.compute.draws import bind_coins
+from cosim.compute.stages import Call, Stage
 from cosim.inputs.parameters import Positive, ProbabilityPerTerminal, RealPerTerminal, spread
 from cosim.protocols.link import Link, LinkView, success_of
-
-
-@kernel
-def _below(uniform: Array, probability: Array, out: Array) -> None:
-    for i in range(out.size):
-        out[i] = uniform[i] < probability[i]
 
 
 class _Memoryless(Link):
     memoryless = True
 
     def start(self, view: LinkView) -> Call:
-        uniform, good = view.zeros(), view.zeros(bool)
-        success = view.tiled(success_of(self, view.terminals))
-        compare = bind(_below, flat(uniform), flat(success), flat(good))
-        return Stage(chain(view.stream.uniform(uniform), compare), good)
+        good, success = view.zeros(bool), view.tiled(success_of(self, view.terminals))
+        view.tell(present=good)
+        return Stage(bind_coins(view.stream, success, good), good)
 
 
 class Bernoulli(_Memoryless):

@@ -7,13 +7,33 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from cosim.compute.arrays import Array
-from cosim.compute.stages import Call, Stage
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError, located
 from cosim.inputs.parameters import Column, File, Positive
 from cosim.inputs.tables import read_table
-from cosim.protocols.link import MAX_DELAY, Link, LinkView
+from cosim.protocols.link import Link, LinkView
+from cosim.protocols.signalling import MAX_DELAY
 
 _LOST = -1
+
+
+@kernel
+def _read_row(now: Array, table: Array, first: Array, column: Array, out: Array) -> None:
+    rows, slot = len(table), now[0] % len(table)
+    for n in range(len(out)):
+        for r in range(out.shape[1]):
+            row = first[n, r] + slot
+            out[n, r] = table[row - rows * (row >= rows), column[n]]
+
+
+def _chance_given_the_row_before(good: Array) -> Array:
+    """The share of deliveries, in each column, among the rows that follow such an outcome."""
+    before = np.roll(good, 1, axis=0)
+    after_loss, after_delivery = (
+        (good & rows).sum(axis=0) / rows.sum(axis=0).clip(min=1) for rows in (~before, before)
+    )
+    return np.where(before, after_delivery, after_loss)
 
 
 class Trace(Link):
@@ -52,7 +72,7 @@ class Trace(Link):
         if self.slot_duration is not None and self.delay != 0:
             raise InputError("the file gives the delays already; remove this key", "delay")
         with located("path"):
-            self.longest_delay()
+            self.success_probability(self._delays.shape[1])
         return self
 
     def _column_of(self, terminals: int) -> Array:
@@ -78,8 +98,12 @@ class Trace(Link):
     def success_probability(self, terminals: int) -> Array:
         return (self._delays != _LOST).mean(axis=0)[self._column_of(terminals)]
 
-    def longest_delay(self) -> int:
-        return max(int(self._delays.max()), super().longest_delay())
+    @cached_property
+    def _delay_chances(self) -> Array:
+        return np.bincount(self._delays.clip(min=0).ravel()) / self._delays.size
+
+    def delay_distribution(self) -> Array:
+        return super().delay_distribution() if self.slot_duration is None else self._delay_chances
 
     def _replay(self, view: LinkView, table: Array) -> Stage:
         column, rows = self._column_of(view.terminals), len(table)
@@ -92,12 +116,20 @@ class Trace(Link):
         if self.offset == "random":
             first += view.stream.generator().integers(rows, size=(view.replications, 1))
         out = view.zeros(table.dtype.type)
-        return Stage(lambda: np.copyto(out, table[(first + view.slot) % rows, column]), out)
+        first %= rows
+        table = np.ascontiguousarray(table)
+        return Stage(bind(_read_row, view.clock.now, table, first.T, column, out.T), out)
 
     def start(self, view: LinkView) -> Call:
-        return self._replay(view, self._delays != _LOST)
+        good = self._replay(view, self._delays != _LOST)
+        view.tell(present=good.output)
+        if view.knowledge != "previous":
+            return good
+        chance = self._replay(view, _chance_given_the_row_before(self._delays != _LOST))
+        view.tell(previous=chance.output)
+        return Stage(chain(good.run, chance.run), good.output)
 
     def start_delays(self, view: LinkView) -> Stage:
         if self.slot_duration is None:
             return super().start_delays(view)
-        return self._replay(view, self._delays.clip(min=0))
+        return self._replay(view, self._delays.clip(min=0).astype(np.int32))

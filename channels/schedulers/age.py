@@ -1,5 +1,6 @@
 """Schedulers that rank terminals by an age."""
 
+from channels.schedulers.ranking import serve
 from cosim.compute.arrays import Array, flat
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage
@@ -18,7 +19,7 @@ def _largest(view: SchedulerView, age: Array, factor: Array, *, quadratic: bool)
     """The top K of factor · age, or of factor · age (age + 1)."""
     index = view.zeros()
     compute = bind(_index, flat(age), flat(view.tiled(factor)), float(quadratic), flat(index))
-    return view.largest(index, compute)
+    return serve(view, Stage(compute, index))
 
 
 class Aoi(Scheduler):

@@ -5,31 +5,46 @@ import numpy as np
 from channels.schedulers.blind import decay_at_chance
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.matching import UNASSIGNED
 from cosim.compute.stages import Call, Stage, chain
 from cosim.inputs.parameters import Share
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Scheduler, SchedulerView
+from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Assignment, Scheduler, SchedulerView
 
 
 @kernel
-def _collide(uniform: Array, active: Array, chance: float, users: Array, decision: Array) -> None:
+def _collide(
+    uniform: Array, active: Array, chance: float, budget: Array, users: Array, decision: Array
+) -> None:
     terminals, replications = uniform.shape
     for r in range(replications):
-        for subchannel in range(users.size):
+        free = budget[r]
+        for subchannel in range(free):
             users[subchannel] = 0
         # Given that it is below the chance, the draw is uniform again, and picks the sub-channel.
         for n in range(terminals):
-            if active[n, r] and uniform[n, r] < chance:
-                users[int(uniform[n, r] / chance * users.size)] += 1
+            if active[n, r] and uniform[n, r] < chance and free:
+                users[int(uniform[n, r] / chance * free)] += 1
         for n in range(terminals):
             decision[n, r] = SILENT
-            if active[n, r] and uniform[n, r] < chance:
-                alone = users[int(uniform[n, r] / chance * users.size)] == 1
+            if active[n, r] and uniform[n, r] < chance and free:
+                alone = users[int(uniform[n, r] / chance * free)] == 1
                 decision[n, r] = SENDS if alone else COLLIDES
 
 
+@kernel
+def _name_choices(
+    uniform: Array, chance: float, budget: Array, free_list: Array, subchannel: Array
+) -> None:
+    for n in range(len(uniform)):
+        for r in range(budget.size):
+            subchannel[n, r] = UNASSIGNED
+            if uniform[n, r] < chance and budget[r]:
+                subchannel[n, r] = free_list[r, int(uniform[n, r] / chance * budget[r])]
+
+
 class Aloha(Scheduler):
-    """Each terminal transmits at random on a random sub-channel; two on one collide."""
+    """Each terminal transmits at random on a random free sub-channel; two on one collide."""
 
     contention, reads_errors = True, False
 
@@ -42,11 +57,17 @@ class Aloha(Scheduler):
     def outage_decay(self, fleet: Fleet) -> Array:
         chance = self._chance(fleet)
         alone = (1 - chance / fleet.link.subchannels) ** (fleet.terminals - 1)
+        alone = alone if fleet.always_ready else 1
         return decay_at_chance(fleet, chance * alone)
 
     def start(self, view: SchedulerView) -> Call:
         uniform, decision = view.zeros(), view.zeros(np.uint8)
         users = zeros(view.fleet.link.subchannels, dtype=np.int32)
         chance = self._chance(view.fleet)
-        collide = bind(_collide, uniform.T, view.active.T, chance, users, decision.T)
-        return Stage(chain(view.stream.uniform(uniform), collide), decision)
+        collide = bind(_collide, uniform.T, view.active.T, chance, view.budget, users, decision.T)
+        decide = chain(view.stream.uniform(uniform), collide)
+        if not view.fleet.assigns_subchannels:
+            return Stage(decide, decision)
+        chosen = view.zeros(np.int32)
+        name = bind(_name_choices, uniform.T, chance, view.budget, view.free_list, chosen.T)
+        return Assignment(chain(decide, name), decision, chosen)

@@ -1,6 +1,6 @@
 """Schedulers that look at neither errors nor ages."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -10,7 +10,7 @@ from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage, chain, nothing
 from cosim.errors import InputError
-from cosim.inputs.parameters import MAX_TERMINALS, whole
+from cosim.inputs.parameters import MAX_TERMINALS, as_list, whole
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import Scheduler, SchedulerView
 
@@ -31,7 +31,7 @@ def decay_at_chance(fleet: Fleet, chance: Array | float) -> Array:
 
 
 class Ideal(_Blind):
-    """The ceiling: every state arrives in every slot, with no budget, loss or delay."""
+    """The ceiling: every sample arrives at once, with no budget, loss or delay."""
 
     ideal = True
 
@@ -48,13 +48,13 @@ class Ideal(_Blind):
 
 
 @kernel
-def _take_turns(active: Array, k: int, turn: Array, out: Array) -> None:
+def _take_turns(active: Array, budget: Array, turn: Array, out: Array) -> None:
     terminals, replications = out.shape
     for n in range(terminals):
         for r in range(replications):
             out[n, r] = False
     for r in range(replications):
-        n, left = turn[r], k
+        n, left = turn[r], budget[r]
         for _ in range(terminals):
             if left == 0:
                 break
@@ -68,18 +68,26 @@ class RoundRobin(_Blind):
     """The next K terminals in a fixed order, whether or not their last packet arrived."""
 
     def outage_decay(self, fleet: Fleet) -> Array:
-        return _decay_at_share(fleet, fleet.subchannels / fleet.terminals)
+        share = fleet.subchannels / fleet.terminals if fleet.always_ready else 1
+        return _decay_at_share(fleet, share)
 
     def start(self, view: SchedulerView) -> Call:
         turn, picked = zeros(view.replications, dtype=np.int64), view.zeros(bool)
-        return Stage(bind(_take_turns, view.active.T, view.subchannels, turn, picked.T), picked)
+        return Stage(bind(_take_turns, view.active.T, view.budget, turn, picked.T), picked)
 
 
-def _as_list(entry: Any) -> Any:
-    return entry if isinstance(entry, list | tuple) else [entry]
+_Turn = Annotated[tuple[Annotated[int, whole(0, MAX_TERMINALS)], ...], BeforeValidator(as_list)]
 
 
-_Turn = Annotated[tuple[Annotated[int, whole(0, MAX_TERMINALS)], ...], BeforeValidator(_as_list)]
+@kernel
+def _follow_sequence(now: Array, starts: Array, named: Array, out: Array) -> None:
+    for n in range(len(out)):
+        for r in range(out.shape[1]):
+            out[n, r] = False
+    turn = now[0] % (starts.size - 1)
+    for entry in range(starts[turn], starts[turn + 1]):
+        for r in range(out.shape[1]):
+            out[named[entry], r] = True
 
 
 class Periodic(_Blind):
@@ -103,13 +111,9 @@ class Periodic(_Blind):
         return _decay_at_share(fleet, turns / len(self.sequence))
 
     def start(self, view: SchedulerView) -> Call:
-        picked, turns = view.zeros(bool), [list(turn) for turn in self.sequence]
-
-        def pick() -> None:
-            picked[:] = False
-            picked[:, turns[view.slot % len(turns)]] = True
-
-        return Stage(pick, picked)
+        picked, named = view.zeros(bool), np.array([n for turn in self.sequence for n in turn], int)
+        starts = np.cumsum([0, *map(len, self.sequence)])
+        return Stage(bind(_follow_sequence, view.clock.now, starts, named, picked.T), picked)
 
 
 @kernel

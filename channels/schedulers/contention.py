@@ -1,14 +1,16 @@
 """The contention window that the CSMA schedulers share."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.matching import UNASSIGNED
+from cosim.compute.stages import Call, Stage, chain
 from cosim.inputs.parameters import NonNegative, whole
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import COLLIDES, SENDS, Scheduler, SchedulerView
+from cosim.protocols.scheduler import COLLIDES, SENDS, Assignment, Scheduler, SchedulerView
 
 
 class WindowScheduler(Scheduler):
@@ -32,13 +34,24 @@ class WindowScheduler(Scheduler):
         return [f"each mini-slot claims one sub-channel, so {usable}; widen the window"]
 
 
+class Heard(NamedTuple):
+    """What every terminal hears of one window, for each replication."""
+
+    claims: Array
+    """(replications, mini-slots): how many terminals chose each."""
+    offered: Array
+    """The sub-channels that were free."""
+    claimed: Array
+    length: Array
+    """The mini-slots until the window closed."""
+
+
 @kernel
-def _resolve(
-    backoff: Array, k: int, claims: Array, claimed: Array, length: Array, decision: Array
-) -> None:
+def _resolve(backoff: Array, most: int, budget: Array, heard: Heard, decision: Array) -> None:
     terminals, replications = backoff.shape
-    window = claims.shape[1] - 1
+    claims, window = heard.claims, heard.claims.shape[1] - 1
     for r in range(replications):
+        k = heard.offered[r] = min(most, budget[r])
         for m in range(window + 1):
             claims[r, m] = 0
         for n in range(terminals):
@@ -47,24 +60,46 @@ def _resolve(
         for m in range(window):
             slots += taken < k
             taken += claims[r, m] > 0
-        claimed[r], length[r] = min(taken, k), slots
+        heard.claimed[r], heard.length[r] = min(taken, k), slots
         for n in range(terminals):
             outcome = SENDS if claims[r, backoff[n, r]] == 1 else COLLIDES
             decision[n, r] = outcome * (backoff[n, r] < slots)
+
+
+@kernel
+def _name_claims(
+    backoff: Array, heard: Heard, free_list: Array, claimed_in: Array, subchannel: Array
+) -> None:
+    for r in range(len(free_list)):
+        taken = 0
+        for m in range(heard.length[r]):
+            claimed_in[m] = free_list[r, taken]
+            taken += heard.claims[r, m] > 0
+        for n in range(len(backoff)):
+            in_time = backoff[n, r] < heard.length[r]
+            subchannel[n, r] = claimed_in[backoff[n, r]] if in_time else UNASSIGNED
 
 
 class ContentionWindow:
     """Mini-slot by mini-slot, all terminals with that backoff claim the next free sub-channel."""
 
     def __init__(self, view: SchedulerView, window: int) -> None:
+        self._view, self._window = view, window
         self.backoff = view.zeros(np.uint32)
         """Set by the scheduler; `window` for a terminal that does not contend."""
-        self.claims = zeros(window + 1, view.replications, dtype=np.int32).T
-        """(replications, mini-slots): how many terminals chose each."""
-        self.claimed = zeros(view.replications, dtype=np.int32)
-        """The number of occupied sub-channels."""
-        self.length = zeros(view.replications, dtype=np.int32)
-        """The mini-slots until the window closed."""
+        claims = zeros(window + 1, view.replications, dtype=np.int32).T
+        self.heard = Heard(claims, *np.zeros((3, view.replications), np.int32))
+        self.heard.offered[:] = view.subchannels
         self.decision = view.zeros(np.uint8)
-        outcome = (self.claims, self.claimed, self.length, self.decision.T)
-        self.resolve = bind(_resolve, self.backoff.T, view.subchannels, *outcome)
+        self.resolve = bind(
+            _resolve, self.backoff.T, view.subchannels, view.budget, self.heard, self.decision.T
+        )
+
+    def outcome(self, contend: Call) -> Stage:
+        """The decisions of a call that includes `resolve`."""
+        if not self._view.fleet.assigns_subchannels:
+            return Stage(contend, self.decision)
+        chosen, scratch = self._view.zeros(np.int32), zeros(self._window, dtype=np.int32)
+        free_list = self._view.free_list
+        name = bind(_name_claims, self.backoff.T, self.heard, free_list, scratch, chosen.T)
+        return Assignment(chain(contend, name), self.decision, chosen)

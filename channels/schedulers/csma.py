@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from channels.schedulers.contention import ContentionWindow, WindowScheduler
+from channels.schedulers.contention import ContentionWindow, Heard, WindowScheduler
+from channels.schedulers.ranking import at_present_chance
 from channels.schedulers.uoi import update_index
 from channels.solvers.theory import expected_window, shares
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.stages import Call, Stage, chain
+from cosim.compute.stages import Call, chain
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import SchedulerView
 
@@ -29,12 +30,11 @@ def _back_off(
 
 
 @kernel
-def _move_threshold(
-    claimed: Array, length: Array, k: int, usual_length: float, step: float, threshold: Array
-) -> None:
-    for r in range(claimed.size):
-        move = -step if claimed[r] < k else step * (length[r] < usual_length)
-        for i in range(r, threshold.size, claimed.size):
+def _move_threshold(heard: Heard, usual_lengths: Array, step: float, threshold: Array) -> None:
+    for r in range(heard.claimed.size):
+        k = heard.offered[r]
+        move = -step if heard.claimed[r] < k else step * (heard.length[r] < usual_lengths[k])
+        for i in range(r, threshold.size, heard.claimed.size):
             threshold[i] += move
 
 
@@ -52,18 +52,18 @@ class UoiCsma(WindowScheduler):
         return 20 * (fleet.terminals / fleet.subchannels) ** 2
 
     def start(self, view: SchedulerView) -> Call:
-        index, window = update_index(view, shares(view.fleet)), ContentionWindow(view, self.window)
-        uniform = view.zeros()
+        index = at_present_chance(view, update_index(view, shares(view.fleet)))
+        window, uniform = ContentionWindow(view, self.window), view.zeros()
         threshold = zeros(view.replications * math.ceil(_ROW / view.replications))
         view.watch("threshold", threshold[: view.replications], settles=True)
         step = float(np.mean(view.mean_weight * view.error_variance))
-        k, usual_length = view.subchannels, expected_window(view.subchannels, self.window)
+        usual = np.array([expected_window(k, self.window) for k in range(view.subchannels + 1)])
         inputs = (*map(flat, (index.output, view.active, uniform)), threshold)
         contend = chain(
             index.run,
             view.stream.uniform(uniform),
             bind(_back_off, *inputs, self.window, flat(window.backoff)),
             window.resolve,
-            bind(_move_threshold, window.claimed, window.length, k, usual_length, step, threshold),
+            bind(_move_threshold, window.heard, usual, step, threshold),
         )
-        return Stage(contend, window.decision)
+        return window.outcome(contend)

@@ -30,6 +30,8 @@ class MaxError(Scheduler):
 class Threshold(Scheduler):
     """Event-triggered: the terminals whose error is above a threshold, at most the K largest."""
 
+    waits_for_errors = True
+
     threshold: NonNegative
     """On the length of the scaled error."""
 

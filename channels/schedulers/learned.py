@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from channels.schedulers.ranking import at_present_chance
 from channels.solvers.theory import shares
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
@@ -36,6 +37,13 @@ def _vector_features(
 def _error_features(error: Array, urgency: Array, size: Array, weighted_size: Array) -> None:
     for i in range(error.size):
         size[i], weighted_size[i] = math.sqrt(error[i]), math.sqrt(urgency[i])
+
+
+@kernel
+def _undo_root(score: Array) -> None:
+    """The score is fitted to the signed root of a transmission's worth."""
+    for i in range(score.size):
+        score[i] *= abs(score[i])
 
 
 def feature_count(states: int) -> int:
@@ -91,4 +99,8 @@ class Learned(Scheduler):
         for loop in view.loops:
             inputs, out = features(view, loop), flat(score[:, loop.terminals])[:, None]
             calls += [inputs.run, network.bind(inputs.output, out)]
-        return view.largest(score, *calls)
+        if not view.fleet.success_varies:
+            return view.largest(score, *calls)
+        calls.append(bind(_undo_root, flat(score)))
+        worth = at_present_chance(view, Stage(chain(*calls), score))
+        return view.largest(score, worth.run)

@@ -6,13 +6,15 @@ from typing import Literal
 
 import numpy as np
 
-from channels.schedulers.contention import ContentionWindow, WindowScheduler
+from channels.schedulers.contention import ContentionWindow, Heard, WindowScheduler
+from channels.schedulers.ranking import at_present_chance
 from channels.schedulers.uoi import update_index
 from channels.schedulers.whittle import lagrangian_index
 from channels.solvers.source import sources_of
 from channels.solvers.theory import shares
-from cosim.compute.arrays import Array, zeros
+from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError
 from cosim.protocols.fleet import Fleet
@@ -49,8 +51,7 @@ def _back_off(
 
 @kernel
 def _tune(
-    claims: Array,
-    length: Array,
+    heard: Heard,
     targets: Array,
     haste: Array,
     top: Array,
@@ -59,7 +60,10 @@ def _tune(
 ) -> None:
     """Move each level so that its mini-slot is heard busy as often as its target says."""
     haste[0] += (1 - haste[0]) / _HASTE_SLOTS
+    claims, length = heard.claims, heard.length
     for r in range(top.size):
+        if not heard.offered[r]:
+            continue
         span = 0.0
         for m in range(targets.size):
             if 0 < m < length[r]:
@@ -74,8 +78,23 @@ def _tune(
             levels[r, m] = level
 
 
+@kernel
+def _note_silence(decision: Array, delivered: Array, failed: Array) -> None:
+    for i in range(failed.size):
+        failed[i] = (decision[i] != SILENT) & ~delivered[i]
+
+
+def _bind_failures(view: SchedulerView, decision: Array, failed: Array) -> Call:
+    """Mark who takes its last packet to be lost."""
+    if view.fleet.signalling.assumes_delivery:
+        return bind_copy(view.lost, failed)
+    return bind(_note_silence, flat(decision), flat(view.delivered), flat(failed))
+
+
 class PriorityCsma(WindowScheduler):
     """The backoff is the first of W falling levels that the index exceeds; the levels self-tune."""
+
+    waits_for_errors = True
 
     index: Literal["auto", "uoi", "whittle"] = "auto"
     """uoi is the paper's index; auto takes that of uoi-whittle where it can be solved."""
@@ -98,7 +117,10 @@ class PriorityCsma(WindowScheduler):
         return update_index(view, shares(view.fleet))
 
     def start(self, view: SchedulerView) -> Call:
-        index, window = self._index(view), ContentionWindow(view, self.window)
+        index, window = (
+            at_present_chance(view, self._index(view)),
+            ContentionWindow(view, self.window),
+        )
         uniform, failed = view.zeros(), view.zeros(bool)
         tilt = 1 + _TILT * np.linspace(-1, 1, self.window)
         targets = 1 - np.exp(-np.minimum(tilt * _LOAD * view.subchannels / self.window, 1))
@@ -110,11 +132,11 @@ class PriorityCsma(WindowScheduler):
         view.watch("lowest_level", levels[:, -1])
         inputs = (index.output.T, view.active.T, failed.T, uniform.T, levels)
         contend = chain(
-            lambda: np.greater(window.decision != SILENT, view.delivered, out=failed),
-            bind(_tune, window.claims, window.length, targets, haste, top, gaps, levels),
+            _bind_failures(view, window.decision, failed),
+            bind(_tune, window.heard, targets, haste, top, gaps, levels),
             index.run,
             view.stream.uniform(uniform),
             bind(_back_off, *inputs, window.backoff.T),
             window.resolve,
         )
-        return Stage(contend, window.decision)
+        return window.outcome(contend)

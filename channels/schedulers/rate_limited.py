@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from channels.schedulers.ranking import at_present_chance
 from channels.schedulers.uoi import update_index
 from channels.solvers.lookup import bind_lookup
 from channels.solvers.priced import Policy
@@ -49,6 +50,8 @@ def _serve_queue(
 class UoiAdaptive(_RateLimited):
     """Transmit when the update index is above V times a virtual queue of overspent slots."""
 
+    waits_for_errors = True
+
     v: Positive = 1.0
     """V: larger keeps to the rate over shorter spans, at a higher UoI."""
 
@@ -65,7 +68,8 @@ class UoiAdaptive(_RateLimited):
         return 8 * queue / self.rate + super().settling_slots(fleet)
 
     def start(self, view: SchedulerView) -> Call:
-        index, queue, picked = update_index(view, self.rate), view.zeros(), view.zeros(bool)
+        index = at_present_chance(view, update_index(view, self.rate))
+        queue, picked = view.zeros(), view.zeros(bool)
         view.watch("queue", queue)
         inputs = (flat(index.output), flat(view.active), self.v, self.rate)
         return Stage(
@@ -113,9 +117,11 @@ class AoiOptimal(_RateLimited):
 
     def check(self, fleet: Fleet) -> None:
         super().check(fleet)
-        if not fleet.link.is_memoryless_and_instant() or not fleet.success.all():
-            needs = "independent losses (bernoulli or rayleigh), success above 0 and no delay"
-            raise InputError(f"{self.title} needs {needs}; use aoi or threshold")
+        needs = fleet.unlike_the_papers_uplink()
+        if needs or not fleet.success.all():
+            raise InputError(
+                f"{self.title} needs {needs or 'success above 0'}; use aoi or threshold"
+            )
 
     def start(self, view: SchedulerView) -> Call:
         # A cycle has 1/p attempts, so the rate fixes its mean number of silent slots. Transmitting

@@ -1,11 +1,16 @@
 """The paper's update index, and its centralized scheduler."""
 
+import numpy as np
+
+from channels.schedulers.lookahead import growth_in_flight
+from channels.schedulers.ranking import serve
 from channels.solvers.theory import shares, theorem_two
-from cosim.compute.arrays import Array, flat
+from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.stages import Call, Stage
+from cosim.compute.products import bind_products
+from cosim.compute.stages import Call, Stage, chain
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import Scheduler, SchedulerView
+from cosim.protocols.scheduler import LoopView, Scheduler, SchedulerView
 
 
 @kernel
@@ -14,12 +19,43 @@ def _index(error: Array, urgency: Array, on_error: Array, on_urgency: Array, out
         out[i] = on_error[i] * error[i] + on_urgency[i] * urgency[i]
 
 
+@kernel
+def _add_dimension(
+    error: Array, weight: Array, on_error: Array, on_urgency: Array, first: bool, out: Array
+) -> None:
+    for i in range(out.size):
+        term = (on_error[i] + on_urgency[i] * weight[i]) * error[i] ** 2
+        out[i] = term if first else out[i] + term
+
+
+def _bind_index_on_arrival(loop: LoopView, growth: Array, *per_terminal: Array) -> Call:
+    on_error, on_urgency, index = (flat(array[:, loop.terminals]) for array in per_terminal)
+    error, scaled = loop.bind_error(), growth / np.array(loop.plant.scale())[:, None]
+    later, weight = zeros(*error.output.shape), loop.weight
+    terms = (
+        bind(
+            _add_dimension,
+            column,
+            weight[:, d % weight.shape[1]],
+            on_error,
+            on_urgency,
+            d == 0,
+            index,
+        )
+        for d, column in enumerate(later.T)
+    )
+    return chain(error.run, bind_products(later, (scaled, error.output)), *terms)
+
+
 def update_index(view: SchedulerView, share: Array | float) -> Stage:
     """J = p Σ_d (ω̄ (1/(pπ) - 1) + ω_d) Q_d², where π is a terminal's share of the slots."""
     success, index = view.success, view.zeros()
     on_error = view.mean_weight * (1 / share - success) * (success > 0)
-    arrays = (view.squared_error, view.urgency, view.tiled(on_error), view.tiled(success), index)
-    return Stage(bind(_index, *map(flat, arrays)), index)
+    arrays = (view.tiled(on_error), view.tiled(success), index)
+    if (growths := growth_in_flight(view.fleet)) is None:
+        return Stage(bind(_index, *map(flat, (view.squared_error, view.urgency, *arrays))), index)
+    pairs = zip(view.loops, growths, strict=True)
+    return Stage(chain(*(_bind_index_on_arrival(*pair, *arrays) for pair in pairs)), index)
 
 
 class Uoi(Scheduler):
@@ -29,5 +65,4 @@ class Uoi(Scheduler):
         return theorem_two(fleet)
 
     def start(self, view: SchedulerView) -> Call:
-        index = update_index(view, shares(view.fleet))
-        return view.largest(index.output, index.run)
+        return serve(view, update_index(view, shares(view.fleet)))

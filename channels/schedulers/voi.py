@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from cosim.compute.arrays import Array, flat, zeros
-from cosim.compute.products import quadratic_form
-from cosim.compute.stages import Call
+from channels.schedulers.lookahead import growth_in_flight
+from channels.schedulers.ranking import serve
+from cosim.compute.products import bind_multiplication, quadratic_form
+from cosim.compute.stages import Call, Stage, chain
 from cosim.control_theory.riccati import regulator_of
 from cosim.errors import InputError
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import LoopView, Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler, SchedulerView
 
 
 class Voi(Scheduler):
@@ -21,21 +22,12 @@ class Voi(Scheduler):
                 raise InputError(f"{self.title} weighs errors by their control cost; {mend}")
             regulator_of(plant)
 
-    def _bind_index(self, view: SchedulerView, loop: LoopView, index: Array) -> Call:
-        error = zeros(view.replications * loop.plant.count, loop.plant.states)
-        by_terminal = error.reshape(loop.estimate.shape, order="F")
-        value = quadratic_form(regulator_of(loop.plant).error_cost, error)
-        success, out = (
-            flat(view.tiled(view.success)[:, loop.terminals]),
-            flat(index[:, loop.terminals]),
-        )
-
-        def compute() -> None:
-            np.subtract(loop.measurement, loop.estimate, out=by_terminal)
-            np.multiply(value(), success, out=out)
-
-        return compute
-
     def start(self, view: SchedulerView) -> Call:
-        index = view.zeros()
-        return view.largest(index, *(self._bind_index(view, loop, index) for loop in view.loops))
+        index, success, calls = view.zeros(), view.tiled(view.success), []
+        growths = growth_in_flight(view.fleet) or [np.eye(p.states) for p in view.fleet.plants]
+        for loop, growth in zip(view.loops, growths, strict=True):
+            error, cost = loop.bind_error(), regulator_of(loop.plant).error_cost
+            value = quadratic_form(growth.T @ cost @ growth, error.output)
+            own = (success[:, loop.terminals], index[:, loop.terminals])
+            calls += [error.run, value.run, bind_multiplication(value.output, *own)]
+        return serve(view, Stage(chain(*calls), index))

@@ -5,6 +5,7 @@ import numpy as np
 from channels.solvers.lookup import bind_lookup
 from channels.solvers.relaxation import relax
 from channels.solvers.source import sources_of
+from cosim.compute.products import bind_multiplication
 from cosim.compute.stages import Call, Stage, chain
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import Scheduler, SchedulerView
@@ -29,7 +30,7 @@ def lagrangian_index(view: SchedulerView) -> Stage:
         factor[terminals] = success / known[nearest]
         calls.append(bind_lookup(view, terminals, problems[0].grid.squares, tables, nearest, index))
     tiled = view.tiled(factor)
-    return Stage(chain(*calls, lambda: np.multiply(index, tiled, out=index)), index)
+    return Stage(chain(*calls, bind_multiplication(index, tiled, index)), index)
 
 
 class UoiWhittle(Scheduler):

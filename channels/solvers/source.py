@@ -42,8 +42,8 @@ class Source:
 
 def sources_of(fleet: Fleet) -> list[Source]:
     """One for each plant entry, or an InputError that says which assumption fails."""
-    if not fleet.link.is_memoryless_and_instant():
-        raise InputError("needs independent losses (bernoulli or rayleigh) and no delay")
+    if (needs := fleet.unlike_the_papers_uplink()) or fleet.measure != "before":
+        raise InputError("needs " + (needs or 'measure = "before"'))
     sources = [_source(plant) for plant in fleet.plants]
     for source, terminals in zip(sources, fleet.slices, strict=True):
         success = fleet.success[terminals].min()

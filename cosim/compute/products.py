@@ -29,6 +29,26 @@ def bind_copy(source: Array, out: Array) -> Call:
     return bind(_copy, flat(source), flat(out))
 
 
+@kernel
+def _subtract(one: Array, other: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = one[i] - other[i]
+
+
+def bind_difference(one: Array, other: Array, out: Array) -> Call:
+    return bind(_subtract, flat(one), flat(other), flat(out))
+
+
+@kernel
+def _multiply(one: Array, other: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = one[i] * other[i]
+
+
+def bind_multiplication(one: Array, other: Array, out: Array) -> Call:
+    return bind(_multiply, flat(one), flat(other), flat(out))
+
+
 def bind_products(out: Array, *terms: tuple[Array, Array]) -> Call:
     """out = the sum of matrix . vector over the terms, along the batch. `out` may be a vector."""
     in_place = any(vectors is out for _, vectors in terms)

@@ -14,13 +14,15 @@ _MANY_REPLICATIONS = 16
 
 
 @kernel
-def _by_repeated_maximum(priority: Array, k: int, best: Array, leader: Array, out: Array) -> None:
+def _by_repeated_maximum(
+    priority: Array, k: int, budget: Array, best: Array, leader: Array, out: Array
+) -> None:
     """K passes, each across all replications at once."""
     terminals, replications = priority.shape
     for n in range(terminals):
         for r in range(replications):
             out[n, r] = False
-    for _ in range(k):
+    for pick in range(k):
         for r in range(replications):
             best[r], leader[r] = -np.inf, -1
         for n in range(terminals):
@@ -30,7 +32,7 @@ def _by_repeated_maximum(priority: Array, k: int, best: Array, leader: Array, ou
                 best[r] = value if better else record
                 leader[r] = holder + better * (n - holder)
         for r in range(replications):
-            if leader[r] >= 0:
+            if leader[r] >= 0 and pick < budget[r]:
                 out[leader[r], r] = True
                 priority[leader[r], r] = -np.inf
 
@@ -75,17 +77,23 @@ def _collect(priority: Array, r: int, floor: float, holders: Array) -> int:
 
 @kernel
 def _by_selection(
-    priority: Array, k: int, floors: Array, values: Array, holders: Array, out: Array
+    priority: Array,
+    most: int,
+    budget: Array,
+    floors: Array,
+    values: Array,
+    holders: Array,
+    out: Array,
 ) -> None:
     """Quickselect among the few priorities near or above the last slot's cut."""
     for i in range(out.size):
         out[i] = False
     replications = priority.shape[1]
     for r in range(replications):
-        found = _collect(priority, r, floors[r], holders)
+        k, found = min(budget[r], most), _collect(priority, r, floors[r], holders)
         if found < k:
             found = _collect(priority, r, -np.inf, holders)
-        if found == 0:
+        if found == 0 or k == 0:
             continue
         for i in range(found):
             values[i] = priority[holders[i], r]
@@ -98,12 +106,15 @@ def _by_selection(
             out[holders[i] * replications + r] = (value > cut) | tied
 
 
-def bind_top_k(priority: Array, k: int, out: Array) -> Call:
-    """Mark the top k in `out`. Both are (replications, terminals); `priority` is overwritten."""
+def bind_top_k(priority: Array, k: int, budget: Array, out: Array) -> Call:
+    """Mark in `out` the top k of each row, or only the top `budget[row]` if that is fewer.
+
+    `priority` is overwritten.
+    """
     replications, terminals = priority.shape
     k = min(k, terminals)
     if k <= _FEW_PICKS and replications >= _MANY_REPLICATIONS:
         best, leader = zeros(replications), zeros(replications, dtype=np.int64)
-        return bind(_by_repeated_maximum, priority.T, k, best, leader, out.T)
+        return bind(_by_repeated_maximum, priority.T, k, budget, best, leader, out.T)
     floors, holders = np.full(replications, -np.inf), zeros(terminals, dtype=np.uint32)
-    return bind(_by_selection, priority.T, k, floors, zeros(terminals), holders, flat(out))
+    return bind(_by_selection, priority.T, k, budget, floors, zeros(terminals), holders, flat(out))

@@ -102,7 +102,7 @@ def chain_where(wanted: Array, calls: Sequence[Any]) -> Call:
         return fuse_where(wanted, calls)
 
     def run() -> None:
-        for position in np.flatnonzero(wanted):
+        for position in np.flatnonzero(wanted).tolist():
             calls[position]()
 
     return run

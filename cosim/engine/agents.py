@@ -11,7 +11,7 @@ from cosim.compute.stages import Call, Stage, nothing
 from cosim.engine.block import Block
 from cosim.errors import InputError
 from cosim.protocols.loop import Controller, ControllerView
-from cosim.protocols.scheduler import Scheduler, SchedulerView
+from cosim.protocols.scheduler import Assignment, Scheduler, SchedulerView
 from cosim.scenario.loading import load
 from cosim.scenario.points import Point
 
@@ -21,6 +21,13 @@ class OutsideScheduler(Scheduler):
 
     def start(self, view: SchedulerView) -> Call:
         return Stage(nothing, view.zeros(bool))
+
+
+class OutsideAssigner(Scheduler):
+    """Like OutsideScheduler, but the agent also writes `block.decision.subchannel`."""
+
+    def start(self, view: SchedulerView) -> Call:
+        return Assignment(nothing, view.zeros(bool), view.zeros(np.int32))
 
 
 class OutsideController(Controller):

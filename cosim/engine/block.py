@@ -1,18 +1,20 @@
 """The one slot loop. It advances a block: replications of all terminals under one scheduler."""
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from cosim.compute.arrays import read_only
-from cosim.compute.stages import Call, Clock, Stage, chain, nothing
+from cosim.compute.stages import Call, Clock, chain, nothing
 from cosim.compute.streams import Stream
-from cosim.engine import meters, uplink
+from cosim.engine.channel import start_channel
 from cosim.engine.downlink import Actuator
 from cosim.engine.episodes import Episodes, Retirement
+from cosim.engine.meters import Meters, bind_control_cost
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import Terminals, Totals
+from cosim.engine.uplink.assembly import Uplink, is_mirrored
+from cosim.engine.uplink.decisions import start_scheduler
 from cosim.protocols.link import LinkView
 from cosim.protocols.plant import EpisodicPlant
 from cosim.protocols.scheduler import LoopView, Scheduler, SchedulerView
@@ -27,7 +29,7 @@ class Block:
         self.fleet = point.fleet.stretched(scheduler.slot_length())
         self.shape = (replications, self.fleet.terminals)
         self.clock, self.stream = Clock(), Stream(point.scenario.seed).child(index)
-        self.terminals = Terminals.create(*self.shape)
+        self.terminals = Terminals.create(*self.shape, mirrored=is_mirrored(self.fleet, scheduler))
         self.totals, self.episode_totals = Totals(*self.shape), Totals(*self.shape)
         self.loops = [
             PlantLoop(
@@ -43,30 +45,34 @@ class Block:
             for loop in self.loops
             if isinstance(loop.plant, EpisodicPlant)
         ]
+        link_view = self._link_view("link", self.fleet.signalling.knowledge)
+        self.uplink = Uplink(self.fleet, scheduler, self.loops, self.terminals, link_view)
         self.view = self._scheduler_view()
-        self.decision = uplink.start_scheduler(scheduler, self.view)
+        self.decision = start_scheduler(scheduler, self.view)
         self._until_pause = self._bind_slot()
         self._slot, self._paused_at = chain(*self._until_pause), END_OF_SLOT
 
     def _bind_slot(self) -> tuple[Call, Call, Call]:
         """A slot, cut at the pauses in which a trace is recorded or an outside agent acts."""
-        loops, (count_idle, wake) = self.loops, self._bind_retirement()
-        # 1. The terminal learns the next weight and its error. Metrics are taken.
-        weigh = chain(count_idle, *(loop.advance_context for loop in loops))
-        observe = chain(*map(meters.bind_observation, loops))
+        loops, uplink, (count_idle, wake) = self.loops, self.uplink, self._bind_retirement()
+        meters = [Meters(path, self.fleet.measure == "after") for path in uplink.paths]
+        # 1. Weights and links move, and samples arise. Each terminal weighs what it knows.
+        prepare = chain(count_idle, *(loop.advance_context for loop in loops), uplink.prepare)
+        observe = chain(*(meter.before_sending for meter in meters))
         # 2. The scheduler picks who transmits.
         schedule = self.decision.run
-        # 3. The link delivers or drops.
-        deliver = chain(self._bind_uplink(), *map(meters.bind_aoii_reset, loops))
+        # 3. Packets leave, are lost or arrive, and acknowledgements come back.
+        transmit = uplink.bind_transmission(self.decision, self.totals)
+        observe_again = chain(*(meter.after_sending for meter in meters))
         # 4. The controller acts on its estimate.
         control = chain(*(loop.control for loop in loops), self._bind_downlink())
-        charge = chain(*map(meters.bind_control_cost, loops))
-        # 5. The plant steps with noise, and the predictor without. Finished episodes restart.
-        step = chain(*(loop.step for loop in loops))
-        restart = chain(*(episodes.finish for episodes in self.episodes), wake)
+        charge = chain(*map(bind_control_cost, loops))
+        # 5. The plant steps with noise, and the predictions without. Finished episodes restart.
+        step = chain(*(loop.step for loop in loops), uplink.step)
+        restart = chain(*(episodes.finish for episodes in self.episodes), uplink.restart, wake)
         return (
-            chain(weigh, observe),
-            chain(schedule, deliver),
+            chain(prepare, observe),
+            chain(schedule, transmit, observe_again),
             chain(control, charge, step, restart, self.clock.bind_tick()),
         )
 
@@ -90,45 +96,41 @@ class Block:
         return {*self.totals.sums, *self.episode_totals.sums}
 
     def _scheduler_view(self) -> SchedulerView:
-        loops = []
-        for loop in self.loops:
-            shape = (self.shape[0], loop.plant.count, loop.plant.states)
-            vectors = (
-                read_only(a.reshape(shape, order="F")) for a in (loop.measurement, loop.estimate)
-            )
-            loops.append(LoopView(loop.plant, loop.span, *vectors))
+        loops, terminals, uplink = [], self.terminals, self.uplink
+        for path in uplink.paths:
+            plant, vectors = path.loop.plant, (path.mending, path.believed)
+            shape = (self.shape[0], plant.count, plant.states)
+            mending, believed = (read_only(v.reshape(shape, order="F")) for v in vectors)
+            weight = read_only(path.loop.measured_weight(self.fleet.measure == "after"))
+            loops.append(LoopView(plant, path.loop.span, mending, believed, weight))
         live: dict[str, Any] = {
-            f.name: read_only(getattr(self.terminals, f.name)) for f in fields(self.terminals)
+            "squared_error": terminals.squared_error,
+            "urgency": terminals.urgency,
+            "age": terminals.known_age,
+            "aoii": terminals.known_wrong_for,
+            "level": terminals.level,
+            "active": terminals.ready,
+            "delivered": terminals.acknowledged,
+            "lost": terminals.lost,
+            "success_now": uplink.channel.chance,
+            "subchannel_success": uplink.chances,
+            **uplink.occupancy.vacancies._asdict(),
         }
+        live = {name: read_only(array) for name, array in live.items()}
         stream = self.stream.child("scheduler")
         return SchedulerView(self.clock, stream, *self.shape, self.fleet, loops, **live)
 
-    def _link_view(self, purpose: str) -> LinkView:
-        return LinkView(self.clock, self.stream.child(purpose), *self.shape)
-
-    def _bind_uplink(self) -> Call:
-        link, view, decision = self.fleet.link, self._link_view("link"), self.decision.output
-        ideal = self.scheduler.ideal
-        good = Stage(nothing, ~view.zeros(bool)) if ideal else uplink.start_link(link, view)
-        calls = [
-            good.run,
-            uplink.bind_transmission(decision, good.output, self.terminals, self.totals),
-        ]
-        if self.scheduler.contention:
-            calls.append(uplink.bind_collision_count(decision, self.terminals, self.totals))
-        if ideal or not link.longest_delay():
-            return chain(*calls, *map(uplink.bind_instant_reception, self.loops))
-        delays = link.start_delays(view)
-        lines = [uplink.DelayLine(loop, delays.output, link.longest_delay()) for loop in self.loops]
-        return chain(*calls, delays.run, *(line.receive for line in lines))
+    def _link_view(self, purpose: str, knowledge: str = "none") -> LinkView:
+        attempt = read_only(self.terminals.attempt)
+        return LinkView(self.clock, self.stream.child(purpose), *self.shape, attempt, knowledge)
 
     def _bind_downlink(self) -> Call:
         link = self.point.scenario.downlink
         if link is None:
             return nothing
-        good = uplink.start_link(link, self._link_view("downlink"))
-        actuators = [Actuator(loop, good.output) for loop in self.loops if loop.plant.actions]
-        return chain(good.run, *(actuator.apply for actuator in actuators))
+        channel = start_channel(link, self._link_view("downlink"))
+        actuators = [Actuator(loop, channel.good) for loop in self.loops if loop.plant.actions]
+        return chain(channel.move, *(actuator.apply for actuator in actuators))
 
     def _bind_retirement(self) -> tuple[Call, Call]:
         if not any(episodes.retires for episodes in self.episodes):

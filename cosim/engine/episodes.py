@@ -55,6 +55,12 @@ def _synchronize(finished: Array, state: Array, estimate: Array, age: Array) -> 
         i = next_true(finished, i + 1)
 
 
+@kernel
+def _clear(finished: Array, count: Array) -> None:
+    for i in range(count.size):
+        count[i] *= not finished[i]
+
+
 class Episodes:
     """The episodes of one plant entry. One counts if it begins in the measured slots."""
 
@@ -69,6 +75,8 @@ class Episodes:
         if (reward := run.reward) is not None:
             earned, returns = zeros(finished.size), totals.of("episode_return", loop.span)
             earn = [lambda: np.add(earned, reward, out=earned, where=active)]
+        wrong_for = [loop.terminals.wrong_for, loop.terminals.known_wrong_for]
+        wrong_for *= plant.aoii_tolerance is not None
         window = (played, measured.start, measured.stop)
         self.finish = chain(
             *earn,
@@ -77,7 +85,7 @@ class Episodes:
             run.restart,
             *([self._park] if self.retires else []),
             bind(_synchronize, finished, loop.state.T, loop.estimate.T, loop.terminals.age),
-            *([] if plant.aoii_tolerance is None else [self._clear_aoii]),
+            *(bind(_clear, finished, count) for count in wrong_for),
         )
         self._parked = loop.state.copy(order="F")
         self.stepped = active.copy()
@@ -91,9 +99,6 @@ class Episodes:
         active[loop.finished] = False
         np.logical_not(active, out=loop.finished)
         np.copyto(loop.state, self._parked, where=loop.finished[:, None])
-
-    def _clear_aoii(self) -> None:
-        self.loop.terminals.aoii[self.loop.finished] = 0
 
     def failures(self) -> Array:
         """Which episodes ended in failure in the last step."""

@@ -1,7 +1,6 @@
 """Errors and the per-slot metrics of one plant entry."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,9 +8,8 @@ from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.products import quadratic_form
 from cosim.compute.stages import Call, as_stage, chain, nothing
-
-if TYPE_CHECKING:
-    from cosim.engine.plant_loop import PlantLoop
+from cosim.engine.plant_loop import PlantLoop
+from cosim.engine.uplink.paths import Path
 
 
 @kernel
@@ -54,52 +52,106 @@ def _count_violations(
         total[i] += squared_error[i] > bound
 
 
-def bind_observation(loop: "PlantLoop") -> Call:
-    """Take the slot's metrics on the true error, and leave the terminal's own for the scheduler."""
-    plant, terminals = loop.plant, loop.terminals
-    factors = tuple(1 / float(scale) for scale in plant.scale())
-
-    def weigh(state: Array, uoi_total: Array, mse_total: Array) -> Call:
-        vectors = (state.T, loop.estimate.T, factors, loop.weight.T, loop.next_weight.T)
-        errors = (terminals.squared_error, terminals.urgency)
-        return bind(_weigh_errors, *vectors, *errors, uoi_total, mse_total)
-
-    def unused() -> Array:
-        return zeros(len(loop.state))
-
-    square = plant.penalty == "square"
-    return chain(
-        weigh(loop.state, loop.total("uoi") if square else unused(), loop.total("mse")),
-        nothing if square else _bind_penalty(loop),
-        _bind_violations(loop),
-        _bind_tracking_error(loop),
-        nothing if plant.sensor is None else weigh(loop.measurement, unused(), unused()),
-        _bind_aoii(loop),
-    )
+@kernel
+def _mark_unequal(one: Array, other: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = one[i] != other[i]
 
 
-def _bind_sum(loop: "PlantLoop", metric: str, value: Callable[[], Array]) -> Call:
+@kernel
+def _count_wrong(squared_error: Array, limit: float, wrong_for: Array, total: Array) -> None:
+    for i in range(total.size):
+        wrong_for[i] = (wrong_for[i] + 1) * (squared_error[i] > limit)
+        total[i] += wrong_for[i]
+
+
+@kernel
+def _forget_if_right(squared_error: Array, limit: float, wrong_for: Array) -> None:
+    for i in range(wrong_for.size):
+        wrong_for[i] *= squared_error[i] > limit
+
+
+class Meters:
+    """Metrics measure the truth, and the scheduler sees the error that the terminal knows of."""
+
+    def __init__(self, path: Path, after: bool) -> None:
+        loop = self._loop = path.loop
+        terminals, tolerance = loop.terminals, loop.plant.aoii_tolerance
+        self._next_weight = loop.measured_weight(after)
+        known = (terminals.squared_error, terminals.urgency)
+        if path.mending is loop.state and path.believed is loop.estimate and not after:
+            measure, inform = self._bind_metrics(*known), nothing
+        else:
+            measure = self._bind_metrics(self._unused(), self._unused())
+            inform = self._bind_error(path.mending, path.believed, *known)
+        correct = nothing
+        if tolerance is not None:
+            limit, wrong_for = tolerance**2, terminals.known_wrong_for
+            count = bind(_count_wrong, terminals.squared_error, limit, wrong_for, self._unused())
+            inform, left = chain(inform, count), self._unused()
+            if after:
+                weigh = self._bind_error(path.mending, path.believed, left, self._unused())
+                correct = chain(weigh, bind(_forget_if_right, left, limit, wrong_for))
+        self.before_sending = chain(nothing if after else measure, inform)
+        self.after_sending = chain(measure if after else nothing, correct)
+
+    def _unused(self) -> Array:
+        return zeros(len(self._loop.state))
+
+    def _compared(self, one: Array, other: Array) -> tuple[Call, Array, Array]:
+        """Two vectors whose difference is the error between these."""
+        if not self._loop.plant.has_labelled_states:
+            return nothing, one, other
+        unequal = zeros(*one.shape)
+        return bind(_mark_unequal, flat(one), flat(other), flat(unequal)), unequal, 0 * unequal
+
+    def _bind_error(
+        self, one: Array, other: Array, squared_error: Array, urgency: Array, *totals: Array
+    ) -> Call:
+        loop, (compare, one, other) = self._loop, self._compared(one, other)
+        factors = tuple(1 / float(scale) for scale in loop.plant.scale())
+        vectors = (one.T, other.T, factors, loop.weight.T, self._next_weight.T)
+        totals = totals or (self._unused(), self._unused())
+        return chain(compare, bind(_weigh_errors, *vectors, squared_error, urgency, *totals))
+
+    def _bind_metrics(self, squared_error: Array, urgency: Array) -> Call:
+        loop, plant = self._loop, self._loop.plant
+        square = plant.penalty == "square"
+        totals = (loop.total("uoi") if square else self._unused(), loop.total("mse"))
+        calls = [
+            self._bind_error(loop.state, loop.estimate, squared_error, urgency, *totals),
+            nothing if square else _bind_penalty(loop, *self._compared(loop.state, loop.estimate)),
+            _bind_violations(loop, squared_error),
+            _bind_tracking_error(loop),
+        ]
+        if plant.aoii_tolerance is not None:
+            counts = (loop.terminals.wrong_for, loop.total("aoii"))
+            calls.append(bind(_count_wrong, squared_error, plant.aoii_tolerance**2, *counts))
+        return chain(*calls)
+
+
+def _bind_sum(loop: PlantLoop, metric: str, value: Callable[[], Array]) -> Call:
     total = loop.total(metric)
     return lambda: np.add(total, value(), out=total, where=loop.terminals.active)
 
 
-def _bind_penalty(loop: "PlantLoop") -> Call:
+def _bind_penalty(loop: PlantLoop, compare: Call, one: Array, other: Array) -> Call:
     delta = np.abs if isinstance(loop.plant.penalty, str) else loop.plant.penalty
     scale, out = np.array(loop.plant.scale()), zeros(*loop.state.shape)
-    penalty = as_stage(lambda: delta((loop.state - loop.estimate) / scale), out, "the penalty")
-    return _bind_sum(loop, "uoi", lambda: (loop.weight * penalty()).sum(axis=1))
+    penalty = as_stage(lambda: delta((one - other) / scale), out, "the penalty")
+    return chain(compare, _bind_sum(loop, "uoi", lambda: (loop.weight * penalty()).sum(axis=1)))
 
 
-def _bind_violations(loop: "PlantLoop") -> Call:
+def _bind_violations(loop: PlantLoop, squared_error: Array) -> Call:
     bounds = loop.plant.context.bounds_by_weight()
     if not bounds:
         return nothing
     table = (tuple(map(float, bounds)), tuple(float(bound) ** 2 for bound in bounds.values()))
     total = loop.total("violation", np.int32)
-    return bind(_count_violations, loop.terminals.squared_error, flat(loop.weight), *table, total)
+    return bind(_count_violations, squared_error, flat(loop.weight), *table, total)
 
 
-def _bind_tracking_error(loop: "PlantLoop") -> Call:
+def _bind_tracking_error(loop: PlantLoop) -> Call:
     if loop.plant.target(0) is None:
         return nothing
 
@@ -109,35 +161,17 @@ def _bind_tracking_error(loop: "PlantLoop") -> Call:
     return _bind_sum(loop, "tracking_error", value)
 
 
-def _bind_aoii(loop: "PlantLoop") -> Call:
-    tolerance, terminals = loop.plant.aoii_tolerance, loop.terminals
-    if tolerance is None:
-        return nothing
-
-    def grow() -> Array:
-        terminals.aoii[:] = (terminals.aoii + 1) * (terminals.squared_error > tolerance**2)
-        return terminals.aoii
-
-    return _bind_sum(loop, "aoii", grow)
+@kernel
+def _add_pair(one: Array, other: Array, active: Array, total: Array) -> None:
+    for i in range(total.size):
+        total[i] += one[i] + other[i] if active[i] else 0.0
 
 
-def bind_aoii_reset(loop: "PlantLoop") -> Call:
-    """After the delivery: an estimate that is correct now ends the stretch of incorrect ones."""
-    tolerance, scale = loop.plant.aoii_tolerance, np.array(loop.plant.scale())
-    if tolerance is None:
-        return nothing
-
-    def reset() -> None:
-        error = (loop.measurement - loop.estimate) / scale
-        loop.terminals.aoii[(error**2).sum(axis=1) <= tolerance**2] = 0
-
-    return reset
-
-
-def bind_control_cost(loop: "PlantLoop") -> Call:
+def bind_control_cost(loop: PlantLoop) -> Call:
     cost = loop.plant.cost
     if cost is None:
         return nothing
     on_state = quadratic_form(np.array(cost.q), loop.state)
     on_action = quadratic_form(np.array(cost.r), loop.action)
-    return _bind_sum(loop, "control_cost", lambda: on_state() + on_action())
+    terms, total = (on_state.output, on_action.output), loop.total("control_cost")
+    return chain(on_state.run, on_action.run, bind(_add_pair, *terms, loop.terminals.active, total))

@@ -4,6 +4,7 @@ from cosim.compute.arrays import Array, read_only, zeros
 from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, Clock, Stage, as_stage, chain, nothing
 from cosim.compute.streams import Stream
+from cosim.engine.frames import start_frame
 from cosim.engine.terminals import Terminals, Totals
 from cosim.errors import blamed_on
 from cosim.protocols.loop import ContextView, ControllerView
@@ -42,12 +43,19 @@ class PlantLoop:
             sensed = plant.sensor.start(plant, self.state, self.action, stream.child("sensor"))
         self.measurement = sensed.output
 
-        predict = plant.predictor.bind_step(plant, self.estimate, self.action)
-        self.step = chain(self.run.step, sensed.run, predict)
+        recentre, self.prediction = start_frame(
+            plant, self.state, self.measurement, self.estimate, self.action
+        )
+        predict = self.prediction.bind_step(self.estimate)
+        self.step = chain(recentre, self.run.step, sensed.run, predict)
         self.weight, self.next_weight, self.advance_context = self._start_context()
 
     def total(self, name: str, dtype: type = float) -> Array:
         return self._totals.of(name, self.span, dtype)
+
+    def measured_weight(self, after: bool) -> Array:
+        """The weights of the next measuring point, as the scheduler decides."""
+        return self.weight if after else self.next_weight
 
     def start_controller(self, estimate: Array, clock: Clock, stream: Stream) -> Stage:
         """The action that the plant would apply for an estimate."""

@@ -3,34 +3,75 @@
 import numpy as np
 
 from cosim.compute.arrays import Array
+from cosim.compute.matching import UNASSIGNED
 from cosim.engine.block import BEFORE_CONTROL, BEFORE_SCHEDULING, END_OF_SLOT, Block
-from cosim.protocols.scheduler import SILENT
+
+
+class _Columns:
+    def __init__(self, slots: int, block: Block) -> None:
+        self.shape, self.replications = (slots, block.shape[1]), block.shape[0]
+        self.kept: dict[str, Array] = {}
+        self.row = 0
+
+    def keep(self, name: str, values: Array | float, span: slice = slice(None)) -> None:
+        if name not in self.kept:
+            self.kept[name] = np.full(self.shape, np.nan)
+        self.kept[name][self.row, span] = values
+
+    def keep_batch(self, name: str, batch: Array, span: slice) -> None:
+        """From the flat array, or the vectors, of one plant entry."""
+        first = batch[:: self.replications]
+        if batch.ndim == 1:
+            self.keep(name, first, span)
+        for d, values in enumerate(first.T if batch.ndim == 2 else ()):
+            self.keep(f"{name}_{d}", values, span)
 
 
 def record(block: Block, slots: int) -> dict[str, Array]:
     """Play some slots. Each column is (slots, terminals), NaN where a plant has no such value."""
-    replications, terminals = block.shape
-    columns: dict[str, Array] = {}
-
-    def keep(name: str, row: int, values: Array | float, span: slice = slice(None)) -> None:
-        if name not in columns:
-            columns[name] = np.full((slots, terminals), np.nan)
-        columns[name][row, span] = values
-
+    columns = _Columns(slots, block)
     for row in range(slots):
+        columns.row = row
         block.play_until(BEFORE_SCHEDULING)
-        keep("slot", row, block.clock.slot)
-        for loop in block.loops:
-            for name in ("state", "estimate", "weight"):
-                for d, values in enumerate(getattr(loop, name)[::replications].T):
-                    keep(f"{name}_{d}", row, values, loop.span)
-        keep("age", row, block.terminals.age[0])
-        for name, array in block.view.watched.items():
-            keep(f"scheduler_{name}", row, array[0])
+        _keep_truth(columns, block, block.terminals.age[0])
+        _keep_knowledge(columns, block)
         block.play_until(BEFORE_CONTROL)
-        keep("transmitted", row, (block.decision.output[0] != SILENT) & block.terminals.active[0])
-        keep("delivered", row, block.terminals.delivered[0])
+        if block.fleet.measure == "after":
+            _keep_truth(columns, block, block.terminals.age[0] - 1)
+        _keep_traffic(columns, block)
         block.play_until(END_OF_SLOT)
         for episodes in block.episodes:
-            keep("failed", row, episodes.failures()[::replications], episodes.loop.span)
-    return columns
+            columns.keep_batch("failed", episodes.failures(), episodes.loop.span)
+    return columns.kept
+
+
+def _keep_truth(columns: _Columns, block: Block, age: Array) -> None:
+    columns.keep("slot", block.clock.slot)
+    columns.keep("age", age)
+    for loop in block.loops:
+        for name in ("state", "estimate", "weight"):
+            columns.keep_batch(name, getattr(loop, name), loop.span)
+
+
+def _keep_knowledge(columns: _Columns, block: Block) -> None:
+    for path in block.uplink.paths:
+        columns.keep_batch("believed", path.believed, path.loop.span)
+        columns.keep_batch("believed_age", path.believed_age(), path.loop.span)
+    if block.fleet.success_varies:
+        columns.keep("success_now", block.view.success_now[0])
+    for name, array in block.view.watched.items():
+        columns.keep(f"scheduler_{name}", array[0])
+
+
+def _keep_traffic(columns: _Columns, block: Block) -> None:
+    for path in block.uplink.paths:
+        terminals, span, (offered, newest) = path.loop.terminals, path.loop.span, path.stamps()
+        sent = terminals.through | terminals.failed
+        columns.keep_batch("transmitted", sent, span)
+        columns.keep_batch("sent_sample", np.where(sent, offered, np.nan), span)
+        columns.keep_batch("delivered", terminals.arrived, span)
+        columns.keep_batch("delivered_sample", np.where(terminals.arrived, newest, np.nan), span)
+        columns.keep_batch("acknowledged", terminals.acknowledged, span)
+    if block.uplink.assigns:
+        taken = block.decision.subchannel[0]
+        columns.keep("subchannel", np.where(taken == UNASSIGNED, np.nan, taken))

@@ -14,21 +14,54 @@ START_AGE = 1.0
 class Terminals:
     """Each array is (replications, terminals), or flat for the part of one plant entry."""
 
+    # The truth.
+    active: Array
+    age: Array
+    wrong_for: Array
+    """The age of incorrect information."""
+    level: Array
+    through: Array
+    """Whose packet of this slot will arrive."""
+    failed: Array
+    """Whose will not."""
+    arrived: Array
+
+    # What a terminal knows; see SchedulerView.
+    ready: Array
     squared_error: Array
     urgency: Array
-    age: Array
-    aoii: Array
-    level: Array
-    active: Array
-    delivered: Array
+    known_age: Array
+    known_wrong_for: Array
+    acknowledged: Array
+    lost: Array
+    attempt: Array
 
     @staticmethod
-    def create(*shape: int) -> "Terminals":
-        types = {"level": np.uint8, "active": bool, "delivered": bool}
-        names = [field.name for field in fields(Terminals)]
-        terminals = Terminals(*(zeros(*shape, dtype=types.get(name, float)) for name in names))
-        terminals.age[:], terminals.active[:] = START_AGE, True
-        return terminals
+    def create(*shape: int, mirrored: bool) -> "Terminals":
+        """If terminals mirror their controllers, the truth and the knowledge share their arrays."""
+
+        def mask() -> Array:
+            return zeros(*shape, dtype=bool)
+
+        active, age, through, failed = mask(), zeros(*shape), mask(), mask()
+        active[:], age[:] = True, START_AGE
+        return Terminals(
+            active=active,
+            age=age,
+            wrong_for=zeros(*shape),
+            level=zeros(*shape, dtype=np.uint8),
+            through=through,
+            failed=failed,
+            arrived=through if mirrored else mask(),
+            ready=active if mirrored else mask(),
+            squared_error=zeros(*shape),
+            urgency=zeros(*shape),
+            known_age=age if mirrored else zeros(*shape),
+            known_wrong_for=zeros(*shape),
+            acknowledged=through if mirrored else mask(),
+            lost=failed if mirrored else mask(),
+            attempt=zeros(*shape, dtype=np.int32),
+        )
 
     def part(self, span: slice) -> "Terminals":
         return Terminals(*(flat(getattr(self, field.name)[:, span]) for field in fields(self)))

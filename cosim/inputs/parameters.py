@@ -79,6 +79,12 @@ def _listed(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
+def as_list(value: Any) -> Any:
+    """A lone entry stands for a list of one."""
+    value = _listed(value)
+    return value if isinstance(value, list | tuple) else [value]
+
+
 def _each(check: Callable[[Any], Any], entries: Any) -> tuple[Any, ...]:
     checked = []
     for position, entry in entries:

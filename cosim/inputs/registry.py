@@ -16,6 +16,8 @@ FAMILIES = (
     "noises",
     "references",
     "sensors",
+    "samplers",
+    "queues",
     "predictors",
     "controllers",
     "links",

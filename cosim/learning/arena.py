@@ -53,7 +53,6 @@ class _Player:
         self.features = [features(block.view, loop) for loop in block.view.loops]
         outside = isinstance(block.scheduler, OutsideScheduler)
         self.fallback = Uoi().start(block.view) if outside else None
-        self.success = flat(block.view.tiled(block.fleet.success))
         self.rescue_above = math.inf
         """A larger error is served first. Without restarts, a plant that an untrained scheduler
         starves would run away, and drown everything else in the batch."""
@@ -67,7 +66,11 @@ class _Player:
         if score is not None:
             length = rows[:, ERROR_LENGTH]
             scores = np.where(length > self.rescue_above, 1e9 * (1 + length), score(rows))
-            block.decision.output[:] = view.top_k(scores.reshape(block.shape, order="F"))
+            scores = scores.reshape(block.shape, order="F")
+            if block.fleet.success_varies:  # as the learned scheduler will treat them
+                ratio = view.success_now / np.where(view.success > 0, view.success, 1)
+                scores = np.where(ratio > 0, scores * np.abs(scores) * ratio, -np.inf)
+            block.decision.output[:] = view.top_k(scores)
         elif self.fallback is not None:
             block.decision.output[:] = self.fallback()
         block.play_until(BEFORE_CONTROL)
@@ -77,9 +80,9 @@ class _Player:
         return {
             "features": rows,
             "features_if_delivered": np.concatenate(fresh),
-            "delivered": flat(view.delivered).copy(),
-            "active": flat(view.active).copy(),
-            "success": self.success,
+            "delivered": np.concatenate([path.mended() for path in block.uplink.paths]),
+            "active": flat(block.terminals.active).copy(),
+            "success": flat(view.tiled(view.success)),
         }
 
     def play(self, slots: int, law: Law | None, score: Law | None) -> Experience:
@@ -92,7 +95,9 @@ class _Player:
             block.play_until(END_OF_SLOT)
             if law is None:
                 chosen = loop.action > 0 if loop.plant.choices == 2 else loop.action.copy()
-            step["action"] = chosen if len(block.loops) == 1 else np.zeros((self.success.size, 0))
+            step["action"] = (
+                chosen if len(block.loops) == 1 else np.zeros((math.prod(block.shape), 0))
+            )
             step["ended"] = np.concatenate([part.finished & self.episodic for part in block.loops])
             self.seen = self._until_control(score)
             step["reward"] = flat(self.rewards.collect()).copy()

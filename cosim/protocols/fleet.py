@@ -1,15 +1,16 @@
 """What is known of all terminals before a run starts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 
 from cosim.compute.arrays import Array, read_only
-from cosim.protocols.link import Link, success_of
-from cosim.protocols.plant import Plant
+from cosim.protocols.link import Link, signalling_of, success_of
+from cosim.protocols.plant import Plant, sampler_of
+from cosim.protocols.signalling import Signalling
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Fleet:
 
     plants: tuple[Plant, ...]
     link: Link
+    measure: str = "before"
 
     @cached_property
     def terminals(self) -> int:
@@ -33,6 +35,52 @@ class Fleet:
         """The terminals of each plant entry."""
         ends = accumulate(plant.count for plant in self.plants)
         return [slice(end - plant.count, end) for plant, end in zip(self.plants, ends, strict=True)]
+
+    @cached_property
+    def signalling(self) -> Signalling:
+        return signalling_of(self.link)
+
+    @cached_property
+    def on_demand(self) -> bool:
+        return all(sampler_of(plant).on_demand for plant in self.plants)
+
+    @property
+    def always_ready(self) -> bool:
+        """Whether every terminal that has not retired can send in every slot."""
+        return self.on_demand and not (self.signalling.occupies or self.link.counts_attempts)
+
+    @property
+    def assigns_subchannels(self) -> bool:
+        """Whether it matters which sub-channel a packet takes."""
+        return self.signalling.occupies or bool(self.link.subchannel_links())
+
+    @property
+    def success_varies(self) -> bool:
+        """Whether a scheduler knows more of a packet's chance than its long-run mean."""
+        differ = self.link.counts_attempts or bool(self.link.subchannel_links())
+        return differ or self.signalling.knowledge != "none"
+
+    @property
+    def mean_delay(self) -> float:
+        chances = self.link.delay_distribution()
+        return float(chances @ np.arange(len(chances)))
+
+    @property
+    def service_time(self) -> float:
+        """The mean number of slots for which a packet takes up its sub-channel."""
+        return 1 + self.mean_delay * self.signalling.occupies
+
+    def unlike_the_papers_uplink(self) -> str | None:
+        """What its theorems and the solvers need, and this fleet lacks."""
+        needs = {
+            "independent losses (bernoulli or rayleigh) and no delay": (
+                self.link.memoryless and not self.signalling.longest_delay
+            ),
+            "an ack that is neither lost nor late": self.signalling.is_immediate,
+            'knowledge = "none"': not self.success_varies,
+            'sampling = "on-demand"': self.on_demand,
+        }
+        return next((need for need, met in needs.items() if not met), None)
 
     @cached_property
     def success(self) -> Array:
@@ -54,4 +102,4 @@ class Fleet:
     def stretched(self, factor: float) -> "Fleet":
         if factor == 1:
             return self
-        return Fleet(tuple(plant.stretched(factor) for plant in self.plants), self.link)
+        return replace(self, plants=tuple(plant.stretched(factor) for plant in self.plants))

@@ -1,43 +1,28 @@
-"""The link protocol: which packets get through, and how late."""
+"""The link protocol: which packets get through, how late, and what the scheduler is told."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Self
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal
 
 import numpy as np
-from pydantic import PlainValidator, model_validator
 
 from cosim.compute.arrays import Array, zeros
-from cosim.compute.stages import Call, Stage, View, nothing
+from cosim.compute.stages import Call, Stage, View
 from cosim.errors import InputError
-from cosim.inputs.component import Component, Settings, validated
-from cosim.inputs.parameters import Count, Distribution, check_length, whole
-
-MAX_DELAY = 1000
-_whole_slots = whole(0, MAX_DELAY)
-
-
-class RandomDelay(Settings):
-    """A delay drawn independently for each packet."""
-
-    values: tuple[Annotated[int, _whole_slots], ...]
-    probabilities: Distribution
-
-    @model_validator(mode="after")
-    def _lengths_match(self) -> Self:
-        check_length(self.probabilities, "probabilities", self.values, "values")
-        return self
-
-
-def _delay(given: Any) -> int | RandomDelay:
-    if isinstance(given, Mapping | RandomDelay):
-        return validated(RandomDelay, given)
-    return int(_whole_slots.func(given))  # type: ignore[call-arg]
+from cosim.inputs.component import Component
+from cosim.inputs.parameters import Count
+from cosim.protocols.signalling import (
+    Ack,
+    Acknowledgement,
+    Delay,
+    Signalling,
+    delay_chances,
+    draw_delays,
+)
 
 
 @dataclass(eq=False)
-class LinkView(View):
+class FleetView(View):
     replications: int
     terminals: int
 
@@ -52,16 +37,48 @@ class LinkView(View):
         return out
 
 
+@dataclass(eq=False)
+class LinkView(FleetView):
+    attempt: Array
+    """For a link that `counts_attempts`: how often each terminal's next sample has been sent."""
+    knowledge: str = "none"
+    """Which state the scheduler is to see."""
+    told: dict[str, Array] = field(default_factory=dict)
+
+    def tell(self, *, present: Array | None = None, previous: Array | None = None) -> None:
+        """Name arrays (replications, terminals) that the link updates in place in each slot.
+
+        They hold the chance of delivery in this slot, given the link's present or previous state.
+        """
+        for name, chance in (("present", present), ("previous", previous)):
+            if chance is None:
+                continue
+            shape = (self.replications, self.terminals)
+            if not isinstance(chance, np.ndarray) or chance.shape != shape:
+                raise InputError(f"tell({name}=...) needs an array of the shape {shape}")
+            self.told[name] = chance
+
+
 class Link(Component):
     """The radio link of every terminal. Its state moves whether or not a terminal transmits."""
 
     family = "links"
     memoryless: ClassVar[bool] = False
+    counts_attempts: ClassVar[bool] = False
+    """If true, a sample is sent again until it is acknowledged, and `view.attempt` counts."""
 
     subchannels: Count = 1
     """K: how many terminals can transmit in one slot."""
-    delay: Annotated[int | RandomDelay, PlainValidator(_delay)] = 0
+    delay: Delay = 0
     """Slots until a packet arrives, or { values, probabilities }."""
+    occupies: bool = False
+    """Whether a packet holds its sub-channel and its terminal until it arrives."""
+    ack: Ack = "on-arrival"
+    """When the sender learns a packet's fate: on-arrival, instant, none or { success, delay }."""
+    in_flight: Literal["assume-delivered", "ignore"] = "assume-delivered"
+    """What a terminal makes of a packet until it learns its fate: assume-delivered or ignore."""
+    knowledge: Literal["none", "previous", "present"] = "none"
+    """Which state of the link the scheduler sees: none, previous or present."""
 
     @abstractmethod
     def success_probability(self, terminals: int) -> Array | float:
@@ -77,33 +94,25 @@ class Link(Component):
     def warnings(self, terminals: int, slots: int) -> list[str]:
         return []
 
+    def subchannel_links(self) -> tuple["Link", ...]:
+        """One for each sub-channel, if they differ."""
+        return ()
+
     def outage_decay(self, terminals: int) -> Array:
         """d such that n losses in a row have a probability of order d^n; 0 where unknown."""
         success = np.broadcast_to(self.success_probability(terminals), terminals)
         return np.asarray(1 - success if self.memoryless else success == 0, dtype=float)
 
-    def longest_delay(self) -> int:
-        return max(self.delay.values) if isinstance(self.delay, RandomDelay) else self.delay
+    def delay_distribution(self) -> Array:
+        """The probability of each delay, from 0 to the longest."""
+        return delay_chances(self.delay)
 
-    def is_memoryless_and_instant(self) -> bool:
-        """Whether this is the paper's link, which its theorems and the solvers assume."""
-        return self.memoryless and not self.longest_delay()
+    def longest_delay(self) -> int:
+        return len(self.delay_distribution()) - 1
 
     def start_delays(self, view: LinkView) -> Stage:
         """The delay of a packet sent in this slot, for each replication and terminal."""
-        delays = view.zeros(np.int64)
-        if not isinstance(self.delay, RandomDelay):
-            delays[:] = self.delay
-            return Stage(nothing, delays)
-        values, edges = np.array(self.delay.values), np.cumsum(self.delay.probabilities)[:-1]
-        uniform = view.zeros()
-        draw = view.stream.child("delays").uniform(uniform)
-
-        def run() -> None:
-            draw()
-            delays[:] = values[np.searchsorted(edges, uniform, side="right")]
-
-        return Stage(run, delays)
+        return draw_delays(self.delay, view.stream.child("delays"), view.zeros(np.int32))
 
 
 def success_of(link: Link, terminals: int) -> Array:
@@ -113,3 +122,19 @@ def success_of(link: Link, terminals: int) -> Array:
         wanted = f"one probability, or {terminals} of them"
         raise InputError(f"{link.title}: success_probability() must return {wanted}")
     return np.full(terminals, success)
+
+
+def signalling_of(link: Link) -> Signalling:
+    # Only exact values count: a user's link may have a key of its own by one of these names.
+    longest = link.longest_delay()
+    answer = link.ack if isinstance(link.ack, Acknowledgement) else Acknowledgement()
+    is_prompt = answer.success == 1 and not longest and len(delay_chances(answer.delay)) == 1
+    tells = link.knowledge == "present" or (link.knowledge == "previous" and not link.memoryless)
+    return Signalling(
+        answer=None if is_prompt or link.ack in ("instant", "none") else answer,
+        hears=link.ack != "none",
+        assumes_delivery=link.in_flight != "ignore",
+        occupies=link.occupies is True and longest > 0,
+        knowledge=link.knowledge if tells else "none",
+        longest_delay=longest,
+    )

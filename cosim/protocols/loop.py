@@ -92,6 +92,10 @@ class Predictor(LoopPart):
     def bind_step(self, plant: "Plant", estimate: Array, action: Array) -> Call:
         """Return a function that advances `estimate` in place by one slot under `action`."""
 
+    def matrices(self, plant: "Plant") -> tuple[Array, Array] | None:
+        """A and B, if the step is x̂' = A x̂ + B u."""
+        return None
+
     def is_exact(self, plant: "Plant") -> bool:
         """Whether the prediction differs from the plant by the noise alone."""
         return False

@@ -15,6 +15,7 @@ from cosim.errors import InputError, blamed_on, located, unknown
 from cosim.inputs.component import Component, Settings, one_of, resolve
 from cosim.inputs.parameters import Count, NonNegative, Semidefinite, check_shape, function, whole
 from cosim.protocols.loop import Context, Controller, Predictor, Sensor
+from cosim.protocols.traffic import Queue, Sampler
 
 PENALTY_POWERS = {"square": 2, "absolute": 1}
 
@@ -97,6 +98,8 @@ class Plant(Component):
     choices: ClassVar[int] = 0
     """The number of discrete actions, or 0 if the action is continuous."""
     has_equations: ClassVar[bool] = True
+    has_labelled_states: ClassVar[bool] = False
+    """If true, states are labels, and the error is 1 between any two."""
 
     count: Count = 1
     """Terminals with this plant."""
@@ -108,6 +111,10 @@ class Plant(Component):
     """How the estimate moves between deliveries."""
     sensor: Annotated[Sensor, one_of(Sensor)] | None = None
     """What the terminal sends, if not the true state."""
+    sampling: Annotated[Sampler, one_of(Sampler)] = default_kind("on-demand")
+    """When samples arise."""
+    queue: Annotated[Queue, one_of(Queue)] = default_kind("newest")
+    """Which of them wait."""
     cost: Cost | None = None
     """The matrices q and r of control_cost."""
     penalty: Annotated[str | Callable[[Array], Array], PlainValidator(_penalty)] = "square"
@@ -154,8 +161,10 @@ class Plant(Component):
                 raise InputError(f"{self.title} takes no actions; remove this key", key)
         if len(self.scale()) != self.states or min(self.scale()) <= 0:
             raise InputError(f"{self.title}: scale() must give {self.states} positive numbers")
-        for key in ("cost", "context", "sensor", "predictor", "controller"):
-            if (part := getattr(self, key)) is not None:
+        keys = ("cost", "context", "sensor", "predictor", "controller")
+        traffic = {"sampling": sampler_of(self), "queue": queue_of(self)}
+        for key, part in ({key: getattr(self, key) for key in keys} | traffic).items():
+            if part is not None:
                 with located(key), blamed_on(key):
                     part.check(self)
         with blamed_on(self.context.title):
@@ -204,6 +213,19 @@ class Plant(Component):
 
     def _draw_initial(self, rng: np.random.Generator, out: Array) -> None:
         store(returned(lambda: self.initial_state(rng, len(out)), self.title), out, self.title)
+
+
+def sampler_of(plant: Plant) -> Sampler:
+    return _part_or_default(plant.sampling, Sampler, "on-demand")
+
+
+def queue_of(plant: Plant) -> Queue:
+    return _part_or_default(plant.queue, Queue, "newest")
+
+
+def _part_or_default(given: object, family: type[Component], default: str) -> Any:
+    # A user's plant may have a key of its own by the same name.
+    return given if isinstance(given, family) else resolve(family, default)
 
 
 EpisodeLength = Annotated[int, whole(1, 10**6)]

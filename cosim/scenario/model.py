@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, PrivateAttr, field_validator
 
@@ -34,6 +34,8 @@ class Scenario(Settings):
     """Independent repeats, which give the intervals."""
     record: SlotsOrZero = 0
     """Keep a trace of this many measured slots of the first replication."""
+    measure: Literal["before", "after"] = "before"
+    """Whether a slot's metrics are taken before or after its deliveries."""
     plants: Annotated[tuple[Annotated[Plant, one_of(Plant)], ...], Field(min_length=1)]
     """The terminals, numbered from 0 through the entries."""
     channel: Annotated[Link, one_of(Link)] = default_kind("bernoulli")

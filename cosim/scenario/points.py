@@ -12,16 +12,18 @@ from cosim.errors import InputError, Unbounded, blamed_on, located
 from cosim.inputs.parameters import MAX_TERMINALS
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, success_of
-from cosim.protocols.plant import EpisodicPlant
+from cosim.protocols.plant import EpisodicPlant, queue_of, sampler_of
 from cosim.scenario.loading import load
 from cosim.scenario.model import MAX_POINTS, Scenario
 from cosim.scenario.overrides import key_parts
+from cosim.scenario.pairs import check_pairs
 
 MAX_TERMINAL_STEPS = 10**14
 MAX_VALUES_PER_REPLICATION = 2**28
 MAX_RECORDED_VALUES = 10**7
 MAX_AUTOMATIC_WARMUP = 50_000
 _SHORTEST_WARMUP = 500
+_QUEUE_WARMUP = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class Point:
 
     @cached_property
     def fleet(self) -> Fleet:
-        return Fleet(self.scenario.plants, self.scenario.channel)
+        return Fleet(self.scenario.plants, self.scenario.channel, self.scenario.measure)
 
     @cached_property
     def longest_episode(self) -> int:
@@ -47,9 +49,12 @@ class Point:
             return self.scenario.warmup
         fleet = self.fleet
         round_of_deliveries = fleet.terminals / (fleet.subchannels * (fleet.success.mean() or 1))
+        rarest = min(sampler_of(plant).rate(plant).min() for plant in fleet.plants)
         needed = max(
             _SHORTEST_WARMUP,
-            10 * (round_of_deliveries + fleet.link.longest_delay()),
+            10 * (round_of_deliveries * fleet.service_time + fleet.signalling.round_trip),
+            10 / rarest,
+            _QUEUE_WARMUP * any(queue_of(plant).keeps_order for plant in fleet.plants),
             3 * self.longest_episode,
             *(scheduler.settling_slots(fleet) for scheduler in self.scenario.schedulers),
         )
@@ -68,10 +73,13 @@ class Point:
     @cached_property
     def values_per_replication(self) -> int:
         """Roughly how many numbers of run state one replication needs."""
-        delay, total = self.fleet.link.longest_delay(), 0
+        signalling = self.fleet.signalling
+        total = 3 * self.fleet.link.subchannels * signalling.occupies
         for plant in self.scenario.plants:
             buffered = plant.buffer_length * plant.actions * (plant.actuator == "buffer")
-            total += plant.count * (20 + (6 + delay) * (plant.states + plant.actions) + buffered)
+            vectors = 6 + signalling.round_trip + queue_of(plant).depth() - 1
+            total += plant.count * (20 + vectors * (plant.states + plant.actions) + buffered)
+            total += plant.count * 6 * len(self.fleet.link.subchannel_links())
         return total + 3 * max(s.values_per_replication() for s in self.scenario.schedulers)
 
     @property
@@ -92,11 +100,11 @@ class Point:
         for key, link in self.links.items():
             with located(key), blamed_on(link.title):
                 success_of(link, self.fleet.terminals)
+        check_pairs(self.scenario)
         self._check_schedulers()
         for key, link in self.links.items():
             with located(key), blamed_on(link.title):
                 link.check(self.fleet.terminals, self.slots_played)
-        self._check_downlink()
         self._check_size()
 
     def _check_schedulers(self) -> None:
@@ -108,19 +116,6 @@ class Point:
                     raise InputError(f"{problem}; give each a name of its own", "name")
                 scheduler.check(self.fleet.stretched(scheduler.slot_length()))
 
-    def _check_downlink(self) -> None:
-        downlink = self.scenario.downlink
-        if downlink is None:
-            return
-        if not any(plant.actions for plant in self.scenario.plants):
-            raise InputError("no plant takes actions, so it carries nothing; remove it", "downlink")
-        if downlink.longest_delay():
-            raise InputError("loses commands but cannot delay them; delay the channel", "downlink")
-        if downlink.subchannels != 1:
-            raise InputError(
-                "every plant has a downlink of its own; remove it", "downlink.subchannels"
-            )
-
     def _check_size(self) -> None:
         scenario = self.scenario
         steps = self.slots_played * self.fleet.terminals * scenario.replications
@@ -128,7 +123,7 @@ class Point:
             problem = f"{steps:.1e} terminal-steps are past the limit of {MAX_TERMINAL_STEPS:.0e}"
             raise InputError(f"{problem}; lower slots, replications or count", "slots")
         if self.values_per_replication > MAX_VALUES_PER_REPLICATION:
-            mend = "lower the count, the delay or the number of states"
+            mend = "lower the count, the delay, a queue's capacity or the number of states"
             raise InputError(f"one replication is past the limit of 2 GiB; {mend}", "plants")
         if scenario.record > scenario.slots:
             raise InputError(

@@ -8,14 +8,15 @@ import numpy as np
 from cosim import metrics
 from cosim.compute.arrays import Array
 from cosim.control_theory.stability import error_growth
-from cosim.protocols.plant import PENALTY_POWERS, EpisodicPlant, Plant
+from cosim.protocols.plant import PENALTY_POWERS, EpisodicPlant, Plant, queue_of, sampler_of
 from cosim.protocols.scheduler import Scheduler
 from cosim.results.statistics import change, estimate, ratio
 from cosim.scenario.points import MAX_AUTOMATIC_WARMUP, Point
+from cosim.study.load import overload
 from cosim.study.tally import Tally
 
 _EXPLOSION = 1e3
-_DRIFTING = ("uoi", "mse", "control_cost", "age", "update_rate")
+_DRIFTING = ("uoi", "mse", "control_cost", "age", "aoii", "update_rate")
 
 
 @dataclass
@@ -33,6 +34,7 @@ def diagnose(point: Point, scheduler: Scheduler, tally: Tally) -> Diagnosis:
     found, halves = Diagnosis(), tally.joined("replications")
     with np.errstate(all="ignore"):
         _check_moments(found, point, scheduler, list(halves))
+        _check_queues(found, point, scheduler, tally, halves)
         _check_explosion(found, scheduler, tally.overflowed, halves)
         sound = {name: values for name, values in halves.items() if name not in found.diverged}
         _check_drift(found, point, sound, tally.joined("drift"))
@@ -70,7 +72,8 @@ def _check_moments(
         if (system := plant.linear_system()) is None:
             continue
         growth, powers = np.float64(error_growth(system)), _powers(plant, present)
-        outages = [("uplink", uplink_decay[worst], powers)]
+        drought = sampler_of(plant).drought_decay(plant).max()
+        outages = [("uplink", uplink_decay[worst], powers), ("sampler", drought, powers)]
         if downlink is not None and plant.actions:
             of_control = {name: powers[name] for name in powers if name in metrics.OF_CONTROL}
             outages.append(
@@ -91,6 +94,38 @@ def _check_moments(
                     f"heavy tails ({', '.join(wild)}): {facts}, so the variance is infinite; "
                     "the mean is likely too low and its interval too narrow"
                 )
+
+
+def _check_queues(
+    found: Diagnosis, point: Point, scheduler: Scheduler, tally: Tally, halves: dict[str, Array]
+) -> None:
+    if "queue_length" not in halves:
+        return
+    fleet, mend = point.fleet, 'sample less often, or use queue = "newest"'
+    overloaded, dropped = overload(fleet, scheduler), tally.terminals["drop_rate"][0]
+    for plant, span in zip(fleet.plants, fleet.slices, strict=True):
+        queue = queue_of(plant)
+        cause = overloaded(span) or (
+            dropped[span].any() and f"one passed {queue.depth():,} samples"
+        )
+        if cause and queue.unlimited and not isinstance(plant, EpisodicPlant):
+            system = plant.linear_system()
+            forgets = plant.has_labelled_states or (system and error_growth(system) < 1)
+            errors = [] if forgets else list(_powers(plant, list(halves)))
+            names = ["age", "queue_length", "drop_rate", *errors]
+            found.strike(names, f"a {queue.kind} queue grows without bound: {cause}; {mend}")
+    if "queue_length" in found.diverged:
+        return
+    if dropped.any():
+        lost = (
+            f"{ratio(halves['drop_rate'].sum(axis=0)):.3g} samples a slot and terminal are dropped"
+        )
+        found.warnings.append(f"a queue overflows: {lost}; if that is not meant, {mend}")
+    size, p_value = change(*halves["queue_length"])
+    if size > 0.05 and p_value < 1e-3:
+        first, second = map(ratio, halves["queue_length"])
+        growth = f"from {first:.4g} samples in the first half to {second:.4g}"
+        found.warnings.append(f"has not settled: a queue grew {growth}; raise warmup, or {mend}")
 
 
 def _check_explosion(

@@ -14,7 +14,7 @@ from cosim.errors import InputError
 from cosim.inputs.files import check_writable, replacing, write_atomically, writing
 
 FORMAT_VERSION = 1
-ENGINE_REVISION = 1
+ENGINE_REVISION = 2
 """Raise this when a change alters the numbers of a block, so that old and new are never mixed."""
 
 _OUTPUTS = ("blocks", "results.*", "paired.csv", "replications.csv", "terminals.csv", "trace.csv")

@@ -56,3 +56,10 @@ def test_the_remote_controller_survives_as_long_as_in_the_engine():
     assert_near(
         first(plant, ["randomized"], 12, 0.9).metrics["steps_survived"], np.mean(lengths), error
     )
+
+
+def test_the_remote_controller_keeps_its_own_sampling_offset():
+    plant = {"kind": "tracking", "sampling": {"kind": "periodic", "period": 3, "offset": [1, 0]}}
+    env = gymnasium.make("cosim/RemoteControl-v0", scenario=scenario(plant, ["aoi"], 2))
+    env.reset(seed=0)
+    assert [env.step(np.zeros(1))[0][1] for _ in range(4)] == [0, 1, 2, 0]

@@ -70,7 +70,7 @@ def test_a_state_space_is_taken_in_either_time_base():
             {"a": A, "b": B, "sensor": {"kind": "kalman", "c": [0, 1], "noise_cov": 1}},
             "not detectable",
         ),
-        ({"a": 1.5}, "overflows"),
+        ({"a": 1.5, "predictor": "hold"}, "runs away"),
         ({"a": 0.5, "controller": "lqr"}, "takes no actions"),
     ],
 )

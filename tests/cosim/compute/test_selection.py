@@ -17,12 +17,14 @@ from cosim.compute.selection import bind_top_k
 def test_top_k_matches_a_stable_sort(replications, terminals, k, distinct, seed):
     rng = np.random.default_rng(seed)
     priority, picked = zeros(replications, terminals), zeros(replications, terminals, dtype=bool)
-    select = bind_top_k(priority, k, picked)
+    budget = np.full(replications, k)
+    select = bind_top_k(priority, k, budget, picked)
     for scale in (1, 100, -1, 0.01):  # the selection remembers the last cut
         values = scale * rng.integers(distinct, size=priority.shape).astype(float)
         values[rng.random(values.shape) < 0.1] = rng.choice([-np.inf, np.inf, np.nan])
         priority[:] = values
+        budget[:] = rng.integers(k + 2, size=replications) if scale < 1 else k
         select()
-        expected = np.zeros_like(picked)
-        np.put_along_axis(expected, np.argsort(-values, axis=1, kind="stable")[:, :k], True, axis=1)
+        rank = np.argsort(np.argsort(-values, axis=1, kind="stable"), axis=1)
+        expected = rank < np.minimum(budget, k)[:, None]
         np.testing.assert_array_equal(picked, expected & (values > -np.inf))

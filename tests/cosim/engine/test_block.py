@@ -62,11 +62,8 @@ def test_aoii_counts_the_slots_since_the_estimate_was_last_correct():
     plant = {"kind": "wiener", "aoii_tolerance": 1.2}
     result = first(plant, ["round-robin"], 7, 0.7, slots=300, warmup=0, record=300, replications=1)
     trace, run, values = result.recorded, np.zeros(7), []
-    for error, delivered in zip(
-        trace["state_0"] - trace["estimate_0"], trace["delivered"], strict=True
-    ):
-        values.append((run + 1) * (np.abs(error) > 1.2))
-        run = values[-1] * (1 - delivered)
+    for error in trace["state_0"] - trace["estimate_0"]:
+        values.append(run := (run + 1) * (np.abs(error) > 1.2))
     assert result.metrics["aoii"].mean == pytest.approx(np.mean(values))
 
 

@@ -146,9 +146,24 @@ def test_results_of_format_1_still_open_whole():
     assert results[0].bounds.lower > 0
 
 
-def test_a_study_of_format_1_resumes_and_the_engine_still_computes_its_numbers(tmp_path, simulated):
-    """If the numbers change on purpose, raise ENGINE_REVISION and add a new sample."""
+def test_a_study_of_an_older_engine_is_refused_by_cause_and_left_untouched(tmp_path):
     shutil.copytree(SAMPLES / "study-v1", tmp_path / "study")
+    before = contents(tmp_path / "study")
+    with pytest.raises(cosim.InputError, match="from a release that computes other numbers"):
+        cosim.run(SAMPLES / "scenario-v1.toml", out=tmp_path / "study")
+    assert contents(tmp_path / "study") == before
+
+
+def test_a_scenario_of_format_1_still_gives_its_stored_numbers():
+    stored = cosim.load_results(SAMPLES / "study-v1")
+    for old, new in zip(stored, cosim.run(SAMPLES / "scenario-v1.toml"), strict=True):
+        for name, sample in old.samples.items():
+            np.testing.assert_allclose(sample, new.samples[name], rtol=1e-9)
+
+
+def test_a_study_of_this_engine_resumes(tmp_path, simulated):
+    """If the numbers or the fingerprint change, raise ENGINE_REVISION and renew this sample."""
+    shutil.copytree(SAMPLES / "study-current", tmp_path / "study")
     stored = cosim.run(SAMPLES / "scenario-v1.toml", out=tmp_path / "study")
     assert simulated == []
     for old, new in zip(stored, cosim.run(SAMPLES / "scenario-v1.toml"), strict=True):

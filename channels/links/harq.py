@@ -1,0 +1,54 @@
+"""Hybrid ARQ: the receiver keeps failed copies, so each attempt has a chance of its own."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from cosim.compute.arrays import Array, flat
+from cosim.compute.draws import bind_coins
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, chain
+from cosim.errors import InputError
+from cosim.inputs.parameters import Probability, as_list
+from cosim.protocols.link import Link, LinkView
+
+MAX_ATTEMPTS = 1000
+
+
+@kernel
+def _chance(attempt: Array, success: Array, chance: Array) -> None:
+    for i in range(chance.size):
+        chance[i] = success[min(attempt[i], success.size - 1)]
+
+
+class Harq(Link):
+    """A sample is sent again until it is decoded, each time with the next chance of the list."""
+
+    counts_attempts = True
+
+    success: Annotated[tuple[Probability, ...], BeforeValidator(as_list), Field(min_length=1)]
+    """The chance of each attempt at one sample; the last one repeats."""
+
+    @model_validator(mode="after")
+    def _ends(self) -> Self:
+        if len(self.success) > MAX_ATTEMPTS:
+            raise InputError(f"is past the limit of {MAX_ATTEMPTS:,} entries; cut it", "success")
+        if not self.success[-1]:
+            problem = "ends with 0, so a sample could be resent for ever"
+            raise InputError(f"{problem}; end it with a chance above 0", "success")
+        return self
+
+    def success_probability(self, terminals: int) -> float:
+        needed = np.cumprod([1, *(1 - np.array(self.success[:-1]))])
+        return float(1 / (needed[:-1].sum() + needed[-1] / self.success[-1]))
+
+    def outage_decay(self, terminals: int) -> Array:
+        return np.full(terminals, 0.0 if 1 in self.success else 1 - self.success[-1])
+
+    def start(self, view: LinkView) -> Call:
+        chance, good = view.zeros(), view.zeros(bool)
+        # A terminal knows its attempt, whatever it knows of the link.
+        view.told.update(none=chance, previous=chance, present=good)
+        look_up = bind(_chance, flat(view.attempt), np.array(self.success), flat(chance))
+        return Stage(chain(look_up, bind_coins(view.stream, chance, good)), good)

@@ -1,0 +1,50 @@
+"""A link with any finite number of states."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import model_validator
+
+from cosim.compute.arrays import Array
+from cosim.compute.draws import bind_choice, bind_coins, bind_gather, bind_walk
+from cosim.compute.stages import Call, Stage, chain, nothing
+from cosim.control_theory.stability import spectral_radius
+from cosim.inputs.chains import Transitions, stationary
+from cosim.inputs.parameters import Probability, check_length
+from cosim.protocols.link import Link, LinkView
+
+
+class MarkovLink(Link):
+    """A Markov chain for each terminal, started in its stationary distribution."""
+
+    transitions: Transitions
+    """Row i holds the probabilities of moving from state i to each state."""
+    success: tuple[Probability, ...]
+    """The probability of delivery in each state."""
+
+    @model_validator(mode="after")
+    def _lengths_match(self) -> Self:
+        check_length(self.success, "success", self.transitions, "transitions")
+        return self
+
+    def success_probability(self, terminals: int) -> float:
+        return min(float(stationary(self.transitions) @ self.success), 1.0)
+
+    def outage_decay(self, terminals: int) -> Array:
+        loss = (1 - np.array(self.success)) * (stationary(self.transitions) > 0)
+        return np.full(terminals, spectral_radius(np.array(self.transitions) * loss))
+
+    def start(self, view: LinkView) -> Call:
+        state, uniform, good = view.zeros(np.int32), view.zeros(), view.zeros(bool)
+        shares, present, previous = stationary(self.transitions), view.zeros(), view.zeros()
+        bind_choice(view.stream.child("first"), range(len(shares)), shares, state)()
+        view.tell(present=present, previous=previous)
+        ahead = (np.array(self.transitions) @ self.success).clip(max=1)
+        move = chain(
+            bind_gather(ahead, state, previous) if view.knowledge == "previous" else nothing,
+            view.stream.child("states").uniform(uniform),
+            bind_walk(uniform, self.transitions, state),
+            bind_gather(self.success, state, present),
+            bind_coins(view.stream, present, good),
+        )
+        return Stage(move, good)

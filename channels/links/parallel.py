@@ -1,0 +1,80 @@
+"""Sub-channels that differ."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from cosim.compute.arrays import Array
+from cosim.compute.stages import Call
+from cosim.errors import InputError, located
+from cosim.inputs.component import one_of
+from cosim.protocols.link import Link, LinkView, success_of
+
+MAX_LINKS = 64
+_OF_THE_WHOLE = ("subchannels", "occupies", "ack", "in_flight", "knowledge")
+
+
+class Parallel(Link):
+    """A link for each sub-channel, with a state for each terminal. A terminal uses at most one."""
+
+    links: Annotated[tuple[Annotated[Link, one_of(Link)], ...], Field(min_length=1)]
+    """A link table for each sub-channel. Each may have a delay of its own."""
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        if len(self.links) > MAX_LINKS:
+            raise InputError(f"is past the limit of {MAX_LINKS} sub-channels; use fewer", "links")
+        if "subchannels" in self.model_fields_set and self.subchannels != len(self.links):
+            problem = f"is {self.subchannels}, but there are {len(self.links)} links"
+            raise InputError(f"{problem}; remove this key", "subchannels")
+        self.__dict__["subchannels"] = len(self.links)  # frozen, and not to count as given
+        for index, link in enumerate(self.links):
+            with located(f"links.{index}"):
+                self._check_part(link)
+        return self
+
+    def _check_part(self, link: Link) -> None:
+        if link.subchannel_links():
+            raise InputError("a sub-channel cannot itself be parallel; list its links here")
+        for key in _OF_THE_WHOLE:
+            if getattr(link, key) != Link.model_fields[key].default:
+                raise InputError("holds for all sub-channels; set it beside links", key)
+        if link.longest_delay() and self.delay != 0:
+            raise InputError("the channel has a delay too; keep one of them", "delay")
+
+    @property
+    def counts_attempts(self) -> bool:  # type: ignore[override]
+        return any(link.counts_attempts for link in self.links)
+
+    def subchannel_links(self) -> tuple[Link, ...]:
+        return self.links
+
+    def success_probability(self, terminals: int) -> Array:
+        each = []
+        for index, link in enumerate(self.links):
+            with located(f"links.{index}"):
+                each.append(success_of(link, terminals))
+        return np.mean(each, axis=0)
+
+    def check(self, terminals: int, slots: int) -> None:
+        for index, link in enumerate(self.links):
+            with located(f"links.{index}"):
+                link.check(terminals, slots)
+
+    def warnings(self, terminals: int, slots: int) -> list[str]:
+        found = (text for link in self.links for text in link.warnings(terminals, slots))
+        return list(dict.fromkeys(found))
+
+    def outage_decay(self, terminals: int) -> Array:
+        return np.prod([link.outage_decay(terminals) for link in self.links], axis=0)
+
+    def delay_distribution(self) -> Array:
+        if self.delay != 0:
+            return super().delay_distribution()
+        each = [link.delay_distribution() for link in self.links]
+        longest = max(map(len, each))
+        return np.mean([np.pad(part, (0, longest - len(part))) for part in each], axis=0)
+
+    def start(self, view: LinkView) -> Call:
+        raise InputError("only the uplink has sub-channels; give this link one of its parts")

@@ -1,0 +1,44 @@
+"""From an index at the long-run success probability to this slot's picks.
+
+Every built-in index is p times the worth of a delivery, so what is known of the link scales it.
+"""
+
+import numpy as np
+
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage, chain
+from cosim.protocols.scheduler import SchedulerView
+
+
+@kernel
+def _scale(index: Array, chance: Array, usual: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = index[i] * (chance[i] / usual[i]) if chance[i] > 0 else -np.inf
+
+
+def _bind_scaling(view: SchedulerView, index: Array, chance: Array, out: Array) -> Call:
+    usual = view.tiled(np.where(view.success > 0, view.success, 1))
+    return bind(_scale, *map(flat, (index, chance, usual, out)))
+
+
+def at_present_chance(view: SchedulerView, index: Stage) -> Stage:
+    """The index on the best free sub-channel; -inf for a packet that is sure to be lost."""
+    if not view.fleet.success_varies:
+        return index
+    scale = _bind_scaling(view, index.output, view.success_now, index.output)
+    return Stage(chain(index.run, scale), index.output)
+
+
+def serve(view: SchedulerView, index: Stage) -> Stage:
+    """The K largest indices, or on sub-channels that differ the matching of the greatest total."""
+    if not view.fleet.link.subchannel_links():
+        index = at_present_chance(view, index)
+        return view.largest(index.output, index.run)
+    chances = view.subchannel_success
+    weights = zeros(*chances.shape)
+    scales = [
+        _bind_scaling(view, index.output, chances[..., k], weights[..., k])
+        for k in range(chances.shape[2])
+    ]
+    return view.heaviest(weights, index.run, *scales)

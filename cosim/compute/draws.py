@@ -1,0 +1,109 @@
+"""Draws from a finite table: independent ones, and the steps of a Markov chain."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, chain
+from cosim.compute.streams import LANES, Stream, next_uniform
+
+
+@kernel
+def _look_up(uniform: Array, edges: Array, values: Array, level: Array, out: Array) -> None:
+    edge, below, above = edges[0], values[0], values[1]
+    for i in range(out.size):
+        level[i] = uniform[i] >= edge
+        out[i] = above if uniform[i] >= edge else below
+    for k in range(1, edges.size):
+        edge, above = edges[k], values[k + 1]
+        for i in range(out.size):
+            if uniform[i] >= edge:
+                level[i], out[i] = k + 1, above
+
+
+def bind_levels(
+    stream: Stream,
+    values: Sequence[float],
+    probabilities: Sequence[float],
+    level: Array,
+    out: Array,
+) -> Call:
+    """A function that draws an entry for each element: its position and its value."""
+    if len(values) == 1:
+        values, probabilities = [values[0], values[0]], [1.0, 0.0]
+    uniform, edges = zeros(out.size), np.cumsum(probabilities)[:-1]
+    return chain(
+        stream.uniform(uniform), bind(_look_up, uniform, edges, np.array(values), level, out)
+    )
+
+
+@kernel
+def position_among(edges: Array, uniform: float) -> int:
+    """How many of the ascending edges are at or below a draw."""
+    low, high = 0, edges.size
+    while low < high:
+        middle = (low + high) // 2
+        above = uniform >= edges[middle]
+        low, high = middle + 1 if above else low, high if above else middle
+    return low
+
+
+def edges_of(probabilities: ArrayLike) -> Array:
+    """For `position_among`, along the last axis. An entry of probability 0 is never drawn."""
+    chances = np.asarray(probabilities, dtype=float)
+    left = np.cumsum(chances[..., ::-1], axis=-1)[..., ::-1]
+    return np.where(left[..., 1:] > 0, np.cumsum(chances, axis=-1)[..., :-1], np.inf)
+
+
+@kernel
+def _choose(uniform: Array, edges: Array, values: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = values[position_among(edges, uniform[i])]
+
+
+def bind_choice(stream: Stream, values: ArrayLike, probabilities: ArrayLike, out: Array) -> Call:
+    """Like `bind_levels`, for a table that may be long, and without the position."""
+    uniform, table = zeros(out.size), np.array(values, out.dtype)
+    choose = bind(_choose, uniform, edges_of(probabilities), table, flat(out))
+    return chain(stream.uniform(uniform), choose)
+
+
+@kernel
+def _walk(uniform: Array, edges: Array, level: Array) -> None:
+    for i in range(level.size):
+        level[i] = position_among(edges[int(level[i])], uniform[i])
+
+
+def bind_walk(uniform: Array, transitions: ArrayLike, level: Array) -> Call:
+    """One step of a chain for each element of `level`, driven by uniform numbers."""
+    return bind(_walk, flat(uniform), edges_of(transitions), flat(level))
+
+
+@kernel
+def _gather(table: Array, level: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = table[int(level[i])]
+
+
+def bind_gather(table: ArrayLike, level: Array, out: Array) -> Call:
+    """out = table[level]"""
+    return bind(_gather, np.array(table, out.dtype), flat(level), flat(out))
+
+
+@kernel
+def _toss(lanes: Array, probability: Array, out: Array) -> None:
+    whole = out.size // LANES
+    for row in range(whole):
+        chances, chunk = probability[row * LANES :], out[row * LANES :]
+        for lane in range(LANES):
+            chunk[lane] = next_uniform(lanes, LANES, lane) < chances[lane]
+    for i in range(whole * LANES, out.size):
+        out[i] = next_uniform(lanes, LANES, i - whole * LANES) < probability[i]
+
+
+def bind_coins(stream: Stream, probability: Array, out: Array) -> Call:
+    """Set each element of a mask with its own probability, which may change between calls."""
+    return bind(_toss, stream.lanes(LANES), flat(probability), flat(out))

@@ -1,0 +1,102 @@
+"""The run state of a link, up or down: what it would do to each terminal's packet in this slot."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim.compute.arrays import Array, flat
+from cosim.compute.draws import bind_coins
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.products import bind_copy
+from cosim.compute.stages import Call, Stage, as_stage, chain, nothing
+from cosim.errors import InputError, blamed_on
+from cosim.inputs.parameters import spread
+from cosim.packets.flight import Fates
+from cosim.protocols.link import FleetView, Link, LinkView, success_of
+from cosim.protocols.signalling import Signalling, draw_delays
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Arrays are (replications, terminals)."""
+
+    move: Call
+    good: Array
+    delay: Array
+    chance: Array
+    """Of delivery, given what the scheduler knows."""
+
+
+def perfect_channel(view: FleetView) -> Channel:
+    return Channel(nothing, ~view.zeros(bool), view.zeros(np.int32), view.zeros() + 1)
+
+
+def start_channel(link: Link, view: LinkView) -> Channel:
+    view = replace(view, told={})
+    with blamed_on(link.title):
+        produce = link.start(view)
+        good = as_stage(produce, view.zeros(bool), link.title)
+        delay = link.start_delays(view)
+    chance, tell = view.tiled(success_of(link, view.terminals)), nothing
+    if (told := _told(link, view, good.output)) is not None:
+        is_compiled = isinstance(produce, Stage)
+        tell = bind_copy(told, chance) if is_compiled else _checked(link, told, good.output, chance)
+    return Channel(chain(good.run, tell, delay.run), good.output, delay.output, chance)
+
+
+def _told(link: Link, view: LinkView, good: Array) -> Array | None:
+    if view.knowledge in view.told or view.knowledge == "none":
+        return view.told.get(view.knowledge)
+    if link.memoryless:
+        return good if view.knowledge == "present" else None
+    mend = f"call view.tell({view.knowledge}=chances) in its start()"
+    raise InputError(f"{link.title} does not tell its {view.knowledge} state; {mend}", "knowledge")
+
+
+def _checked(link: Link, told: Array, good: Array, chance: Array) -> Call:
+    def copy() -> None:
+        chance[:] = told
+        if not ((chance >= 0) & (chance <= 1)).all():
+            raise InputError(f"{link.title} told a chance outside 0 to 1; tell probabilities")
+        if (chance == ~good).any():
+            problem = "told a chance of 0 for a good link, or of 1 for a bad one"
+            raise InputError(f"{link.title} {problem}; update the told array in place in each slot")
+
+    return copy
+
+
+@kernel
+def _answer(
+    heard: Array, answer_delay: Array, silence: int, longest_delay: int, own_end: bool, fates: Fates
+) -> None:
+    for i in range(heard.size):
+        confirmed, delay = fates.through[i] & heard[i], fates.delay[i]
+        give_up = (delay if own_end else longest_delay) + silence
+        fates.confirmed[i] = confirmed
+        fates.settled_after[i] = delay + answer_delay[i] if confirmed else give_up
+
+
+def start_answers(
+    signalling: Signalling, view: FleetView, through: Array, failed: Array, delay: Array
+) -> tuple[Call, Fates]:
+    """What each sender will conclude of this slot's packet, and when."""
+    answer, certain, wait = signalling.answer, ~view.zeros(bool), view.zeros(np.int32)
+    if answer is None:
+        return nothing, Fates(
+            through, failed, delay, through if signalling.hears else certain, wait
+        )
+    fates = Fates(through, failed, delay, view.zeros(bool), wait)
+    success, heard = spread(answer.success, view.terminals, "ack.success"), certain
+    hear = nothing
+    if (success < 1).any():
+        hear = bind_coins(view.stream.child("acks"), view.tiled(success), heard)
+    late = draw_delays(answer.delay, view.stream.child("ack delays"), view.zeros(np.int32))
+    # A terminal that occupies the channel knows when its own packet has ended.
+    timing = (signalling.longest_answer, signalling.longest_delay, signalling.occupies)
+    conclude = bind(_answer, flat(heard), flat(late.output), *timing, fates_of(fates, slice(None)))
+    return chain(hear, late.run, conclude), fates
+
+
+def fates_of(fates: Fates, terminals: slice) -> Fates:
+    """The flat arrays of some terminals."""
+    return Fates(*(flat(array[:, terminals]) for array in fates))

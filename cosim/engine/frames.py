@@ -1,0 +1,47 @@
+"""The coordinates in which a plant entry runs, and how its predictions move in them."""
+
+import numpy as np
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.products import bind_copy, bind_difference
+from cosim.compute.stages import Call, chain, nothing
+from cosim.packets.stores import Prediction
+from cosim.protocols.plant import Plant
+
+_LONG_RUN = 10**5
+_SAFE_GROWTH = 1e7
+
+
+def runs_away(plant: Plant) -> bool:
+    """Whether a source's state would soon drown its noise in round-off."""
+    system = plant.linear_system()
+    if system is None or plant.actions or plant.context.from_state:
+        return False
+    with np.errstate(all="ignore"):
+        growth = np.abs(np.linalg.matrix_power(system.a, _LONG_RUN)).max()
+    return not growth < _SAFE_GROWTH and plant.predictor.is_exact(plant)
+
+
+def start_frame(
+    plant: Plant, state: Array, measurement: Array, estimate: Array, action: Array
+) -> tuple[Call, Prediction]:
+    """The call that precedes the plant's step, and the prediction that goes with it.
+
+    For a source that runs away, the origin moves to the state before each step. All vectors move
+    alike, so no difference between them changes.
+    """
+
+    def bind_step(vector: Array) -> Call:
+        return plant.predictor.bind_step(plant, vector, action)
+
+    matrices = plant.predictor.matrices(plant)
+    if matrices is None or not runs_away(plant):
+        return nothing, Prediction(bind_step, estimate, action, matrices)
+    origin, (a, _) = zeros(*state.shape), matrices
+
+    def shift(vector: Array) -> Call:
+        return bind_difference(vector, origin, vector)
+
+    sensed = nothing if measurement is state else shift(measurement)
+    moving = Prediction(lambda v: chain(shift(v), bind_step(v)), estimate, origin, (a, -a))
+    return chain(bind_copy(state, origin), shift(state), sensed), moving

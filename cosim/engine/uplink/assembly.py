@@ -1,0 +1,121 @@
+"""The uplink of a block: one channel for the fleet, and a path for each plant entry."""
+
+import numpy as np
+
+from cosim.compute.arrays import Array, flat
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.matching import UNASSIGNED
+from cosim.compute.stages import Call, chain, nothing
+from cosim.engine.channel import fates_of, perfect_channel, start_answers, start_channel
+from cosim.engine.plant_loop import PlantLoop
+from cosim.engine.terminals import Terminals, Totals
+from cosim.engine.uplink.paths import PacketPath, Path
+from cosim.engine.uplink.subchannels import Occupancy, Subchannels
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.link import LinkView
+from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Assignment, Scheduler
+from cosim.protocols.signalling import Signalling
+
+
+def is_mirrored(fleet: Fleet, scheduler: Scheduler) -> bool:
+    """Whether every terminal always knows what its controller holds, and nothing ever waits."""
+    is_plain = fleet.signalling.is_immediate and not fleet.link.counts_attempts
+    return fleet.on_demand and (is_plain or scheduler.ideal)
+
+
+@kernel
+def _admit(ready: Array, subchannel: Array, admitted: Array) -> None:
+    for i in range(ready.size):
+        admitted[i] = ready[i] & (subchannel[i] != UNASSIGNED)
+        subchannel[i] = subchannel[i] if admitted[i] else UNASSIGNED
+
+
+@kernel
+def _transmit(
+    decision: Array,
+    admitted: Array,
+    good: Array,
+    through: Array,
+    failed: Array,
+    attempts: Array,
+    deliveries: Array,
+) -> None:
+    for i in range(through.size):
+        sent = admitted[i] & (decision[i] != SILENT)
+        arrives = admitted[i] & good[i] & (decision[i] == SENDS)
+        through[i], failed[i] = arrives, sent ^ arrives
+        attempts[i] += sent
+        deliveries[i] += arrives
+
+
+@kernel
+def _count_collisions(decision: Array, admitted: Array, collisions: Array) -> None:
+    for i in range(collisions.size):
+        collisions[i] += admitted[i] & (decision[i] == COLLIDES)
+
+
+class Uplink:
+    def __init__(
+        self,
+        fleet: Fleet,
+        scheduler: Scheduler,
+        loops: list[PlantLoop],
+        terminals: Terminals,
+        view: LinkView,
+    ) -> None:
+        link, real = fleet.link, not scheduler.ideal
+        signalling = fleet.signalling if real else Signalling()
+        self._scheduler, self._terminals, self._view = scheduler, terminals, view
+        self.assigns = fleet.assigns_subchannels and real
+        self.occupancy = Occupancy(
+            view, link.subchannels, listed=self.assigns, occupies=signalling.occupies
+        )
+        self._parts = None
+        if real and link.subchannel_links():
+            self._parts = Subchannels(link, view, self.occupancy.vacancies.free)
+            self.channel, self.chances = self._parts.channel, self._parts.chances
+        else:
+            self.channel = start_channel(link, view) if real else perfect_channel(view)
+            shape = (*self.channel.chance.shape, link.subchannels)
+            self.chances = np.broadcast_to(self.channel.chance[..., None], shape)
+
+        after, self._answer = fleet.measure == "after", nothing
+        if is_mirrored(fleet, scheduler):
+            self.paths = [Path(loop, after) for loop in loops]
+        else:
+            self._answer, fates = start_answers(
+                signalling, view, terminals.through, terminals.failed, self.channel.delay
+            )
+            self.paths = [
+                PacketPath(
+                    loop,
+                    after,
+                    signalling,
+                    fates_of(fates, loop.span),
+                    flat(self.occupancy.terminal_free_from[:, loop.span]),
+                    link.counts_attempts and real,
+                )
+                for loop in loops
+            ]
+        samples = (path.prepare for path in self.paths)
+        self.prepare = chain(self.occupancy.release, self.channel.move, *samples)
+        self.step = chain(*(path.step for path in self.paths))
+        self.restart = chain(*(path.restart for path in self.paths))
+
+    def bind_transmission(self, decision: Assignment, totals: Totals) -> Call:
+        terminals = self._terminals
+        calls: list[Call] = []
+        chosen, admitted = flat(decision.output), flat(terminals.ready)
+        if self.assigns:
+            ready, admitted = admitted, flat(self._view.zeros(bool))
+            calls.append(bind(_admit, ready, flat(decision.subchannel), admitted))
+        if self._parts is not None:
+            calls.append(self._parts.bind_choice(decision.subchannel))
+        outcome = map(flat, (self.channel.good, terminals.through, terminals.failed))
+        counts = (totals.of(name, dtype=np.int32) for name in ("update_rate", "delivery_rate"))
+        calls.append(bind(_transmit, chosen, admitted, *outcome, *counts))
+        if self._scheduler.contention:
+            collisions = totals.of("collision_rate", dtype=np.int32)
+            calls.append(bind(_count_collisions, chosen, admitted, collisions))
+        occupy = self.occupancy.bind_occupation(decision.subchannel, self.channel.delay)
+        return chain(*calls, occupy, self._answer, *(path.carry for path in self.paths))

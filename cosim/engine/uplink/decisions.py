@@ -1,0 +1,143 @@
+"""A scheduler's decisions: checked if they come from plain Python, and put on sub-channels."""
+
+import numpy as np
+
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.matching import UNASSIGNED
+from cosim.compute.products import bind_copy
+from cosim.compute.stages import Call, Stage, chain, nothing, returned, store
+from cosim.errors import InputError, blamed_on
+from cosim.protocols.scheduler import (
+    COLLIDES,
+    SENDS,
+    SILENT,
+    Assignment,
+    Scheduler,
+    SchedulerView,
+)
+
+
+def start_scheduler(scheduler: Scheduler, view: SchedulerView) -> Assignment:
+    """Its sub-channels are filled in only if they matter."""
+    with blamed_on(scheduler.title):
+        pick = scheduler.start(view)
+    if isinstance(pick, Assignment):
+        return Assignment(pick.run, pick.output.view(np.uint8), pick.subchannel)
+    if not callable(pick):
+        raise InputError(
+            f"{scheduler.title}: start() must return the function to call in each slot"
+        )
+    decision = pick.output.view(np.uint8) if isinstance(pick, Stage) else view.zeros(np.uint8)
+    subchannel, seat = view.zeros(np.int32), nothing
+    if view.fleet.assigns_subchannels and not scheduler.ideal:
+        seat = _bind_seating(view, decision, subchannel)
+    if isinstance(pick, Stage):
+        return Assignment(chain(pick.run, seat), decision, subchannel)
+    return Assignment(
+        _checked(scheduler, view, pick, seat, decision, subchannel), decision, subchannel
+    )
+
+
+def _checked(
+    scheduler: Scheduler,
+    view: SchedulerView,
+    pick: Call,
+    seat: Call,
+    decision: Array,
+    subchannel: Array,
+) -> Call:
+    given, who = view.zeros(), scheduler.title
+
+    def decide() -> None:
+        result = returned(pick, who)
+        is_assignment = result.shape == view.subchannel_success.shape
+        store(_collapsed(result, view, who) if is_assignment else result, given, who)
+        sends = given == SENDS
+        if not (sends | (given == SILENT) | ((given == COLLIDES) & scheduler.contention)).all():
+            raise InputError(f"{who} returned values other than 0 and 1; return a mask")
+        if (over := sends.sum(axis=1) > view.budget).any():
+            picked, budget = sends[over][0].sum(), view.budget[over][0]
+            problem = f"picked {picked} terminals in slot {view.slot}, over its budget of {budget}"
+            limit = "view.budget" if view.fleet.signalling.occupies else "view.subchannels"
+            raise InputError(f"{who} {problem}; pick at most {limit}")
+        decision[:] = given
+        if is_assignment:
+            subchannel[:] = np.where(decision, result.argmax(axis=2), UNASSIGNED)
+        else:
+            seat()
+
+    return decide
+
+
+def _collapsed(assignment: Array, view: SchedulerView, who: str) -> Array:
+    """Each terminal's decision, from one for each terminal and sub-channel."""
+    used = assignment != SILENT
+    faults = {
+        "a terminal on two sub-channels": used.sum(axis=2) > 1,
+        "two terminals on one sub-channel": (used.sum(axis=1) > 1) & (assignment == SENDS).any(1),
+        "a terminal on an occupied sub-channel": used.any(axis=1) & ~view.free,
+    }
+    for fault, found in faults.items():
+        if found.any():
+            raise InputError(
+                f"{who} put {fault} in slot {view.slot}; view.assign gives a valid one"
+            )
+    return assignment.sum(axis=2)
+
+
+@kernel
+def _seat_in_turn(
+    now: Array, decision: Array, active: Array, budget: Array, free_list: Array, subchannel: Array
+) -> None:
+    terminals, replications = decision.shape
+    first = now[0] % terminals  # no terminal is always the one for which there is no room
+    for r in range(replications):
+        taken = 0
+        for turn in range(first, first + terminals):
+            n = turn - terminals * (turn >= terminals)
+            subchannel[n, r] = UNASSIGNED
+            if decision[n, r] == SENDS and active[n, r] and taken < budget[r]:
+                subchannel[n, r] = free_list[r, taken]
+                taken += 1
+
+
+@kernel
+def _weigh_senders(decision: Array, chance: Array, weights: Array) -> None:
+    for i in range(weights.size):
+        weights[i] = 1 + chance[i] if decision[i] == SENDS else -1.0
+
+
+@kernel
+def _seat_colliders(decision: Array, free: Array, unused: Array, subchannel: Array) -> None:
+    """A mask does not say who collided with whom, so all share one sub-channel that is left."""
+    for r in range(len(free)):
+        for k in range(unused.size):
+            unused[k] = free[r, k]
+        for n in range(len(decision)):
+            if subchannel[n, r] != UNASSIGNED:
+                unused[subchannel[n, r]] = False
+        shared = UNASSIGNED
+        for k in range(unused.size):
+            shared = k if unused[k] and shared == UNASSIGNED else shared
+        for n in range(len(decision)):
+            if decision[n, r] == COLLIDES:
+                subchannel[n, r] = shared
+
+
+def _bind_seating(view: SchedulerView, decision: Array, subchannel: Array) -> Call:
+    """Give a mask's terminals the sub-channels on which the most packets are expected to arrive."""
+    if view.fleet.link.subchannel_links():
+        chances = view.subchannel_success
+        weights = zeros(*chances.shape)
+        weigh = [
+            bind(_weigh_senders, flat(decision), flat(chances[..., k]), flat(weights[..., k]))
+            for k in range(chances.shape[2])
+        ]
+        match = view.heaviest(weights, *weigh)
+        seat = chain(match.run, bind_copy(match.subchannel, subchannel))
+    else:
+        vacant = (view.budget, view.free_list)
+        seat = bind(_seat_in_turn, view.clock.now, decision.T, view.active.T, *vacant, subchannel.T)
+    unused = zeros(view.free.shape[1], dtype=bool)
+    return chain(seat, bind(_seat_colliders, decision.T, view.free, unused, subchannel.T))

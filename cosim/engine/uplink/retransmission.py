@@ -1,0 +1,66 @@
+"""Hybrid ARQ's sender: one sample at a time, sent again until it is acknowledged."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import chain
+from cosim.engine.plant_loop import PlantLoop
+from cosim.packets.cells import NO_CELL
+from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due
+from cosim.packets.stores import bind_copy_where
+from cosim.protocols.traffic import Offer
+
+
+class _Process(NamedTuple):
+    stamp: Array
+    attempt: Array
+    """How often that sample has been sent; 0 while the next may still be replaced."""
+    waiting: Array
+
+
+@kernel
+def _choose(queued: Array, process: _Process, takes_next: Array, offered: Array) -> None:
+    for i in range(queued.size):
+        takes_next[i] = process.attempt[i] == 0
+        process.stamp[i] = queued[i] if takes_next[i] else process.stamp[i]
+        offered[i] = NO_STAMP if process.waiting[i] else process.stamp[i]
+
+
+@kernel
+def _settle(flight: Flight, process: _Process) -> None:
+    for i in range(flight.launched.size):
+        sent = flight.launched[i] != NO_CELL
+        process.attempt[i] += sent
+        process.waiting[i] |= sent
+    cell, i = first_due(flight.settlements, flight.now[0])
+    while cell != NO_CELL:
+        if flight.stamp[cell, i] == process.stamp[i]:  # and so not from before a restart
+            process.waiting[i] = False
+            process.attempt[i] *= not flight.confirmed[cell, i]
+        cell, i = next_due(flight.settlements, cell, i)
+
+
+@kernel
+def _abandon(finished: Array, process: _Process) -> None:
+    for i in range(finished.size):
+        process.attempt[i] *= not finished[i]
+        process.waiting[i] &= not finished[i]
+
+
+def until_acknowledged(queued: Offer, loop: PlantLoop, flight: Flight) -> Offer:
+    batch, sample = len(loop.state), queued.sample.copy(order="F")
+    stamp, offered = np.full((2, batch), NO_STAMP)
+    waiting, takes_next = np.zeros((2, batch), bool)
+    process = _Process(stamp, loop.terminals.attempt, waiting)
+    choose = bind(_choose, queued.stamp, process, takes_next, offered)
+    return Offer(
+        sample,
+        offered,
+        prepare=chain(queued.prepare, choose, bind_copy_where(takes_next, queued.sample, sample)),
+        settle=chain(queued.settle, bind(_settle, flight, process)),
+        step=chain(queued.step, loop.prediction.bind_step(sample)),
+        restart=chain(queued.restart, bind(_abandon, loop.finished, process)),
+    )

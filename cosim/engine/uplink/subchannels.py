@@ -1,0 +1,112 @@
+"""Which sub-channels are free, and what each would do to a packet."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.matching import UNASSIGNED
+from cosim.compute.products import bind_copy
+from cosim.compute.stages import Call, chain, nothing
+from cosim.engine.channel import Channel, start_channel
+from cosim.protocols.link import Link, LinkView
+
+
+class Vacancies(NamedTuple):
+    """See SchedulerView."""
+
+    free: Array
+    budget: Array
+    free_list: Array
+
+
+@kernel
+def _list_free(now: Array, free_from: Array, vacancies: Vacancies) -> None:
+    for r in range(len(free_from)):
+        count = 0
+        for k in range(free_from.shape[1]):
+            vacancies.free[r, k] = free_from[r, k] <= now[0]
+            vacancies.free_list[r, count] = k
+            count += vacancies.free[r, k]
+        vacancies.budget[r] = count
+
+
+@kernel
+def _occupy(
+    now: Array, subchannel: Array, delay: Array, free_from: Array, terminal_free_from: Array
+) -> None:
+    for n in range(len(subchannel)):
+        for r in range(subchannel.shape[1]):
+            k = subchannel[n, r]
+            if k != UNASSIGNED:
+                terminal_free_from[n, r] = now[0] + delay[n, r] + 1
+                free_from[r, k] = max(free_from[r, k], terminal_free_from[n, r])
+
+
+class Occupancy:
+    """With `occupies`, a packet holds its sub-channel and its terminal until it has arrived."""
+
+    def __init__(self, view: LinkView, count: int, *, listed: bool, occupies: bool) -> None:
+        shape, self._now, self._occupies = (view.replications, count), view.clock.now, occupies
+        self.terminal_free_from = view.zeros(np.int64)
+        free, numbers = np.broadcast_to(True, shape), np.broadcast_to(np.arange(count), shape)
+        if listed:
+            free, numbers = free.copy(), numbers.copy()
+        self.vacancies = Vacancies(free, np.full(view.replications, count), numbers)
+        self.release: Call = nothing
+        if occupies:
+            self._free_from = np.zeros(shape, np.int64)
+            self.release = bind(_list_free, self._now, self._free_from, self.vacancies)
+
+    def bind_occupation(self, subchannel: Array, delay: Array) -> Call:
+        if not self._occupies:
+            return nothing
+        terminals = self.terminal_free_from.T
+        return bind(_occupy, self._now, subchannel.T, delay.T, self._free_from, terminals)
+
+
+@kernel
+def _best_free(chances: Array, free: Array, best: Array) -> None:
+    for k in range(len(chances)):
+        for n in range(len(best)):
+            for r in range(len(free)):
+                chance = chances[k, n, r] if free[r, k] else 0.0
+                best[n, r] = max(best[n, r], chance) if k else chance
+
+
+@kernel
+def _adopt(subchannel: Array, k: int, source: Array, out: Array) -> None:
+    for i in range(out.size):
+        own, kept = source[i], out[i]
+        out[i] = own if subchannel[i] == k else kept
+
+
+class Subchannels:
+    """The link's parts, and the one Channel that each terminal meets on its own."""
+
+    def __init__(self, link: Link, view: LinkView, free: Array) -> None:
+        self._parts = [
+            start_channel(part, replace(view, stream=view.stream.child(k)))
+            for k, part in enumerate(link.subchannel_links())
+        ]
+        self._own_delays = link.delay == 0
+        self.chances = zeros(view.replications, view.terminals, len(self._parts))
+        delay, best = link.start_delays(view), view.zeros()
+        move = chain(
+            *(part.move for part in self._parts),
+            *(bind_copy(part.chance, self.chances[..., k]) for k, part in enumerate(self._parts)),
+            bind(_best_free, self.chances.T, free, best.T),
+            delay.run,
+        )
+        self.channel = Channel(move, view.zeros(bool), delay.output, best)
+
+    def bind_choice(self, subchannel: Array) -> Call:
+        """Fill the channel's outcomes from the sub-channel that each terminal took."""
+        calls, met = [], self.channel
+        for k, part in enumerate(self._parts):
+            calls.append(bind(_adopt, flat(subchannel), k, flat(part.good), flat(met.good)))
+            if self._own_delays:
+                calls.append(bind(_adopt, flat(subchannel), k, flat(part.delay), flat(met.delay)))
+        return chain(*calls)

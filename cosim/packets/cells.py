@@ -1,0 +1,66 @@
+"""Numbered cells for each terminal, taken and given back in constant time.
+
+A freed cell is the next to be taken, so only the first few layers of a table are ever touched,
+however many a long delay or queue could need.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.compute.kernels import kernel
+
+NO_CELL = -1
+
+
+class Cells(NamedTuple):
+    holders: Array
+    """(depth, batch): how many parts still need a cell."""
+    next_free: Array
+    first_free: Array
+    ever_used: Array
+    in_use: Array
+    """(depth,): how many terminals hold each layer's cell."""
+
+
+def new_cells(depth: int, batch: int) -> Cells:
+    return Cells(
+        holders=np.zeros((depth, batch), np.uint8),
+        next_free=np.zeros((depth, batch), np.int32),
+        first_free=no_cells(batch),
+        ever_used=np.zeros(batch, np.int32),
+        in_use=np.zeros(depth, np.int32),
+    )
+
+
+def no_cells(batch: int) -> Array:
+    """An array that names one cell, or none, for each terminal."""
+    return np.full(batch, NO_CELL, np.int32)
+
+
+@kernel
+def take(cells: Cells, i: int) -> int:
+    cell = cells.first_free[i]
+    if cell == NO_CELL:
+        cell = cells.ever_used[i]
+        cells.ever_used[i] += 1
+    else:
+        cells.first_free[i] = cells.next_free[cell, i]
+    cells.holders[cell, i] = 1
+    cells.in_use[cell] += 1
+    return cell
+
+
+@kernel
+def hold(cells: Cells, cell: int, i: int) -> None:
+    cells.holders[cell, i] += 1
+
+
+@kernel
+def release(cells: Cells, cell: int, i: int) -> None:
+    """The content stays readable until the cell is taken again."""
+    cells.holders[cell, i] -= 1
+    if cells.holders[cell, i] == 0:
+        cells.next_free[cell, i], cells.first_free[i] = cells.first_free[i], cell
+        cells.in_use[cell] -= 1

@@ -1,0 +1,196 @@
+"""Samples that wait or travel. Each is read back as its prediction of the present slot."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.products import bind_products
+from cosim.compute.stages import Call, chain, chain_where, nothing
+from cosim.packets.cells import NO_CELL, Cells
+
+_LONGEST_EPOCH = 64
+_MOST_GROWTH = 1e3  # within an epoch: it costs three of sixteen digits
+_MOST_POWER_ENTRIES = 2**20
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """How a vector of (batch, states) moves from one slot to the next."""
+
+    bind_step: Callable[[Array], Call]
+    example: Array
+    """Any vector that is safe to step."""
+    drive: Array
+    matrices: tuple[Array, Array] | None
+    """A and B, if the step is v' = A v + B drive."""
+
+
+@kernel
+def _put(chosen: Array, source: Array, values: Array) -> None:
+    for i in range(chosen.size):
+        if chosen[i] != NO_CELL:
+            for d in range(len(source)):
+                values[chosen[i], d, i] = source[d, i]
+
+
+@kernel
+def _get(chosen: Array, values: Array, target: Array) -> None:
+    for i in range(chosen.size):
+        if chosen[i] != NO_CELL:
+            for d in range(len(target)):
+                target[d, i] = values[chosen[i], d, i]
+
+
+class Store:
+    """One vector for each cell. This kind serves a prediction that never moves."""
+
+    def __init__(self, cells: Cells, prediction: Prediction) -> None:
+        self.cells = cells
+        self.values = np.zeros((len(cells.in_use), *prediction.example.T.shape))
+        self.step: Call = nothing
+
+    def bind_put(self, chosen: Array, source: Array) -> Call:
+        """Copy each terminal's vector into its chosen cell, if it has one."""
+        return bind(_put, chosen, source.T, self.values)
+
+    def bind_get(self, chosen: Array, target: Array) -> Call:
+        return bind(_get, chosen, self.values, target.T)
+
+
+@kernel
+def _fill_vacant(cells: Cells, example: Array, values: Array) -> None:
+    for cell in range(len(values)):
+        if cells.in_use[cell]:
+            for d in range(len(example)):
+                for i in range(example.shape[1]):
+                    kept = values[cell, d, i]
+                    values[cell, d, i] = kept if cells.holders[cell, i] else example[d, i]
+
+
+class _SteppedStore(Store):
+    """Any prediction: every layer in use takes one step in each slot."""
+
+    def __init__(self, cells: Cells, prediction: Prediction) -> None:
+        super().__init__(cells, prediction)
+        steps = [prediction.bind_step(layer.T) for layer in self.values]
+        # A vacant cell would run open loop for ever, and overflow in a user's step.
+        fill = bind(_fill_vacant, cells, prediction.example.T, self.values)
+        self.step = chain(fill, chain_where(cells.in_use, steps))
+
+
+class _Epoch(NamedTuple):
+    """With G the response to the drive since the epoch began, v_t = A^(t-s) (v_s - G_s) + G_t."""
+
+    values: Array
+    response_then: Array
+    stored_at: Array
+    response: Array
+    phase: Array
+    powers: Array
+    scratch: Array
+
+
+@kernel
+def _roll(epoch: _Epoch, cell: int, i: int) -> None:
+    """A cell's present value, into the scratch vector."""
+    steps = epoch.phase[0] - epoch.stored_at[cell, i]
+    for row in range(epoch.scratch.size):
+        total = epoch.response[row, i]
+        for d in range(epoch.scratch.size):
+            free = epoch.values[cell, d, i] - epoch.response_then[cell, d, i]
+            total += epoch.powers[steps, row, d] * free
+        epoch.scratch[row] = total if steps else epoch.values[cell, row, i]
+
+
+@kernel
+def _put_linear(chosen: Array, source: Array, epoch: _Epoch) -> None:
+    for i in range(chosen.size):
+        cell = chosen[i]
+        if cell != NO_CELL:
+            epoch.stored_at[cell, i] = epoch.phase[0]
+            for d in range(len(source)):
+                epoch.values[cell, d, i] = source[d, i]
+                epoch.response_then[cell, d, i] = epoch.response[d, i]
+
+
+@kernel
+def _get_linear(chosen: Array, epoch: _Epoch, target: Array) -> None:
+    for i in range(chosen.size):
+        if chosen[i] != NO_CELL:
+            _roll(epoch, chosen[i], i)
+            for d in range(len(target)):
+                target[d, i] = epoch.scratch[d]
+
+
+@kernel
+def _advance_epoch(cells: Cells, epoch: _Epoch) -> None:
+    epoch.phase[0] += 1
+    if epoch.phase[0] < len(epoch.powers) - 1:
+        return
+    states, batch = epoch.response.shape
+    for cell in range(len(cells.in_use)):
+        for i in range(batch if cells.in_use[cell] else 0):
+            if cells.holders[cell, i]:
+                _roll(epoch, cell, i)
+                epoch.stored_at[cell, i] = 0
+                for d in range(states):
+                    epoch.values[cell, d, i], epoch.response_then[cell, d, i] = epoch.scratch[d], 0
+    epoch.phase[0] = 0
+    for d in range(states):
+        for i in range(batch):
+            epoch.response[d, i] = 0.0
+
+
+class _LinearStore(Store):
+    """A linear prediction: a read costs one product, however long the sample has waited."""
+
+    def __init__(self, cells: Cells, prediction: Prediction, a: Array, b: Array) -> None:
+        super().__init__(cells, prediction)
+        growth = math.log(max(np.abs(np.linalg.eigvals(a)).max(), 1.001))
+        length = min(_LONGEST_EPOCH, math.log(_MOST_GROWTH) / growth, _MOST_POWER_ENTRIES / a.size)
+        powers = [np.linalg.matrix_power(a, k) for k in range(max(int(length), 1) + 1)]
+        response = zeros(*prediction.example.shape)
+        self._epoch = _Epoch(
+            values=self.values,
+            response_then=np.zeros(self.values.shape),
+            stored_at=np.zeros(cells.holders.shape, np.uint8),
+            response=response.T,
+            phase=np.zeros(1, np.int64),
+            powers=np.ascontiguousarray(powers),
+            scratch=zeros(len(a)),
+        )
+        respond = bind_products(response, (a, response), (b, prediction.drive))
+        self.step = chain(respond, bind(_advance_epoch, cells, self._epoch))
+
+    def bind_put(self, chosen: Array, source: Array) -> Call:
+        return bind(_put_linear, chosen, source.T, self._epoch)
+
+    def bind_get(self, chosen: Array, target: Array) -> Call:
+        return bind(_get_linear, chosen, self._epoch, target.T)
+
+
+def new_store(cells: Cells, prediction: Prediction) -> Store:
+    if prediction.matrices is None:
+        return _SteppedStore(cells, prediction)
+    a, b = prediction.matrices
+    if np.array_equal(a, np.eye(len(a))) and not b.any():
+        return Store(cells, prediction)
+    return _LinearStore(cells, prediction, a, b)
+
+
+@kernel
+def _copy_where(mask: Array, source: Array, target: Array) -> None:
+    for d in range(len(target)):
+        for i in range(mask.size):
+            fresh, old = source[d, i], target[d, i]
+            target[d, i] = fresh if mask[i] else old
+
+
+def bind_copy_where(mask: Array, source: Array, target: Array) -> Call:
+    """Copy the vectors of the terminals in a mask."""
+    return bind(_copy_where, mask, source.T, target.T)

@@ -1,0 +1,87 @@
+"""The protocols of a terminal's sampler and queue: when it has something to send, and what."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Self
+
+from cosim.compute.arrays import Array
+from cosim.compute.stages import Call, Stage, View, nothing
+from cosim.packets.flight import Flight
+from cosim.packets.stores import Prediction
+from cosim.protocols.loop import LoopPart
+
+if TYPE_CHECKING:
+    from cosim.protocols.plant import Plant
+
+
+class Sampler(LoopPart):
+    """Decides when samples arise."""
+
+    family = "samplers"
+    on_demand: ClassVar[bool] = False
+
+    @abstractmethod
+    def rate(self, plant: "Plant") -> Array:
+        """Samples per slot, for each terminal of the entry."""
+
+    @abstractmethod
+    def start(self, plant: "Plant", view: View, fresh: Array) -> Stage:
+        """The stage that marks in `fresh`, (replications, count), who takes a sample."""
+
+    def for_terminals(self, plant: "Plant", terminals: slice) -> Self:
+        """The sampler of an entry that holds only some of this one's terminals."""
+        return self
+
+    def drought_decay(self, plant: "Plant") -> Array:
+        """d such that n slots without a sample have a probability of order d^n."""
+        return 0 * self.rate(plant)
+
+
+@dataclass(frozen=True)
+class QueueInputs:
+    """Arrays are (batch,), except for the measurement."""
+
+    measurement: Array
+    on_demand: bool
+    fresh: Array
+    active: Array
+    finished: Array
+    believed_stamp: Array
+    """The newest sample that the terminal believes the controller to have."""
+    assumes_delivery: bool
+    flight: Flight
+    prediction: Prediction
+    total: Callable[[str], Array]
+    """Gives the running sum of a metric."""
+
+
+@dataclass(frozen=True)
+class Offer:
+    """Each terminal's next packet, and the calls that keep it current."""
+
+    sample: Array
+    """(batch, states): its prediction of the present slot."""
+    stamp: Array
+    """NO_STAMP if there is nothing to send."""
+    prepare: Call
+    settle: Call = nothing
+    """After the sending: takes note of it, and of this slot's acknowledgements."""
+    step: Call = nothing
+    restart: Call = nothing
+
+
+class Queue(LoopPart):
+    """Keeps samples until they are acknowledged or replaced."""
+
+    family = "queues"
+    keeps_order: ClassVar[bool] = False
+    """If true, a sample that is not worth sending blocks those behind it."""
+    unlimited: ClassVar[bool] = False
+
+    @abstractmethod
+    def start(self, inputs: QueueInputs) -> Offer: ...
+
+    def depth(self) -> int:
+        """The most samples that it holds."""
+        return 1

@@ -1,0 +1,62 @@
+"""Pairs of settings that have no meaning together."""
+
+from cosim.errors import InputError, located
+from cosim.inputs.parameters import spread
+from cosim.protocols.link import Link, signalling_of
+from cosim.protocols.plant import queue_of
+from cosim.protocols.signalling import Acknowledgement
+from cosim.scenario.model import Scenario
+
+
+def check_pairs(scenario: Scenario) -> None:
+    with located("channel"):
+        _check_ack(scenario.channel, sum(plant.count for plant in scenario.plants))
+    _check_queues(scenario)
+    if scenario.downlink is not None:
+        with located("downlink"):
+            _check_downlink(scenario, scenario.downlink)
+
+
+def _check_ack(link: Link, terminals: int) -> None:
+    signalling = signalling_of(link)
+    if isinstance(link.ack, Acknowledgement):
+        with located("ack"):
+            if not spread(link.ack.success, terminals, "success").all():
+                raise InputError('is 0, so nothing is ever heard; write ack = "none"', "success")
+    if signalling.hears:
+        return
+    if not signalling.assumes_delivery:
+        problem = 'with ack = "none", in_flight = "ignore" would never count a packet as delivered'
+        raise InputError(f"{problem}; remove one of them", "in_flight")
+    if link.counts_attempts:
+        problem = 'harq resends a sample until it is acknowledged, which ack = "none" rules out'
+        raise InputError(f"{problem}; use another ack or another link", "ack")
+
+
+def _check_queues(scenario: Scenario) -> None:
+    ordered = [queue for queue in map(queue_of, scenario.plants) if queue.keeps_order]
+    for index, scheduler in enumerate(scenario.schedulers):
+        if ordered and scheduler.waits_for_errors:
+            raise InputError(
+                f"{scheduler.title} does not send a sample whose error is small, so one would "
+                f'block a {ordered[0].kind} queue for ever; use queue = "newest"',
+                f"schedulers.{index}",
+            )
+
+
+def _check_downlink(scenario: Scenario, downlink: Link) -> None:
+    if not any(plant.actions for plant in scenario.plants):
+        raise InputError("no plant takes actions, so it carries nothing; remove it")
+    if downlink.subchannel_links():
+        raise InputError("every plant has one downlink of its own; use one link, not parallel")
+    if downlink.subchannels != 1:
+        raise InputError("every plant has a downlink of its own; remove it", "subchannels")
+    if downlink.counts_attempts:
+        raise InputError("a command is never sent twice, so harq has no meaning; use another link")
+    if downlink.longest_delay():
+        raise InputError("loses commands but cannot delay them; delay the channel")
+    signalling = signalling_of(downlink)
+    if not signalling.is_immediate:
+        raise InputError("the controller always learns what was applied; remove this key", "ack")
+    if downlink.knowledge in ("previous", "present"):
+        raise InputError("has no scheduler to tell; remove this key", "knowledge")

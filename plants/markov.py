@@ -1,0 +1,52 @@
+"""A source with finitely many states."""
+
+from typing import Annotated
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.compute.draws import bind_gather, bind_walk
+from cosim.compute.stages import Call
+from cosim.compute.streams import Stream
+from cosim.errors import InputError
+from cosim.inputs.chains import Transitions, stationary
+from cosim.inputs.component import one_of
+from cosim.inputs.parameters import NonNegative
+from cosim.protocols.loop import Predictor
+from cosim.protocols.plant import Plant, default_kind
+
+
+class MarkovSource(Plant):
+    """A Markov chain. The error is 1 while the estimate is another state, and otherwise 0."""
+
+    has_labelled_states = True
+
+    predictor: Annotated[Predictor, one_of(Predictor)] = default_kind("hold")
+    """hold; or model, which moves the estimate to its most likely next state in each slot."""
+    aoii_tolerance: NonNegative | None = 0.0
+    """Any value below 1 makes aoii count the slots in which the estimate is wrong."""
+    transitions: Transitions
+    """Row i holds the probabilities of moving from state i to each state."""
+
+    def check(self) -> None:
+        if self.predictor.kind == "identified" or getattr(self.predictor, "parameters", None):
+            problem = "a markov source's states are labels, which only hold and model predict"
+            raise InputError(f"{problem}; use one of them, without parameters", "predictor")
+        super().check()
+
+    def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
+        shares = stationary(self.transitions)
+        return rng.choice(len(shares), (batch, 1), p=shares / shares.sum())
+
+    def error_variance(self) -> float:
+        return float(stationary(self.transitions) @ (1 - np.diag(self.transitions)))
+
+    def bind_noise(self, stream: Stream, noise: Array) -> Call:
+        return stream.uniform(noise)
+
+    def bind_step(self, state: Array, action: Array, noise: Array) -> Call:
+        return bind_walk(noise, self.transitions, state)
+
+    def bind_prediction(self, state: Array, action: Array) -> Call:
+        staying_wins_ties = np.array(self.transitions) + 1e-12 * np.eye(len(self.transitions))
+        return bind_gather(staying_wins_ties.argmax(axis=1), state, state)

@@ -1,0 +1,172 @@
+"""Which samples wait at a terminal. One stays until it is acknowledged or replaced."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.sparse import next_true
+from cosim.compute.stages import chain
+from cosim.errors import InputError
+from cosim.inputs.parameters import whole
+from cosim.packets.cells import NO_CELL, Cells, new_cells, no_cells, release, take
+from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due
+from cosim.packets.stores import bind_copy_where, new_store
+from cosim.protocols.plant import Plant, sampler_of
+from cosim.protocols.traffic import Offer, Queue, QueueInputs
+
+MAX_CAPACITY = 4096
+
+
+@kernel
+def _keep_newest(now: Array, fresh: Array, believed: Array, newest: Array, stamp: Array) -> None:
+    slot = now[0]
+    for i in range(stamp.size):
+        taken = slot if fresh[i] else newest[i]
+        newest[i] = taken
+        stamp[i] = taken if taken > believed[i] else NO_STAMP
+
+
+class Newest(Queue):
+    """A new sample replaces the one that waits."""
+
+    def start(self, inputs: QueueInputs) -> Offer:
+        newest, stamp = np.full((2, inputs.fresh.size), NO_STAMP)
+        keep = bind(
+            _keep_newest, inputs.flight.now, inputs.fresh, inputs.believed_stamp, newest, stamp
+        )
+        if inputs.on_demand:
+            return Offer(inputs.measurement, stamp, keep)
+        sample = inputs.measurement.copy(order="F")
+        replace = bind_copy_where(inputs.fresh, inputs.measurement, sample)
+        return Offer(sample, stamp, chain(replace, keep), step=inputs.prediction.bind_step(sample))
+
+
+class _Line(NamedTuple):
+    """For each terminal, a linked list of cells from the oldest sample to the newest."""
+
+    cells: Cells
+    stamp: Array
+    behind: Array
+    on_its_way: Array
+    oldest: Array
+    newest: Array
+    length: Array
+
+
+@kernel
+def _join(
+    now: Array, fresh: Array, active: Array, line: _Line, joined: Array, drops: Array
+) -> None:
+    for i in range(fresh.size):
+        joined[i] = NO_CELL
+        if not (fresh[i] & active[i]):
+            continue
+        if line.length[i] == len(line.stamp):
+            drops[i] += 1
+            continue
+        cell = joined[i] = take(line.cells, i)
+        line.stamp[cell, i], line.behind[cell, i] = now[0], NO_CELL
+        line.on_its_way[cell, i] = False
+        if line.length[i]:
+            line.behind[line.newest[i], i] = cell
+        else:
+            line.oldest[i] = cell
+        line.newest[i] = cell
+        line.length[i] += 1
+
+
+@kernel
+def _find_next(line: _Line, offered: Array, stamp: Array, length_total: Array) -> None:
+    for i in range(stamp.size):
+        cell = line.oldest[i]
+        while cell != NO_CELL and line.on_its_way[cell, i]:
+            cell = line.behind[cell, i]
+        offered[i], stamp[i] = cell, NO_STAMP if cell == NO_CELL else line.stamp[cell, i]
+        length_total[i] += line.length[i]
+
+
+@kernel
+def _leave(line: _Line, i: int, ahead: int, cell: int) -> None:
+    if ahead == NO_CELL:
+        line.oldest[i] = line.behind[cell, i]
+    else:
+        line.behind[ahead, i] = line.behind[cell, i]
+    if line.newest[i] == cell:
+        line.newest[i] = ahead
+    line.length[i] -= 1
+    release(line.cells, cell, i)
+
+
+@kernel
+def _settle(flight: Flight, offered: Array, assumes_delivery: bool, line: _Line) -> None:
+    for i in range(offered.size):
+        if flight.launched[i] != NO_CELL:
+            line.on_its_way[offered[i], i] = assumes_delivery
+    packet, i = first_due(flight.settlements, flight.now[0])
+    while packet != NO_CELL:
+        stamp, ahead, cell = flight.stamp[packet, i], NO_CELL, line.oldest[i]
+        while cell != NO_CELL and line.stamp[cell, i] < stamp:
+            ahead, cell = cell, line.behind[cell, i]
+        if cell != NO_CELL and line.stamp[cell, i] == stamp:
+            line.on_its_way[cell, i] = False
+            if flight.confirmed[packet, i]:
+                _leave(line, i, ahead, cell)
+        packet, i = next_due(flight.settlements, packet, i)
+
+
+@kernel
+def _flush(finished: Array, line: _Line) -> None:
+    i = next_true(finished, 0)
+    while i < finished.size:
+        while line.length[i]:
+            _leave(line, i, NO_CELL, line.oldest[i])
+        i = next_true(finished, i + 1)
+
+
+class Fifo(Queue):
+    """Samples leave in the order in which they arose. One that finds the queue full is dropped."""
+
+    keeps_order = True
+
+    capacity: Annotated[int, whole(1, MAX_CAPACITY)] | None = None
+    """The most samples, with those not yet acknowledged; a queue that never fills if left out."""
+
+    @property
+    def unlimited(self) -> bool:  # type: ignore[override]
+        return self.capacity is None
+
+    def depth(self) -> int:
+        return self.capacity or MAX_CAPACITY
+
+    def check(self, plant: Plant) -> None:
+        if sampler_of(plant).on_demand:
+            problem = 'fifo has no meaning with sampling = "on-demand", under which nothing waits'
+            raise InputError(f"{problem}; use periodic or bernoulli sampling")
+
+    def start(self, inputs: QueueInputs) -> Offer:
+        batch, flight = inputs.fresh.size, inputs.flight
+        shape = (self.depth(), batch)
+        line = _Line(
+            cells=new_cells(*shape),
+            stamp=np.zeros(shape, np.int64),
+            behind=np.zeros(shape, np.int32),
+            on_its_way=np.zeros(shape, bool),
+            oldest=no_cells(batch),
+            newest=no_cells(batch),
+            length=np.zeros(batch, np.int32),
+        )
+        store = new_store(line.cells, inputs.prediction)
+        joined, offered = no_cells(batch), no_cells(batch)
+        sample, stamp = inputs.measurement.copy(order="F"), np.full(batch, NO_STAMP)
+        drops = inputs.total("drop_rate")
+        prepare = chain(
+            bind(_join, flight.now, inputs.fresh, inputs.active, line, joined, drops),
+            store.bind_put(joined, inputs.measurement),
+            bind(_find_next, line, offered, stamp, inputs.total("queue_length")),
+            store.bind_get(offered, sample),
+        )
+        settle = bind(_settle, flight, offered, inputs.assumes_delivery, line)
+        flush = bind(_flush, inputs.finished, line)
+        return Offer(sample, stamp, prepare, settle, store.step, flush)

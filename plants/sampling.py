@@ -1,0 +1,88 @@
+"""When a terminal takes a sample. It can be sent in the slot in which it arises."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.draws import bind_coins
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Stage, View, nothing
+from cosim.errors import InputError
+from cosim.inputs.parameters import ProbabilityPerTerminal, Slots, SlotsOrZero, as_list, spread
+from cosim.protocols.plant import Plant
+from cosim.protocols.traffic import Sampler
+
+
+class OnDemand(Sampler):
+    """A terminal samples at the moment at which it sends."""
+
+    on_demand = True
+
+    def rate(self, plant: Plant) -> Array:
+        return np.ones(plant.count)
+
+    def start(self, plant: Plant, view: View, fresh: Array) -> Stage:
+        fresh[:] = True
+        return Stage(nothing, fresh)
+
+
+@kernel
+def _mark_due(now: Array, period: int, offsets: Array, fresh: Array) -> None:
+    phase = now[0] % period
+    for n in range(len(fresh)):
+        for r in range(fresh.shape[1]):
+            fresh[n, r] = offsets[n] == phase
+
+
+class Periodic(Sampler):
+    """A sample in the slots offset, offset + period, and so on."""
+
+    period: Slots
+    """In slots."""
+    offset: Annotated[tuple[SlotsOrZero, ...], BeforeValidator(as_list)] = (0,)
+    """Below the period: a number, or one for each terminal of the entry."""
+
+    def _offsets(self, plant: Plant) -> Array:
+        given = self.offset[0] if len(self.offset) == 1 else self.offset
+        return spread(given, plant.count, "offset").astype(np.int64)
+
+    def check(self, plant: Plant) -> None:
+        if self._offsets(plant).max() >= self.period:
+            raise InputError(f"should be from 0 to {self.period - 1}, below the period", "offset")
+
+    def rate(self, plant: Plant) -> Array:
+        return np.full(plant.count, 1 / self.period)
+
+    def for_terminals(self, plant: Plant, terminals: slice) -> Self:
+        return self.model_copy(update={"offset": self._offsets(plant)[terminals]})
+
+    def start(self, plant: Plant, view: View, fresh: Array) -> Stage:
+        due = bind(_mark_due, view.clock.now, self.period, self._offsets(plant), fresh.T)
+        return Stage(due, fresh)
+
+
+class Bernoulli(Sampler):
+    """A sample in each slot with some probability, independently."""
+
+    probability: ProbabilityPerTerminal
+    """A number, one for each terminal of the entry, or { from, to }."""
+
+    def check(self, plant: Plant) -> None:
+        if not self.rate(plant).all():
+            raise InputError("is 0, so a terminal never has a sample; raise it", "probability")
+
+    def rate(self, plant: Plant) -> Array:
+        return spread(self.probability, plant.count, "probability")
+
+    def for_terminals(self, plant: Plant, terminals: slice) -> Self:
+        return self.model_copy(update={"probability": self.rate(plant)[terminals]})
+
+    def drought_decay(self, plant: Plant) -> Array:
+        return 1 - self.rate(plant)
+
+    def start(self, plant: Plant, view: View, fresh: Array) -> Stage:
+        chance = zeros(*fresh.shape)
+        chance[:] = self.rate(plant)
+        return Stage(bind_coins(view.stream, chance, fresh), fresh)
