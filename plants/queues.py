@@ -16,7 +16,7 @@ from cosim.packets.stores import bind_copy_where, new_store
 from cosim.protocols.plant import Plant, sampler_of
 from cosim.protocols.traffic import Offer, Queue, QueueInputs
 
-MAX_CAPACITY = 4096
+MAX_CAPACITY = 10_000
 
 
 @kernel

@@ -173,7 +173,7 @@ def test_bounds_and_solvers_are_withheld_off_the_papers_uplink(feature):
         ({"channel.ack": {"success": 0}}, 'write ack = "none"'),
         ({"channel.ack": False}, 'should be "on-arrival"'),
         ({"channel.ack": {"delay": 1001}}, "ack.delay.*limit of 1,000"),
-        ({"plants.0": FIFO, "plants.0.queue.capacity": 5000}, "limit of 4,096"),
+        ({"plants.0": FIFO, "plants.0.queue.capacity": 10_001}, "limit of 10,000"),
         ({"plants.0.sampling": {"kind": "periodic", "period": 3, "offset": 3}}, "below the period"),
         ({"plants.0": {"kind": "markov", "transitions": [[0.5, 0.4], [0, 1]]}}, "0: should sum"),
         ({"plants.0": {"kind": "markov", "transitions": [[0.9, 0.3], [0.1, 0.7]]}}, "transpose"),
