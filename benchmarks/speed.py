@@ -13,6 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+
 import cosim
 from controllers.mlp import Mlp
 from cosim.compute.arrays import zeros
@@ -196,6 +198,21 @@ def commands():
         print(f"{label}: {seconds:.2f} s, {megabytes:.0f} MB")
 
 
+def mpc_speed():
+    """Two coupled springs, with a limit that binds in most slots."""
+    springs = {
+        "plants.0.a": [[0, 1, 0, 0], [-2, -0.1, 1, 0], [0, 0, 0, 1], [1, 0, -1, -0.1]],
+        "plants.0.b": [[0], [1], [0], [0]],
+        "plants.0.noise_cov": np.diag([0, 0, 0, 0.5]),
+        "plants.0.cost.q": np.diag([0, 0, 1, 0]),
+    }
+    sizes = {"slots": 300, "warmup": 0, "replications": 512}
+    law = {"plants.0.controller": {"kind": "mpc", "horizon": 10}}
+    scenario = cosim.load(SCENARIOS / "saturation.toml", springs | sizes | law)
+    speed = 300 * 512 * 4 / best_times(runner(scenario, 1))[0]
+    print(f"mpc, 4 states, horizon 10: {speed / 1e6:.2f} million plant-steps/s on one core")
+
+
 def over_slots():
     (short, _), (long, _) = (workload("wiener", 30, 2, steps) for steps in (4e7, 4e8))
     first, second = best_times(runner(short, 1), runner(long, 1))
@@ -211,3 +228,4 @@ if __name__ == "__main__":
     against_floors()
     over_fleet_size()
     over_slots()
+    mpc_speed()

@@ -7,8 +7,10 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.compute.stages import Call
-from cosim.inputs.parameters import Function
+from cosim.errors import InputError
+from cosim.inputs.parameters import Function, Positive
 from cosim.protocols.loop import Controller, ControllerView
+from cosim.protocols.plant import Plant
 
 
 class FunctionController(Controller):
@@ -16,6 +18,22 @@ class FunctionController(Controller):
 
     function: Function
     """module:name of a function or torch module; in Python, the object itself."""
+    with_age: bool = False
+    """Whether the estimate's age follows it, as one more column."""
+    with_reference: bool = False
+    """Whether the next slot's reference comes last."""
+    action_scale: Positive = 1.0
+    """A factor on continuous actions, such as that of RemoteControl-v0."""
+
+    @property
+    def reads_age(self) -> bool:  # type: ignore[override]
+        return self.with_age
+
+    def check(self, plant: Plant) -> None:
+        if self.with_reference and plant.target(0) is None:
+            raise InputError(f"{plant.title} has no reference; remove this key", "with_reference")
+        if self.action_scale != 1 and plant.choices:
+            raise InputError(f"{plant.title} has discrete actions; remove this key", "action_scale")
 
     def start(self, view: ControllerView) -> Call:
         torch = sys.modules.get("torch")  # a user with a torch module has imported it
@@ -23,9 +41,11 @@ class FunctionController(Controller):
         law = _on_arrays(self.function) if is_module else self.function
 
         def act() -> Array:
-            output = np.asarray(law(view.estimate))
+            output = np.asarray(law(view.observation(self.with_age, self.with_reference)))
             scores = view.plant.choices > 1 and output.shape[1:] == (view.plant.choices,)
-            return output.argmax(axis=1) if scores else output
+            if scores:
+                return output.argmax(axis=1)
+            return output if self.action_scale == 1 else self.action_scale * output
 
         return act
 

@@ -1,12 +1,17 @@
 """Linear control laws."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.products import bind_products
-from cosim.compute.stages import Call, Stage
+from cosim.compute.signals import by_slot
+from cosim.compute.stages import Call, Stage, chain
 from cosim.control_theory.linearization import linearized
 from cosim.control_theory.riccati import regulator_of
+from cosim.control_theory.tracking import SetPoints
 from cosim.errors import InputError
 from cosim.inputs.parameters import Matrix, check_shape
 from cosim.protocols.loop import Controller, ControllerView
@@ -18,8 +23,19 @@ def _feedback(gain: Array, view: ControllerView) -> Stage:
     return Stage(bind_products(action, (-gain, view.estimate)), action)
 
 
-class LinearLaw(Controller):
-    """u = -gain . x̂"""
+def _with_offsets(
+    feedback: Stage, offsets: Callable[[range], Array], view: ControllerView
+) -> Stage:
+    offset, action = by_slot(offsets), feedback.output
+    return Stage(chain(feedback.run, lambda: np.add(action, offset(view.slot), out=action)), action)
+
+
+class _Linear(Controller):
+    reads_age = False
+
+
+class LinearLaw(_Linear):
+    """u = -gain . x̂; on a linear plant with a reference, about its set point."""
 
     gain: Matrix
     """actions x states; a flat list for one action."""
@@ -28,33 +44,40 @@ class LinearLaw(Controller):
         check_shape(self.gain, (plant.actions, plant.states), "gain", "actions x states")
 
     def start(self, view: ControllerView) -> Call:
-        return _feedback(np.array(self.gain), view)
+        gain, set_points = np.array(self.gain), SetPoints.of(view.plant)
+        law = _feedback(gain, view)
+        return _with_offsets(law, partial(set_points.offsets, gain), view) if set_points else law
 
 
-class Lqr(Controller):
+class Lqr(_Linear):
     """The linear-quadratic regulator for the plant's cost, linearized at the origin if need be."""
 
     def check(self, plant: Plant) -> None:
         regulator_of(plant)
 
     def start(self, view: ControllerView) -> Call:
-        return _feedback(regulator_of(view.plant).gain, view)
+        regulator, set_points = regulator_of(view.plant), SetPoints.of(view.plant)
+        law = _feedback(regulator.gain, view)
+        if set_points is None:
+            return law
+        return _with_offsets(law, partial(set_points.optimal_offsets, regulator), view)
 
 
-class TrackingLaw(Controller):
+class TrackingLaw(_Linear):
     """The paper's optimal law, v = (y' - a x̂) / b, with y' the next slot's reference."""
 
     def check(self, plant: Plant) -> None:
         if plant.target(0) is None:
             raise InputError(f"{plant.title} has no reference to track; use lqr or linear")
+        if SetPoints.of(plant) is not None:
+            raise InputError('is the law of the plant kind "tracking"; use lqr, mpc or linear')
         if not linearized(plant).b.all():
             raise InputError("with b = 0 no action moves the plant (not stabilizable); correct b")
 
     def start(self, view: ControllerView) -> Call:
         system = linearized(view.plant)
-        feedback = _feedback(system.a / system.b, view)
 
-        def act() -> None:
-            feedback()[:] += view.plant.target(view.slot + 1) / system.b
+        def offsets(slots: range) -> Array:
+            return np.array([view.plant.target(slot + 1) for slot in slots])[:, None] / system.b
 
-        return Stage(act, feedback.output)
+        return _with_offsets(_feedback(system.a / system.b, view), offsets, view)

@@ -1,10 +1,20 @@
 """A trained multi-layer perceptron as the control law."""
 
+from dataclasses import replace
+
 from cosim.compute.arrays import zeros
-from cosim.compute.stages import Call, Stage
+from cosim.compute.products import bind_copy
+from cosim.compute.stages import Call, Stage, chain, nothing
+from cosim.control_theory.tracking import SetPoints
 from cosim.errors import InputError, located
 from cosim.inputs.parameters import File
-from cosim.networks.perceptron import Bundled, Perceptron, policy_file, read_network
+from cosim.networks.perceptron import (
+    Bundled,
+    Perceptron,
+    controller_reads_age,
+    policy_file,
+    read_network,
+)
 from cosim.protocols.loop import Controller, ControllerView
 from cosim.protocols.plant import Plant
 
@@ -20,10 +30,16 @@ class Mlp(Controller):
     def network(self) -> Perceptron:
         return read_network(policy_file(self.path, self.bundled), "controller")
 
+    @property
+    def reads_age(self) -> bool:  # type: ignore[override]
+        return controller_reads_age(policy_file(self.path, self.bundled))
+
     def check(self, plant: Plant) -> None:
         with located("path"):
             network = self.network()
-        needed = (plant.states, plant.choices or plant.actions)
+        if SetPoints.of(plant) is not None:
+            raise InputError("a network does not see the reference; use lqr, mpc or a function")
+        needed = (plant.states + self.reads_age, plant.choices or plant.actions)
         if (network.inputs, network.outputs) != needed:
             raise InputError(
                 f"the policy has {network.inputs} inputs and {network.outputs} outputs, but "
@@ -33,12 +49,16 @@ class Mlp(Controller):
             )
 
     def start(self, view: ControllerView) -> Call:
-        return network_law(self.network(), view)
+        if not self.reads_age:
+            return network_law(self.network(), view)
+        inputs = zeros(len(view.age), view.plant.states + 1)
+        gather = chain(bind_copy(view.estimate, inputs[:, :-1]), bind_copy(view.age, inputs[:, -1]))
+        return network_law(self.network(), replace(view, estimate=inputs), gather)
 
 
-def network_law(network: Perceptron, view: ControllerView) -> Call:
+def network_law(network: Perceptron, view: ControllerView, gather: Call = nothing) -> Call:
     if view.plant.choices == 2:
         network = network.margin()
     outputs = zeros(len(view.estimate), network.outputs)
-    evaluate = Stage(network.bind(view.estimate, outputs), outputs)
+    evaluate = Stage(chain(gather, network.bind(view.estimate, outputs)), outputs)
     return (lambda: evaluate().argmax(axis=1)) if view.plant.choices > 2 else evaluate

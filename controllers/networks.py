@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution, Independent, Normal
-from torch.nn.functional import one_hot
+from torch.nn.functional import cross_entropy, mse_loss, one_hot
 
 from cosim.networks.perceptron import Perceptron
 
@@ -41,6 +41,23 @@ class Network(nn.Module):
         )
         tensors = (self.input_scale, self.hidden.weight, self.hidden.bias, *output)
         return Perceptron(*(tensor.detach().numpy().copy() for tensor in tensors))
+
+
+def imitate(network: Network, inputs: Tensor, actions: Tensor, is_discrete: bool) -> None:
+    """Fit a network to another controller's actions."""
+    steps, optimizer = 1500, torch.optim.Adam(network.parameters())
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = 1e-2 * (1 - step / steps)
+        rows = torch.randint(len(inputs), (1024,))
+        output, wanted = network(inputs[rows]), actions[rows]
+        if is_discrete:
+            # Smoothing leaves the policy some doubt, without which it would never explore.
+            loss = cross_entropy(output, wanted[:, 0].long(), label_smoothing=0.02)
+        else:
+            loss = mse_loss(output / network.output_scale, wanted / network.output_scale)
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
 
 
 class Actor(nn.Module):

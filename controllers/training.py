@@ -11,9 +11,9 @@ from typing import Protocol
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy, mse_loss
+from torch.nn.functional import mse_loss
 
-from controllers.networks import SCHEDULER_WIDTH, Actor, Critic, Network, typical_size
+from controllers.networks import SCHEDULER_WIDTH, Actor, Critic, Network, imitate, typical_size
 from cosim.compute.arrays import Array
 from cosim.networks.perceptron import Perceptron
 
@@ -26,6 +26,7 @@ class Experience:
     """Arrays of (slots, batch, ...). A step runs from one slot's delivery to the next one's."""
 
     estimate: Array
+    """What the controller saw."""
     action: Array
     """For discrete actions, the choice's number."""
     features: Array
@@ -55,6 +56,8 @@ class Recipe:
     controller: bool
     scheduler: bool
     iterations: int
+    with_age: bool = False
+    """Whether the controller also reads the estimate's age."""
     warm_start: bool = True
     """Whether the controller first imitates the scenario's own."""
     slots: int = 64
@@ -97,7 +100,7 @@ class Trainer:
         )
         self.scorer = Network(scale, SCHEDULER_WIDTH, torch.ones(1)) if recipe.scheduler else None
         if self.actor is not None and recipe.warm_start:
-            self._imitate(self.actor.network, shown["estimate"], shown["action"])
+            imitate(self.actor.network, shown["estimate"], shown["action"], bool(self.choices))
         rates = (recipe.learning_rate, recipe.actor_learning_rate, recipe.learning_rate)
         self.learners = [
             (module, rate)
@@ -111,21 +114,6 @@ class Trainer:
         controller = None if self.actor is None else self.actor.network
         trained = {"controller": controller, "scheduler": self.scorer}
         return {role: network.export() for role, network in trained.items() if network is not None}
-
-    def _imitate(self, network: Network, estimates: Tensor, actions: Tensor) -> None:
-        steps, optimizer = 1500, torch.optim.Adam(network.parameters())
-        for step in range(steps):
-            optimizer.param_groups[0]["lr"] = 1e-2 * (1 - step / steps)
-            rows = torch.randint(len(estimates), (1024,))
-            output, wanted = network(estimates[rows]), actions[rows]
-            if self.choices:
-                # Smoothing leaves the policy some doubt, without which it would never explore.
-                loss = cross_entropy(output, wanted[:, 0].long(), label_smoothing=0.02)
-            else:
-                loss = mse_loss(output / network.output_scale, wanted / network.output_scale)
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
 
     @torch.no_grad()
     def _act(self, estimates: Array) -> Array:

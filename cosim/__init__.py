@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     )
     from cosim.checker import check
     from cosim.errors import InputError
+    from cosim.learning.api import identify, train
     from cosim.protocols.link import Link
     from cosim.protocols.loop import Context, Controller
     from cosim.protocols.plant import EpisodicPlant, Plant
@@ -40,11 +41,13 @@ __all__ = [
     "capacity",
     "check",
     "expected_window",
+    "identify",
     "load",
     "load_results",
     "multi_terminal_bound",
     "run",
     "single_terminal_bound",
+    "train",
     "water_filling",
 ]
 
@@ -56,6 +59,7 @@ _HOMES = {
         "water_filling",
     ),
     "cosim.checker": ("check",),
+    "cosim.learning.api": ("identify", "train"),
     "cosim.errors": ("InputError",),
     "cosim.protocols.link": ("Link",),
     "cosim.protocols.loop": ("Context", "Controller"),

@@ -208,7 +208,7 @@ class RemoteControlEnv(gymnasium.Env[Array, Any]):
         rest = [_part(first, slice(1, None))] if first.count > 1 else []
         self._point = changed(point, {"plants": [own, *rest, *others]})
         self._episode_slots = episode_slots
-        size = first.states + 1 + self._tracks
+        size = first.states + 1 + np.size(np.array(first.target(0))) * self._tracks
         self.observation_space = Box(-_LARGEST, _LARGEST, (size,), np.float32)
         self.action_space = (
             Discrete(first.choices) if first.choices else Box(-1, 1, (first.actions,))
@@ -227,13 +227,11 @@ class RemoteControlEnv(gymnasium.Env[Array, Any]):
         return self._observe(), {}
 
     def _observe(self) -> Array:
-        loop = self._loop
-        reference = [loop.plant.target(loop.clock.slot + 1)] if self._tracks else []
-        return _observed(np.array([*loop.estimate[0], loop.terminals.age[0] - 1, *reference]))
+        return _observed(self._loop.law.view.observation(True, self._tracks)[0])
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         loop = self._loop
-        loop.action[0] = action if loop.plant.choices else self._action_scale * np.asarray(action)
+        loop.command[0] = action if loop.plant.choices else self._action_scale * np.asarray(action)
         last_seen = self._observe()
         self._block.play_until(BEFORE_CONTROL)
         if self._costs is not None:

@@ -1,4 +1,4 @@
-"""A sensor that sees noisy outputs and sends its Kalman estimate."""
+"""Sensors that see noisy outputs, for a Kalman filter at the terminal or at the receiver."""
 
 import numpy as np
 
@@ -11,12 +11,10 @@ from cosim.control_theory.stability import unreachable_mode
 from cosim.errors import InputError
 from cosim.inputs.parameters import Matrix, Semidefinite, check_shape
 from cosim.protocols.loop import Sensor
-from cosim.protocols.plant import Plant
+from cosim.protocols.plant import EpisodicPlant, Plant
 
 
-class Kalman(Sensor):
-    """Measures y = C x + v in each slot, and sends the steady-state filtered estimate."""
-
+class _Outputs(Sensor):
     c: Matrix
     """C, outputs x states."""
     noise_cov: Semidefinite
@@ -49,6 +47,31 @@ class Kalman(Sensor):
     def error_variance(self, plant: Plant) -> float:
         gain, innovation = self._filter(plant)
         return float((np.diag(gain @ innovation @ gain.T) / np.square(plant.scale())).sum())
+
+
+class Raw(_Outputs):
+    """Sends y = C x + v; the receiver runs the time-varying Kalman filter on what arrives."""
+
+    def check(self, plant: Plant) -> None:
+        super().check(plant)
+        if plant.predictor.matrices(plant) is None or isinstance(plant, EpisodicPlant):
+            problem = "feeds a Kalman filter, which needs a linear predictor and no episodes"
+            raise InputError(f"{self.title} {problem}; use the predictor model")
+
+    def raw_outputs(self) -> tuple[Array, Array]:
+        return np.array(self.c), np.array(self.noise_cov)
+
+    def start(self, plant: Plant, state: Array, action: Array, stream: Stream) -> Stage:
+        c, noise_cov = self.raw_outputs()
+        outputs, noise = zeros(len(state), len(c)), zeros(len(state), len(c))
+        observe = bind_products(outputs, (c, state), (square_root(noise_cov), noise))
+        stage = Stage(chain(stream.normal(noise), observe), outputs)
+        stage.run()
+        return stage
+
+
+class Kalman(_Outputs):
+    """Measures y = C x + v in each slot, and sends the steady-state filtered estimate."""
 
     def start(self, plant: Plant, state: Array, action: Array, stream: Stream) -> Stage:
         gain, _ = self._filter(plant)

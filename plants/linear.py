@@ -2,19 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import BeforeValidator, model_validator
 
 from cosim.compute.arrays import Array
 from cosim.compute.products import bind_products, square_root
 from cosim.compute.stages import Call
 from cosim.control_theory.stability import error_growth
-from cosim.errors import InputError
-from cosim.inputs.parameters import Matrix, Positive, Real, Semidefinite, check_length, check_shape
+from cosim.control_theory.tracking import set_point_maps
+from cosim.errors import InputError, located
+from cosim.inputs.parameters import (
+    Matrix,
+    Positive,
+    Real,
+    Semidefinite,
+    as_list,
+    check_length,
+    check_shape,
+)
 from cosim.protocols.plant import ControllerKey, LinearSystem, Plant
 from plants.noises import Gaussian
+from plants.references import ReferenceKey
 
 
 class Linear(Plant):
@@ -31,7 +41,11 @@ class Linear(Plant):
     sample_time: Positive | None = None
     """If given, a, b and noise_cov describe dx/dt, and are sampled with a zero-order hold."""
     start_state: tuple[Real, ...] | None = None
-    """The state in the first slot; 0 if left out."""
+    """The state in the first slot; 0, or the reference's set point, if left out."""
+    reference: Annotated[tuple[ReferenceKey, ...], BeforeValidator(as_list)] | None = None
+    """What the outputs are to follow: a number or a signal for each."""
+    output: Matrix | None = None
+    """C, outputs x states, for a reference on C x; the whole state if left out."""
 
     @model_validator(mode="before")
     @classmethod
@@ -56,7 +70,23 @@ class Linear(Plant):
             check_shape(self.noise_cov, square, "noise_cov", "states x states")
         if self.start_state is not None:
             check_length(self.start_state, "start_state", self.a, "the state")
+        self._check_reference()
         return self
+
+    def _check_reference(self) -> None:
+        if self.reference is None:
+            if self.output is not None:
+                raise InputError("says what is to follow a reference; give one too", "output")
+        elif self.b is None:
+            raise InputError("a plant without b cannot follow one; give it b", "reference")
+        elif self.output is not None:
+            shape = (len(self.reference), self.states)
+            check_shape(self.output, shape, "output", "one row for each reference")
+        elif len(self.reference) != self.states:
+            example = [1] + [0] * (self.states - 1)
+            mend = f"list one for each, or say what follows it, such as output = {example}"
+            problem = f"has {len(self.reference)} entries for {self.states} states"
+            raise InputError(f"{problem}; {mend}", "reference")
 
     @property
     def states(self) -> int:  # type: ignore[override]
@@ -71,6 +101,12 @@ class Linear(Plant):
         return self.states
 
     def check(self) -> None:
+        if self.reference is not None:
+            with located("output"):
+                set_point_maps(self.linear_system())
+            if self.context.per_dimension and self.output is not None:
+                problem = "weighs each state, but tracking_error is taken on the outputs"
+                raise InputError(f"{problem}; use another context, or remove output", "context")
         super().check()
         if self.actions or error_growth(self.linear_system()) <= 1 + 1e-6:
             return
@@ -88,6 +124,8 @@ class Linear(Plant):
         system = LinearSystem(a, b, noise_cov)
         if self.sample_time is not None:
             system = _sampled(system, self.sample_time)
+        if self.reference is not None:
+            system = replace(system, output=np.array(self.output or np.eye(self.states)))
         if self.states > 1:
             return system
         values, probabilities = Gaussian().table()
@@ -97,7 +135,12 @@ class Linear(Plant):
         return float(np.trace(self.linear_system().noise_cov))
 
     def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
+        if self.start_state is None and self.reference is not None:
+            return np.tile(set_point_maps(self.linear_system())[0] @ self.target(0), (batch, 1))
         return np.full((batch, self.states), self.start_state or 0.0)
+
+    def target(self, slot: int) -> Array | None:
+        return np.array([signal.at(slot) for signal in self.reference]) if self.reference else None
 
     def bind_step(self, state: Array, action: Array, noise: Array | None) -> Call:
         system = self.linear_system()

@@ -3,12 +3,12 @@
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import PlainValidator, model_validator
 
 from cosim.errors import InputError
-from cosim.inputs.component import Component
+from cosim.inputs.component import Component, resolve
 from cosim.inputs.parameters import Column, File, Positive, Real, SlotsOrZero
 from cosim.inputs.tables import read_table
 
@@ -18,6 +18,14 @@ class Reference(Component):
 
     @abstractmethod
     def at(self, slot: int) -> float: ...
+
+
+def _reference(given: Any) -> Component:
+    is_number = isinstance(given, int | float) and not isinstance(given, bool)
+    return resolve(Reference, {"kind": "constant", "value": given} if is_number else given)
+
+
+ReferenceKey = Annotated[Reference, PlainValidator(_reference)]
 
 
 class Constant(Reference):

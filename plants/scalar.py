@@ -13,7 +13,7 @@ from cosim.inputs.component import one_of
 from cosim.inputs.parameters import NonNegative, Real
 from cosim.protocols.plant import ControllerKey, LinearSystem, Plant, default_kind
 from plants.noises import Noise
-from plants.references import Reference
+from plants.references import ReferenceKey
 
 
 @kernel
@@ -71,7 +71,7 @@ class Tracking(_ScalarPlant):
     """The factor on the state."""
     b: Real = 1.0
     """The factor on the action."""
-    reference: Annotated[Reference, one_of(Reference)] = default_kind("constant")
+    reference: ReferenceKey = default_kind("constant")
     """The signal to follow."""
 
     def _coefficients(self) -> tuple[float, float]:

@@ -1,24 +1,18 @@
 """The field's models, each from its scenario file, against closed forms and published values."""
 
+import re
+
 import pytest
 
 import cosim
-from helpers import EXAMPLES, assert_near, example
+from helpers import EXAMPLES, ROOT, assert_near, example
 
 SIMULATED = 0.005  # how well a reference from another simulation is known
-MODELS = {
-    "random-samples": ("age", [8]),
-    "periodic-samples": ("age", [7]),
-    "fifo-queue": ("age", [17.0909]),
-    "known-link-state": ("age", [7 / 3, 3.5046]),
-    "parallel-links": ("age", [1.43163]),
-    "no-feedback": ("age", [6.5, 6.5]),
-    "service-time": ("mse", [12.7167, 8.84]),
-    "harq": ("age", [2.12952]),
-    "event-trigger": ("uoi", [0.5]),
-    "remote-estimation": ("mse", [8.0608 / 3]),
-    "markov-source": ("aoii", [0.35 / 0.65, 1.238026]),
-}
+ROWS = re.findall(
+    r"\[([\w-]+)\]\(../examples/models/.*\| `(\w+)` \| (.*) \| (.*) \| .* \|",
+    (ROOT / "docs" / "models.md").read_text("utf-8"),
+)
+MODELS = {name: rest for name, *rest in ROWS}
 
 
 def model(name, overrides=None):
@@ -27,9 +21,10 @@ def model(name, overrides=None):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("models/*.toml")))
 def test_a_model_meets_its_reference(name):
-    metric, truths = MODELS[name]
-    for result, truth in zip(model(name), truths, strict=True):
-        assert_near(result.metrics[metric], truth)
+    metric, truths, ours = MODELS[name]
+    for result, truth, stated in zip(model(name), truths.split(";"), ours.split(";"), strict=True):
+        assert_near(result.metrics[metric], float(truth))
+        assert_near(result.metrics[metric], float(stated.partition("±")[0]))
         assert result.warnings == []
 
 

@@ -100,7 +100,8 @@ class Trace(Link):
 
     @cached_property
     def _delay_chances(self) -> Array:
-        return np.bincount(self._delays.clip(min=0).ravel()) / self._delays.size
+        counts = np.bincount(self._delays.ravel() - _LOST)[1:]
+        return counts / counts.sum() if counts.any() else np.ones(1)
 
     def delay_distribution(self) -> Array:
         return super().delay_distribution() if self.slot_duration is None else self._delay_chances

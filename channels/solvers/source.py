@@ -42,8 +42,8 @@ class Source:
 
 def sources_of(fleet: Fleet) -> list[Source]:
     """One for each plant entry, or an InputError that says which assumption fails."""
-    if (needs := fleet.unlike_the_papers_uplink()) or fleet.measure != "before":
-        raise InputError("needs " + (needs or 'measure = "before"'))
+    if needs := fleet.unlike_the_papers_errors():
+        raise InputError(f"needs {needs}")
     sources = [_source(plant) for plant in fleet.plants]
     for source, terminals in zip(sources, fleet.slices, strict=True):
         success = fleet.success[terminals].min()

@@ -57,7 +57,7 @@ def expected_window(subchannels: int, window: int) -> float:
 
 def meets_theorem_assumptions(fleet: Fleet) -> bool:
     """Whether Q' = (1 - D) Q + A with zero-mean A, independent weights and independent losses."""
-    if fleet.unlike_the_papers_uplink() or fleet.measure != "before" or not fleet.success.all():
+    if fleet.unlike_the_papers_errors() or not fleet.success.all():
         return False
     for plant in fleet.plants:
         system, weights = plant.linear_system(), plant.context.weight_chain()

@@ -112,6 +112,7 @@ def build_parser() -> Parser:
         choices=("controller", "scheduler", "both"),
         help="what --scenario trains (default: all that it can)",
     )
+    add("--with-age", action="store_true", help="let the controller read the estimate's age")
     add(
         "--iterations",
         type=_whole(1, 10**6),

@@ -6,7 +6,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable
 from dataclasses import asdict
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -59,23 +58,18 @@ def run_command(arguments: Namespace) -> str:
 
 
 def train_command(arguments: Namespace) -> str:
-    if arguments.scenario is None and (arguments.target or arguments.set):
-        raise InputError("--target and --set apply to a scenario; give --scenario too")
-    scenario = arguments.scenario and cosim.load(arguments.scenario, _assignments(arguments.set))
-
-    if find_spec("torch") is None:
-        raise InputError("training needs PyTorch; install uoi-cosim with the [train] extra")
-
-    from cosim.learning.plan import make_plan
-    from cosim.learning.run import train
     from cosim.output.terminal import format_results, warning_lines
 
-    plan = make_plan(scenario, arguments.target, arguments.iterations)
-    done = train(plan, arguments.out, arguments.seed)
+    options = _given(arguments, "out", "target", "with_age", "iterations", "seed")
+    done = cosim.train(arguments.scenario, _assignments(arguments.set), progress=True, **options)
     _warn(warning_lines(done.evaluation))
     heading = "On seeds used for neither training nor choosing the checkpoint:"
     return "\n".join(
-        [heading, format_results(done.evaluation), _wrote(arguments.out, done.curve_file)]
+        [
+            heading,
+            format_results(done.evaluation),
+            _wrote(arguments.out, arguments.out.with_name(done.curve_file.name)),
+        ]
     )
 
 
@@ -145,29 +139,14 @@ def animate_command(arguments: Namespace) -> str:
 
 
 def identify_command(arguments: Namespace) -> str:
-    from controllers.identification import identify
-    from cosim.inputs.files import check_writable, write_atomically
-    from cosim.learning.logs import log_from_file, log_from_rollouts
     from cosim.output.terminal import format_table
 
-    source = Path(arguments.source)
-    check_writable(arguments.out)
-    if source.is_file() or source.suffix.lower() in (".csv", ".tsv", ".txt") or arguments.state:
-        log = log_from_file(source, arguments.state, arguments.action, arguments.episode)
-    else:
-        options = _assignments(arguments.option)
-        log = log_from_rollouts(arguments.source, options, arguments.steps, arguments.seed)
-    fit = identify(log, arguments.degree, arguments.horizon)
-    errors = [
-        {"steps": steps, "identified": error, "hold": fit.hold_errors[steps]}
-        for steps, error in fit.errors.items()
-    ]
-    facts = {"degree": fit.degree, "rows": len(log.states), "held_out_rms_error": errors}
-    write_atomically(
-        arguments.out, fit.model.encode(facts | {"source": source.name, "seed": arguments.seed})
-    )
+    names = ("out", "state", "action", "episode", "degree", "horizon", "steps", "seed")
+    options = _assignments(arguments.option)
+    fit = cosim.identify(arguments.source, options=options, **_given(arguments, *names))
     if arguments.json:
-        return json.dumps(facts)
+        return json.dumps(fit.facts())
+    errors = fit.facts()["held_out_rms_error"]
     table = format_table([{name: f"{value:.4g}" for name, value in row.items()} for row in errors])
     heading = f"A polynomial of degree {fit.degree}. Root mean square error on held-out data:"
     return "\n".join([heading, table, _wrote(arguments.out)])

@@ -17,7 +17,12 @@ class Regulator:
 
     riccati: Array
     gain: Array
-    error_cost: Array
+    curvature: Array
+    """R + B'PB: the cost of departing from that law."""
+
+    @property
+    def error_cost(self) -> Array:
+        return self.gain.T @ self.curvature @ self.gain
 
 
 def solve_regulator(a: Array, b: Array, q: Array, r: Array) -> Regulator:
@@ -31,7 +36,7 @@ def solve_regulator(a: Array, b: Array, q: Array, r: Array) -> Regulator:
         curvature = r + b.T @ riccati @ b
         gain = np.linalg.solve(curvature, b.T @ riccati @ a)
         if spectral_radius(a - b @ gain) < 1:
-            return Regulator(riccati, gain, gain.T @ curvature @ gain)
+            return Regulator(riccati, gain, curvature)
     except (np.linalg.LinAlgError, ValueError):
         pass
     raise InputError(

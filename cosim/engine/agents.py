@@ -9,6 +9,7 @@ from cosim import metrics
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.stages import Call, Stage, nothing
 from cosim.engine.block import Block
+from cosim.engine.plant_loop import PlantLoop
 from cosim.errors import InputError
 from cosim.protocols.loop import Controller, ControllerView
 from cosim.protocols.scheduler import Assignment, Scheduler, SchedulerView
@@ -31,10 +32,16 @@ class OutsideAssigner(Scheduler):
 
 
 class OutsideController(Controller):
-    """The agent writes to the loop's `action` at BEFORE_CONTROL."""
+    """The agent writes to the loop's `command` at BEFORE_CONTROL."""
 
     def start(self, view: ControllerView) -> Call:
         return Stage(nothing, zeros(len(view.estimate), view.plant.actions))
+
+
+def controller_inputs(loop: PlantLoop, with_age: bool) -> Array:
+    """What a network would be given at BEFORE_CONTROL, whatever the loop's own law reads."""
+    age = loop.terminals.age[:, None] - 1 + loop.timing.lead
+    return np.hstack([loop.basis, age]) if with_age else loop.basis.copy()
 
 
 def changed(point: Point, overrides: dict[str, Any]) -> Point:
@@ -45,8 +52,8 @@ def check_outside_control(point: Point) -> None:
     plant = point.scenario.plants[0]
     if not plant.actions:
         raise InputError(f"{plant.title} takes no actions, so it has no controller", "plants.0")
-    if plant.actuator == "buffer" and point.scenario.downlink is not None:
-        mend = "use the actuator zero or hold"
+    if point.timing(plant).entries > 1:
+        mend = "use the actuator zero or hold, and a downlink whose delay is constant"
         raise InputError(
             f"an outside agent cannot plan future actions; {mend}", "plants.0.actuator"
         )

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from cosim.compute.arrays import read_only
-from cosim.compute.stages import Call, Clock, chain, nothing
+from cosim.compute.stages import Call, Clock, View, chain, nothing
 from cosim.compute.streams import Stream
-from cosim.engine.channel import start_channel
-from cosim.engine.downlink import Actuator
+from cosim.engine.downlink.assembly import Downlink
 from cosim.engine.episodes import Episodes, Retirement
 from cosim.engine.meters import Meters, bind_control_cost
 from cosim.engine.plant_loop import PlantLoop
@@ -16,7 +15,7 @@ from cosim.engine.terminals import Terminals, Totals
 from cosim.engine.uplink.assembly import Uplink, is_mirrored
 from cosim.engine.uplink.decisions import start_scheduler
 from cosim.protocols.link import LinkView
-from cosim.protocols.plant import EpisodicPlant
+from cosim.protocols.plant import EpisodicPlant, Plant
 from cosim.protocols.scheduler import LoopView, Scheduler, SchedulerView
 from cosim.scenario.points import Point
 
@@ -31,14 +30,8 @@ class Block:
         self.clock, self.stream = Clock(), Stream(point.scenario.seed).child(index)
         self.terminals = Terminals.create(*self.shape, mirrored=is_mirrored(self.fleet, scheduler))
         self.totals, self.episode_totals = Totals(*self.shape), Totals(*self.shape)
-        self.loops = [
-            PlantLoop(
-                plant, span, self.terminals, self.totals, self.clock, self.stream.child(entry)
-            )
-            for entry, (plant, span) in enumerate(
-                zip(self.fleet.plants, self.fleet.slices, strict=True)
-            )
-        ]
+        entries = enumerate(zip(self.fleet.plants, self.fleet.slices, strict=True))
+        self.loops = [self._start_loop(entry, plant, span) for entry, (plant, span) in entries]
         measured = range(point.warmup, point.warmup + point.scenario.slots)
         self.episodes = [
             Episodes(loop, loop.plant, measured, self.episode_totals)
@@ -47,6 +40,7 @@ class Block:
         ]
         link_view = self._link_view("link", self.fleet.signalling.knowledge)
         self.uplink = Uplink(self.fleet, scheduler, self.loops, self.terminals, link_view)
+        self.downlink = Downlink(point.scenario.downlink, self.loops, self._link_view("downlink"))
         self.view = self._scheduler_view()
         self.decision = start_scheduler(scheduler, self.view)
         self._until_pause = self._bind_slot()
@@ -54,7 +48,8 @@ class Block:
 
     def _bind_slot(self) -> tuple[Call, Call, Call]:
         """A slot, cut at the pauses in which a trace is recorded or an outside agent acts."""
-        loops, uplink, (count_idle, wake) = self.loops, self.uplink, self._bind_retirement()
+        loops, uplink, downlink = self.loops, self.uplink, self.downlink
+        count_idle, wake = self._bind_retirement()
         meters = [Meters(path, self.fleet.measure == "after") for path in uplink.paths]
         # 1. Weights and links move, and samples arise. Each terminal weighs what it knows.
         prepare = chain(count_idle, *(loop.advance_context for loop in loops), uplink.prepare)
@@ -62,18 +57,20 @@ class Block:
         # 2. The scheduler picks who transmits.
         schedule = self.decision.run
         # 3. Packets leave, are lost or arrive, and acknowledgements come back.
-        transmit = uplink.bind_transmission(self.decision, self.totals)
+        transmit = chain(uplink.bind_transmission(self.decision, self.totals), downlink.revise)
         observe_again = chain(*(meter.after_sending for meter in meters))
-        # 4. The controller acts on its estimate.
-        control = chain(*(loop.control for loop in loops), self._bind_downlink())
+        # 4. The controller acts on its estimate, and the command crosses the downlink.
+        foresee = chain(downlink.foresee, *(loop.law.bind_view(loop.timing.lead) for loop in loops))
+        control = chain(*(loop.law.act for loop in loops), downlink.carry)
         charge = chain(*map(bind_control_cost, loops))
         # 5. The plant steps with noise, and the predictions without. Finished episodes restart.
-        step = chain(*(loop.step for loop in loops), uplink.step)
-        restart = chain(*(episodes.finish for episodes in self.episodes), uplink.restart, wake)
+        step = chain(*(loop.step for loop in loops), uplink.step, downlink.step)
+        finish = chain(*(episodes.finish for episodes in self.episodes))
+        end = chain(finish, uplink.restart, downlink.end_slot, wake, self.clock.bind_tick())
         return (
             chain(prepare, observe),
-            chain(schedule, transmit, observe_again),
-            chain(control, charge, step, restart, self.clock.bind_tick()),
+            chain(schedule, transmit, observe_again, foresee),
+            chain(control, charge, step, end),
         )
 
     def play(self, slots: int) -> None:
@@ -94,6 +91,10 @@ class Block:
     def measured(self) -> set[str]:
         """The names of all totals; those that are metrics are listed in `cosim.metrics`."""
         return {*self.totals.sums, *self.episode_totals.sums}
+
+    def _start_loop(self, entry: int, plant: Plant, span: slice) -> PlantLoop:
+        view = View(self.clock, self.stream.child(entry))
+        return PlantLoop(plant, span, self.point.timing(plant), self.terminals, self.totals, view)
 
     def _scheduler_view(self) -> SchedulerView:
         loops, terminals, uplink = [], self.terminals, self.uplink
@@ -123,14 +124,6 @@ class Block:
     def _link_view(self, purpose: str, knowledge: str = "none") -> LinkView:
         attempt = read_only(self.terminals.attempt)
         return LinkView(self.clock, self.stream.child(purpose), *self.shape, attempt, knowledge)
-
-    def _bind_downlink(self) -> Call:
-        link = self.point.scenario.downlink
-        if link is None:
-            return nothing
-        channel = start_channel(link, self._link_view("downlink"))
-        actuators = [Actuator(loop, channel.good) for loop in self.loops if loop.plant.actions]
-        return chain(channel.move, *(actuator.apply for actuator in actuators))
 
     def _bind_retirement(self) -> tuple[Call, Call]:
         if not any(episodes.retires for episodes in self.episodes):

@@ -7,7 +7,9 @@ import numpy as np
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.products import quadratic_form
+from cosim.compute.signals import by_slot
 from cosim.compute.stages import Call, as_stage, chain, nothing
+from cosim.control_theory.tracking import SetPoints
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.paths import Path
 
@@ -155,8 +157,12 @@ def _bind_tracking_error(loop: PlantLoop) -> Call:
     if loop.plant.target(0) is None:
         return nothing
 
+    system = loop.plant.linear_system()
+    output = np.eye(loop.plant.states) if system is None or system.output is None else system.output
+
     def value() -> Array:
-        return (loop.weight * (loop.state - loop.plant.target(loop.clock.slot)) ** 2).sum(axis=1)
+        miss = np.einsum("bd,md->bm", loop.state, output) - loop.plant.target(loop.clock.slot)
+        return (loop.weight * miss**2).sum(axis=1)
 
     return _bind_sum(loop, "tracking_error", value)
 
@@ -167,11 +173,29 @@ def _add_pair(one: Array, other: Array, active: Array, total: Array) -> None:
         total[i] += one[i] + other[i] if active[i] else 0.0
 
 
+def _bind_departures(loop: PlantLoop) -> tuple[Call, Array, Array]:
+    """The state and the action, less their set points if there are any."""
+    if (set_points := SetPoints.of(loop.plant)) is None:
+        return nothing, loop.state, loop.action
+    state, action = zeros(*loop.state.shape), zeros(*loop.action.shape)
+    set_point = by_slot(lambda slots: np.hstack(set_points.over(slots)))
+
+    def centre() -> None:
+        row = set_point(loop.clock.slot)
+        np.subtract(loop.state, row[: loop.plant.states], out=state)
+        np.subtract(loop.action, row[loop.plant.states :], out=action)
+
+    return centre, state, action
+
+
 def bind_control_cost(loop: PlantLoop) -> Call:
     cost = loop.plant.cost
     if cost is None:
         return nothing
-    on_state = quadratic_form(np.array(cost.q), loop.state)
-    on_action = quadratic_form(np.array(cost.r), loop.action)
+    centre, state, action = _bind_departures(loop)
+    on_state = quadratic_form(np.array(cost.q), state)
+    on_action = quadratic_form(np.array(cost.r), action)
     terms, total = (on_state.output, on_action.output), loop.total("control_cost")
-    return chain(on_state.run, on_action.run, bind(_add_pair, *terms, loop.terminals.active, total))
+    return chain(
+        centre, on_state.run, on_action.run, bind(_add_pair, *terms, loop.terminals.active, total)
+    )

@@ -2,13 +2,15 @@
 
 from cosim.compute.arrays import Array, read_only, zeros
 from cosim.compute.products import bind_copy
-from cosim.compute.stages import Call, Clock, Stage, as_stage, chain, nothing
-from cosim.compute.streams import Stream
+from cosim.compute.stages import Call, Stage, View, as_stage, chain, nothing
 from cosim.engine.frames import start_frame
+from cosim.engine.history import History
+from cosim.engine.law import Law
 from cosim.engine.terminals import Terminals, Totals
 from cosim.errors import blamed_on
-from cosim.protocols.loop import ContextView, ControllerView
-from cosim.protocols.plant import Plant, PlantInputs
+from cosim.protocols.loop import ContextView
+from cosim.protocols.plant import Plant, PlantInputs, raw_outputs_of
+from cosim.scenario.timing import Timing
 
 
 class PlantLoop:
@@ -18,18 +20,24 @@ class PlantLoop:
         self,
         plant: Plant,
         span: slice,
+        timing: Timing,
         terminals: Terminals,
         totals: Totals,
-        clock: Clock,
-        stream: Stream,
+        view: View,
     ) -> None:
-        self.plant, self.span, self.clock, self.stream = plant, span, clock, stream
+        self.plant, self.span, self.timing = plant, span, timing
+        self.clock, self.stream = clock, stream = view.clock, view.stream
         self.terminals, self._totals = terminals.part(span), totals
         batch = self.terminals.age.size
 
         self.estimate = zeros(batch, plant.states)
-        command = self.start_controller(self.estimate, clock, stream.child("controller"))
-        self.control, self.action = command.run, command.output
+        self.basis = zeros(batch, plant.states) if timing.lead else self.estimate
+        """The estimate for the first slot that a command can reach."""
+        self.law = Law(plant, self.basis, self.terminals.age, clock, stream.child("controller"))
+        self.command = self.law.output
+        self.action = self.command if timing.downlink is None else zeros(batch, plant.actions)
+        self.assumed = self.action if timing.knows_actions else zeros(batch, plant.actions)
+        """The action that the controller takes to have been applied."""
 
         self.finished = zeros(batch, dtype=bool)
         with blamed_on(plant.title):
@@ -41,13 +49,16 @@ class PlantLoop:
         sensed = Stage(nothing, self.state)
         if plant.sensor is not None:
             sensed = plant.sensor.start(plant, self.state, self.action, stream.child("sensor"))
-        self.measurement = sensed.output
-
+        self.measurement, is_raw = sensed.output, raw_outputs_of(plant) is not None
         recentre, self.prediction = start_frame(
-            plant, self.state, self.measurement, self.estimate, self.action
+            plant,
+            self.state,
+            self.state if is_raw else self.measurement,
+            self.estimate,
+            self.assumed,
         )
-        predict = self.prediction.bind_step(self.estimate)
-        self.step = chain(recentre, self.run.step, sensed.run, predict)
+        self.history = History(clock, timing.memory, self.prediction.drive)
+        self.step = chain(recentre, self.run.step, sensed.run, self.history.record)
         self.weight, self.next_weight, self.advance_context = self._start_context()
 
     def total(self, name: str, dtype: type = float) -> Array:
@@ -56,16 +67,6 @@ class PlantLoop:
     def measured_weight(self, after: bool) -> Array:
         """The weights of the next measuring point, as the scheduler decides."""
         return self.weight if after else self.next_weight
-
-    def start_controller(self, estimate: Array, clock: Clock, stream: Stream) -> Stage:
-        """The action that the plant would apply for an estimate."""
-        plant, action = self.plant, zeros(len(estimate), self.plant.actions)
-        if plant.controller is None:
-            return Stage(nothing, action)
-        with blamed_on(plant.controller.title):
-            law = plant.controller.start(ControllerView(clock, stream, plant, read_only(estimate)))
-        stage = as_stage(law, action, plant.controller.title)
-        return Stage(chain(stage.run, plant.bind_actuation(stage.output)), stage.output)
 
     def _start_context(self) -> tuple[Array, Array, Call]:
         context, batch = self.plant.context, len(self.state)

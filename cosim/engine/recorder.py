@@ -40,6 +40,10 @@ def record(block: Block, slots: int) -> dict[str, Array]:
             _keep_truth(columns, block, block.terminals.age[0] - 1)
         _keep_traffic(columns, block)
         block.play_until(END_OF_SLOT)
+        for loop in block.loops:
+            columns.keep_batch("action", loop.action, loop.span)
+            if not loop.timing.knows_actions:
+                columns.keep_batch("assumed_action", loop.assumed, loop.span)
         for episodes in block.episodes:
             columns.keep_batch("failed", episodes.failures(), episodes.loop.span)
     return columns.kept

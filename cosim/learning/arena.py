@@ -9,7 +9,13 @@ from channels.schedulers.learned import ERROR_LENGTH, after_delivery, features
 from channels.schedulers.uoi import Uoi
 from controllers.training import Experience, Law, Recipe
 from cosim.compute.arrays import Array, flat
-from cosim.engine.agents import OutsideController, OutsideScheduler, Rewards, changed
+from cosim.engine.agents import (
+    OutsideController,
+    OutsideScheduler,
+    Rewards,
+    changed,
+    controller_inputs,
+)
 from cosim.engine.block import BEFORE_CONTROL, BEFORE_SCHEDULING, END_OF_SLOT, Block
 from cosim.errors import InputError
 from cosim.protocols.scheduler import Scheduler
@@ -30,13 +36,12 @@ class BlockArena:
         if recipe.controller:
             point = changed(point, {"plants.0.controller": OutsideController()})
         scheduler = OutsideScheduler() if recipe.scheduler else self.usual
-        self.live = _Player(Block(point, scheduler, 0, self.replications))
+        self.live = _Player(Block(point, scheduler, 0, self.replications), recipe.with_age)
         self.episodic = self.live.episodic
 
     def demonstrate(self, slots: int) -> Experience:
-        # Without a downlink, the action applied is the one that the controller chose.
-        block = Block(changed(self.point, {"downlink": None}), self.usual, 1, self.replications)
-        shown = _Player(block).play(slots, None, None)
+        block = Block(self.point, self.usual, 1, self.replications)
+        shown = _Player(block, self.live.with_age).play(slots, None, None)
         if not block.episodes:
             self.live.rescue_above = float(np.quantile(shown.features[..., ERROR_LENGTH], 0.999))
         return shown
@@ -46,8 +51,8 @@ class BlockArena:
 
 
 class _Player:
-    def __init__(self, block: Block) -> None:
-        self.block, self.rewards = block, Rewards(block, None)
+    def __init__(self, block: Block, with_age: bool) -> None:
+        self.block, self.with_age, self.rewards = block, with_age, Rewards(block, None)
         # A failure costs 1 and play goes on. Only a return ends with its episode.
         self.episodic = self.rewards.metric == "episode_return"
         self.features = [features(block.view, loop) for loop in block.view.loops]
@@ -89,12 +94,15 @@ class _Player:
         block, loop = self.block, self.block.loops[0]
         columns = defaultdict(list)
         for _ in range(slots):
-            step = self.seen | {"estimate": np.concatenate([part.estimate for part in block.loops])}
+            inputs = np.concatenate(
+                [controller_inputs(part, self.with_age) for part in block.loops]
+            )
+            step = self.seen | {"estimate": inputs}
             if law is not None:
-                loop.action[:] = chosen = law(loop.estimate)
+                loop.command[:] = chosen = law(inputs)
             block.play_until(END_OF_SLOT)
             if law is None:
-                chosen = loop.action > 0 if loop.plant.choices == 2 else loop.action.copy()
+                chosen = loop.command > 0 if loop.plant.choices == 2 else loop.command.copy()
             step["action"] = (
                 chosen if len(block.loops) == 1 else np.zeros((math.prod(block.shape), 0))
             )

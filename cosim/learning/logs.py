@@ -1,5 +1,6 @@
 """`cosim identify`: the data that a predictor is fitted to, from rollouts or a CSV log."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,16 +16,33 @@ from cosim.inputs.tables import read_table
 from plants.gymnasium_env import GymnasiumPlant
 
 
-def log_from_rollouts(env_id: str, options: dict[str, Any], steps: int, seed: int) -> Log:
-    plant = validated(GymnasiumPlant, {"id": env_id, "options": options})
-    return Log(*plant.random_rollouts(steps, seed))
+def log_of(
+    source: Any,
+    state: Sequence[str],
+    action: Sequence[str],
+    episode: str | None,
+    options: dict[str, Any],
+    steps: int,
+    seed: int,
+) -> tuple[str, Log]:
+    """The source's name, and its data."""
+    if hasattr(source, "to_csv"):
+        file = InputFile(Path("the DataFrame"), source.to_csv(index=False).encode())
+        return file.path.name, _from_file(file, state, action, episode)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError("the source should be a Gymnasium id, a CSV file or a DataFrame")
+    path = Path(source)
+    if path.is_file() or path.suffix.lower() in (".csv", ".tsv", ".txt") or state:
+        return path.name, _from_file(InputFile.read(path), state, action, episode)
+    plant = validated(GymnasiumPlant, {"id": os.fspath(source), "options": options})
+    return path.name, Log(*plant.random_rollouts(steps, seed))
 
 
-def log_from_file(
-    path: Path, state: Sequence[str], action: Sequence[str], episode: str | None
+def _from_file(
+    file: InputFile, state: Sequence[str], action: Sequence[str], episode: str | None
 ) -> Log:
     """Columns go by name, or by number if the file has no header."""
-    table = read_table(InputFile.read(path))
+    table = read_table(file)
 
     def find(name: str) -> int:
         return table.find(int(name) if name.isdecimal() and not table.headers else name)

@@ -1,19 +1,22 @@
-"""What a training run trains, and on which fleets."""
+"""What a training run trains, by which method, and on which fleets."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+from controllers.descent import Descent
 from controllers.training import Recipe
 from cosim.engine.agents import changed, check_outside_control
-from cosim.errors import InputError, located
+from cosim.errors import InputError, located, unknown
 from cosim.inputs.files import InputFile
+from cosim.protocols.plant import EpisodicPlant
 from cosim.scenario.loading import load
 from cosim.scenario.model import Scenario
 from cosim.scenario.points import Point, count_points, points
 
 MAX_POINTS = 16
 MAX_TERMINALS = 4096
+TARGETS = ("controller", "scheduler", "both")
 _OTHER_SIZES = (0.5, 1.5)
 _FULLY_OBSERVED = {
     "slots": 2000,
@@ -24,46 +27,74 @@ _FULLY_OBSERVED = {
 
 
 @dataclass(frozen=True)
-class Plan:
-    scenario: Scenario
-    recipe: Recipe
+class Course:
+    """One method on some fleets. A later course starts from what an earlier one has trained."""
+
+    recipe: Recipe | Descent
     lessons: list[Point]
 
-    def overrides(self, policy: InputFile) -> dict[str, Any]:
-        """What puts a trained policy into the scenario."""
-        learned = [{"kind": "learned", "path": policy}]
-        schedulers = learned if self.recipe.scheduler else self.scenario.schedulers[:1]
-        controller = {"plants.0.controller": {"kind": "mlp", "path": policy}}
-        return {
-            "record": 0,
-            "schedulers": schedulers,
-            **(controller if self.recipe.controller else {}),
-        }
+
+@dataclass(frozen=True)
+class Plan:
+    scenario: Scenario
+    courses: list[Course]
+    with_age: bool
 
 
-def make_plan(scenario: Scenario | None, target: str | None, iterations: int | None) -> Plan:
+def using(policy: InputFile, roles: list[str], scenario: Scenario) -> dict[str, Any]:
+    """The overrides that put a policy's networks into a scenario."""
+    learned = [{"kind": "learned", "path": policy}]
+    controller = {"plants.0.controller": {"kind": "mlp", "path": policy}}
+    return {
+        "record": 0,
+        "schedulers": learned if "scheduler" in roles else scenario.schedulers[:1],
+        **(controller if "controller" in roles else {}),
+    }
+
+
+def make_plan(
+    scenario: Scenario | None, target: str | None, iterations: int | None, with_age: bool
+) -> Plan:
     """Without a scenario: the fully observed CartPole, from scratch."""
+    recipes: list[Recipe | Descent]
     if scenario is None:
         scenario = load(_FULLY_OBSERVED)
-        recipe = Recipe(
-            controller=True, scheduler=False, iterations=32, warm_start=False, trace_decay=0.9
-        )
+        recipes = [Recipe(True, False, iterations=32, warm_start=False, trace_decay=0.9)]
     else:
-        target = target or ("both" if _has_one_controller(scenario) else "scheduler")
-        recipe = Recipe(
-            controller=target != "scheduler", scheduler=target != "controller", iterations=160
-        )
+        recipes = _recipes(scenario, target, with_age)
     with located(file=scenario._file):
         if count_points(scenario) > MAX_POINTS:
             raise InputError(f"training takes at most {MAX_POINTS} points; sweep fewer", "sweep")
-        lessons = [_checked(point, recipe) for point in points(scenario)]
-        plants = [plant for point in lessons for plant in point.scenario.plants]
-        if len({(plant.states, plant.actions) for plant in plants}) > 1:
-            problem = "one network serves all plants, but their states or actions differ in number"
-            raise InputError(f"{problem}; train for one kind at a time", "plants")
-    if recipe.scheduler and not scenario.sweep:
+        courses = [
+            Course(replace(r, iterations=iterations or r.iterations), _lessons(scenario, r))
+            for r in recipes
+        ]
+    return Plan(scenario, courses, with_age)
+
+
+def _recipes(scenario: Scenario, target: str | None, with_age: bool) -> list[Recipe | Descent]:
+    if target not in (None, *TARGETS):
+        raise InputError(unknown("target", target, TARGETS), "--target")
+    target = target or ("both" if _has_one_controller(scenario) else "scheduler")
+    controller, scheduler = target != "scheduler", target != "controller"
+    if with_age and not controller:
+        raise InputError("is an input of the controller; train that too", "--with-age")
+    plant = scenario.plants[0]
+    has_gradient = plant.cost and plant.has_equations and not isinstance(plant, EpisodicPlant)
+    if not (controller and has_gradient and not plant.choices):
+        return [Recipe(controller, scheduler, iterations=160, with_age=with_age)]
+    return [Descent(with_age=with_age), *[Recipe(False, True, iterations=80)] * scheduler]
+
+
+def _lessons(scenario: Scenario, recipe: Recipe | Descent) -> list[Point]:
+    lessons = [_checked(point, recipe) for point in points(scenario)]
+    plants = [plant for point in lessons for plant in point.scenario.plants]
+    if len({(plant.states, plant.actions) for plant in plants}) > 1:
+        problem = "one network serves all plants, but their states or actions differ in number"
+        raise InputError(f"{problem}; train for one kind at a time", "plants")
+    if isinstance(recipe, Recipe) and recipe.scheduler and not scenario.sweep:
         lessons += _other_sizes(lessons[0], recipe)
-    return Plan(scenario, replace(recipe, iterations=iterations or recipe.iterations), lessons)
+    return lessons
 
 
 def _has_one_controller(scenario: Scenario) -> bool:
@@ -71,15 +102,18 @@ def _has_one_controller(scenario: Scenario) -> bool:
     return not others and first.actions > 0 and first.target(0) is None
 
 
-def _checked(point: Point, recipe: Recipe) -> Point:
-    (changed(point, {"schedulers": ["uoi"]}) if recipe.scheduler else point).check()
+def _checked(point: Point, recipe: Recipe | Descent) -> Point:
+    schedules = isinstance(recipe, Recipe) and recipe.scheduler
+    (changed(point, {"schedulers": ["uoi"]}) if schedules else point).check()
     if point.fleet.terminals > MAX_TERMINALS:
         raise InputError(f"training takes at most {MAX_TERMINALS:,} terminals; use fewer", "plants")
-    if recipe.controller:
+    if isinstance(recipe, Recipe) and recipe.controller:
         check_outside_control(point)
-        if not _has_one_controller(point.scenario):
-            problem = "a controller is trained for one plant entry without a reference"
-            raise InputError(f"{problem}; use --target scheduler", "plants")
+    if (isinstance(recipe, Descent) or recipe.controller) and not _has_one_controller(
+        point.scenario
+    ):
+        problem = "a controller is trained for one plant entry without a reference"
+        raise InputError(f"{problem}; use --target scheduler", "plants")
     return point
 
 

@@ -1,63 +1,147 @@
 """A training run: learning, choosing a checkpoint, judging it, and writing the files."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 
-from controllers.training import Trainer
+from controllers.descent import Descent, DescentTrainer, Recording
+from controllers.training import Recipe, Trainer
 from cosim import metrics
 from cosim.engine.agents import changed
 from cosim.errors import InputError, located
 from cosim.inputs.files import InputFile, check_writable, write_atomically
 from cosim.learning.arena import BlockArena
-from cosim.learning.plan import Plan
-from cosim.networks.perceptron import encode_policy
+from cosim.learning.outcomes import Training
+from cosim.learning.plan import Course, Plan, using
+from cosim.learning.recordings import loop_model, record_loop
+from cosim.networks.perceptron import Perceptron, encode_policy
 from cosim.output.plots import save_learning_curve
-from cosim.results.model import Results
 from cosim.scenario.identity import to_data
+from cosim.scenario.points import Point
 from cosim.study.progress import progress_bar
 from cosim.study.runner import run
 
 _CHECKPOINTS = 10
 # Added to the seed: far above any that a scenario is likely to use, and apart from each other.
 _TRAINING, _CHOOSING, _JUDGING = 2**40, 2 * 2**40, 3 * 2**40
-
-
-@dataclass(frozen=True)
-class Training:
-    curve_file: Path
-    evaluation: Results
+_ALGORITHMS = {Descent: "gradient descent through the plant", Recipe: "actor-critic (PPO)"}
 
 
 @dataclass(frozen=True)
 class _Checkpoint:
     iteration: int
-    policy: InputFile
+    networks: dict[str, Perceptron]
     metric: str
     score: float
 
 
-def train(plan: Plan, out: Path, seed: int) -> Training:
-    check_writable(out)
-    with _repeatable(seed), located(file=plan.scenario._file):
-        checkpoints = list(_learn(plan, out, seed))
-    metric = checkpoints[0].metric
-    sign = metrics.direction(metric)
+class TrainingRun:
+    def __init__(self, plan: Plan, out: Path, seed: int, progress: bool) -> None:
+        self.plan, self.out, self.seed, self.progress = plan, out, seed, progress
+
+    def finish(self) -> Training:
+        check_writable(self.out)
+        checkpoints: list[_Checkpoint] = []
+        best = _Checkpoint(0, {}, "", math.nan)
+        with _repeatable(self.seed), located(file=self.plan.scenario._file):
+            for course in self.plan.courses:
+                first = checkpoints[-1].iteration + 1 if checkpoints else 0
+                found = list(self._learn(course, best.networks, first))
+                best, checkpoints = _best(found), checkpoints + found
+        policy = self._policy(best.networks, self._notes(best.iteration))
+        write_atomically(self.out, policy.content)
+        curve_file = self.out.with_name(f"{self.out.stem}-learning-curve.png")
+        save_learning_curve({c.iteration: c.score for c in checkpoints}, best.metric, curve_file)
+        judged = using(policy, list(best.networks), self.plan.scenario)
+        evaluation = run(self.plan.scenario, judged | {"seed": _JUDGING + self.seed})
+        return Training(self.out, curve_file, evaluation)
+
+    def _policy(self, networks: dict[str, Perceptron], notes: dict[str, Any]) -> InputFile:
+        return InputFile(self.out, encode_policy(networks, notes, self.plan.with_age))
+
+    def _with(self, networks: dict[str, Perceptron], point: Point) -> Point:
+        if not networks:
+            return point
+        return changed(point, using(self._policy(networks, {}), list(networks), point.scenario))
+
+    def _notes(self, iteration: int) -> dict[str, Any]:
+        scenario = self.plan.scenario
+        *earlier, last = (
+            {
+                "algorithm": _ALGORITHMS[type(course.recipe)],
+                **asdict(course.recipe),
+                "terminals": [point.fleet.terminals for point in course.lessons],
+            }
+            for course in self.plan.courses
+        )
+        return last | {
+            "earlier": earlier,
+            "seed": self.seed,
+            "checkpoint": iteration,
+            "scenario": to_data(scenario, scenario._folder),
+            "versions": {name: version(name) for name in ("uoi-cosim", "torch")},
+        }
+
+    def _trainer(self, course: Course, trained: dict[str, Perceptron]) -> Trainer | DescentTrainer:
+        recipe, seeded = course.recipe, {"seed": _TRAINING + self.seed}
+        lessons = [self._with(trained, changed(point, seeded)) for point in course.lessons]
+        if not isinstance(recipe, Descent):
+            return Trainer([BlockArena(p, recipe, 1 / len(lessons)) for p in lessons], recipe)
+        blocks = itertools.count()
+
+        def record(network: Perceptron | None) -> list[Recording]:
+            networks = {} if network is None else {"controller": network}
+            found = [record_loop(self._with(networks, p), next(blocks), recipe) for p in lessons]
+            if network is None and not all(np.abs(part.state).max() < 1e15 for part in found):
+                raise InputError("the loops diverge; start from a scenario that is stable")
+            return found
+
+        return DescentTrainer([loop_model(point) for point in lessons], record, recipe)
+
+    def _learn(
+        self, course: Course, trained: dict[str, Perceptron], first: int
+    ) -> Iterator[_Checkpoint]:
+        trainer, iterations = self._trainer(course, trained), course.recipe.iterations
+        spacing = math.ceil(iterations / _CHECKPOINTS)
+        with progress_bar(self.progress, total=iterations, desc="training") as bar:
+            for iteration in range(iterations + 1):
+                if iteration > 0:
+                    trainer.improve()
+                    bar.update()
+                if iteration % spacing == 0 or iteration == iterations:
+                    networks = trained | trainer.networks()
+                    metric, score = self._score(course, networks)
+                    shown = f"{score:.4g}" if math.isfinite(score) else "diverged"
+                    bar.set_postfix({metric: shown}, False)
+                    yield _Checkpoint(first + iteration, networks, metric, score)
+
+    def _score(self, course: Course, networks: dict[str, Perceptron]) -> tuple[str, float]:
+        scenario = self.plan.scenario
+        sizes = {
+            "slots": min(scenario.slots, 2000),
+            "replications": min(scenario.replications, 512),
+        }
+        sizes["seed"] = _CHOOSING + self.seed
+        results = [run(self._with(networks, point).scenario, sizes) for point in course.lessons]
+        metric = results[0].headline
+        found = [part[0].metrics.get(metric) for part in results]
+        return metric, float(np.mean([e.mean if e else math.nan for e in found]))
+
+
+def _best(checkpoints: list[_Checkpoint]) -> _Checkpoint:
+    sign = metrics.direction(checkpoints[0].metric)
     finite = [checkpoint for checkpoint in checkpoints if math.isfinite(checkpoint.score)]
     if not finite:
         raise InputError("every checkpoint diverged; start from a scenario that is stable")
-    best = max(finite, key=lambda checkpoint: (sign * checkpoint.score, checkpoint.iteration))
-    write_atomically(out, best.policy.content)
-    curve_file = out.with_name(f"{out.stem}-learning-curve.png")
-    save_learning_curve({c.iteration: c.score for c in checkpoints}, metric, curve_file)
-    return Training(
-        curve_file, run(plan.scenario, plan.overrides(best.policy) | {"seed": _JUDGING + seed})
-    )
+    return max(finite, key=lambda checkpoint: (sign * checkpoint.score, checkpoint.iteration))
 
 
 @contextmanager
@@ -70,36 +154,3 @@ def _repeatable(seed: int) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(threads)
-
-
-def _learn(plan: Plan, out: Path, seed: int) -> Iterator[_Checkpoint]:
-    scenario, recipe = plan.scenario, plan.recipe
-    notes = {
-        "algorithm": "actor-critic (PPO)",
-        **asdict(recipe),
-        "seed": seed,
-        "scenario": to_data(scenario, scenario._folder),
-        "terminals": [point.fleet.terminals for point in plan.lessons],
-        "versions": {name: version(name) for name in ("uoi-cosim", "torch")},
-    }
-    lessons = [changed(point, {"seed": _TRAINING + seed}) for point in plan.lessons]
-    trainer = Trainer([BlockArena(point, recipe, 1 / len(lessons)) for point in lessons], recipe)
-    sizes = {"slots": min(scenario.slots, 2000), "replications": min(scenario.replications, 512)}
-    spacing = math.ceil(recipe.iterations / _CHECKPOINTS)
-    with progress_bar(True, total=recipe.iterations, desc="training") as bar:
-        for iteration in range(recipe.iterations + 1):
-            if iteration > 0:
-                trainer.improve()
-                bar.update()
-            if iteration % spacing and iteration < recipe.iterations:
-                continue
-            policy = InputFile(
-                out, encode_policy(trainer.networks(), notes | {"checkpoint": iteration})
-            )
-            overrides = sizes | plan.overrides(policy) | {"seed": _CHOOSING + seed}
-            results = [run(point.scenario, overrides) for point in plan.lessons]
-            metric = results[0].headline
-            found = [part[0].metrics.get(metric) for part in results]
-            score = sum(estimate.mean if estimate else math.nan for estimate in found) / len(found)
-            bar.set_postfix({metric: f"{score:.4g}" if math.isfinite(score) else "diverged"}, False)
-            yield _Checkpoint(iteration, policy, metric, score)

@@ -110,14 +110,21 @@ class Perceptron:
         return chain(*calls)
 
 
-def encode_policy(networks: Mapping[str, Perceptron], recipe: Mapping[str, Any]) -> bytes:
+def encode_policy(
+    networks: Mapping[str, Perceptron], recipe: Mapping[str, Any], reads_age: bool = False
+) -> bytes:
     """A policy file with a "controller" network, a "scheduler" network, or both."""
     tensors = {
         f"{role}.{name}": tensor.astype(np.float32)
         for role, network in networks.items()
         for name, tensor in asdict(network).items()
     }
-    return tensorfiles.encode("policy", tensors, {"recipe": recipe})
+    return tensorfiles.encode("policy", tensors, {"recipe": recipe, "reads_age": reads_age})
+
+
+def controller_reads_age(file: InputFile) -> bool:
+    """Whether the age is its last input. Version 1 has no such controller."""
+    return tensorfiles.decode("policy", file)[1].get("reads_age") is True
 
 
 def read_network(file: InputFile, role: str) -> Perceptron:

@@ -20,6 +20,7 @@ class Fleet:
     plants: tuple[Plant, ...]
     link: Link
     measure: str = "before"
+    downlink: Link | None = None
 
     @cached_property
     def terminals(self) -> int:
@@ -81,6 +82,14 @@ class Fleet:
             'sampling = "on-demand"': self.on_demand,
         }
         return next((need for need, met in needs.items() if not met), None)
+
+    def unlike_the_papers_errors(self) -> str | None:
+        """Likewise, for all that rests on an error which only the noise drives."""
+        if self.measure != "before":
+            return 'measure = "before"'
+        if self.downlink is not None and not signalling_of(self.downlink).reveals_arrivals:
+            return "a downlink whose ack is neither lost nor late"
+        return self.unlike_the_papers_uplink()
 
     @cached_property
     def success(self) -> Array:

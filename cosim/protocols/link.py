@@ -104,7 +104,7 @@ class Link(Component):
         return np.asarray(1 - success if self.memoryless else success == 0, dtype=float)
 
     def delay_distribution(self) -> Array:
-        """The probability of each delay, from 0 to the longest."""
+        """The probability of each delay, from 0 to the longest, for a packet that arrives."""
         return delay_chances(self.delay)
 
     def longest_delay(self) -> int:

@@ -4,6 +4,8 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
+import numpy as np
+
 from cosim.compute.arrays import Array
 from cosim.compute.stages import Call, Stage, View
 from cosim.compute.streams import Stream
@@ -78,6 +80,10 @@ class Sensor(LoopPart):
     def start(self, plant: "Plant", state: Array, action: Array, stream: Stream) -> Stage:
         """The terminal's own estimate, (batch, states), updated after each step of the plant."""
 
+    def raw_outputs(self) -> tuple[Array, Array] | None:
+        """C and the covariance of v, if what `start` gives is y = C x + v and not an estimate."""
+        return None
+
     @abstractmethod
     def error_variance(self, plant: "Plant") -> float:
         """The variance by which that estimate departs from a prediction in one slot."""
@@ -108,13 +114,32 @@ class Predictor(LoopPart):
 class ControllerView(View):
     plant: "Plant"
     estimate: Array
-    """(batch, states): the estimate after this slot's delivery."""
+    """(batch, states): the estimate after this slot's delivery, predicted for `slot`."""
+    age: Array
+    """(batch,): `slot` minus the slot in which the newest sample behind it was taken."""
+
+    def observation(self, with_age: bool, with_reference: bool) -> Array:
+        """The estimate, then its age, then the next slot's reference."""
+        columns = [self.estimate, *[self.age[:, None]] * with_age]
+        if with_reference:
+            columns.append(np.tile(np.array(self.plant.target(self.slot + 1)), (len(self.age), 1)))
+        return np.hstack(columns) if len(columns) > 1 else self.estimate
+
+
+@dataclass(frozen=True)
+class PlannedLaw(Stage):
+    """The stage of a law that finds its later actions along with the first."""
+
+    plan: Array
+    """(batch, actions, slots), with this slot first."""
 
 
 class Controller(LoopPart):
     """The remote control law."""
 
     family = "controllers"
+    reads_age: ClassVar[bool] = True
+    """If false, `view.age` is not kept current."""
 
     @abstractmethod
     def start(self, view: ControllerView) -> Call:

@@ -3,17 +3,26 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, cast
 
 import numpy as np
-from pydantic import Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator
 
 from cosim.compute.arrays import Array, read_only, zeros
 from cosim.compute.stages import Call, as_stage, chain, nothing, returned, store
 from cosim.compute.streams import Stream
 from cosim.errors import InputError, blamed_on, located, unknown
 from cosim.inputs.component import Component, Settings, one_of, resolve
-from cosim.inputs.parameters import Count, NonNegative, Semidefinite, check_shape, function, whole
+from cosim.inputs.parameters import (
+    Count,
+    NonNegative,
+    Positive,
+    Semidefinite,
+    as_list,
+    check_shape,
+    function,
+    whole,
+)
 from cosim.protocols.loop import Context, Controller, Predictor, Sensor
 from cosim.protocols.traffic import Queue, Sampler
 
@@ -64,6 +73,8 @@ class LinearSystem:
     noise_cov: Array
     scalar_noise: tuple[Array, Array] | None = None
     """With one state: values and probabilities that stand for w in a solver."""
+    output: Array | None = None
+    """C, if C x is to follow the plant's `target`, and the cost is taken about that set point."""
 
 
 @dataclass(frozen=True)
@@ -121,6 +132,8 @@ class Plant(Component):
     """The penalty of an error in uoi: square, absolute or module:function."""
     aoii_tolerance: NonNegative | None = None
     """The error up to which an estimate counts as correct, for aoii."""
+    action_limit: Annotated[tuple[Positive, ...], BeforeValidator(as_list)] | None = None
+    """The actuator saturates at plus or minus this: a number, or one for each action."""
     actuator: Literal["zero", "hold", "buffer"] = "zero"
     """What is applied when the downlink loses a command: zero, hold or buffer."""
     buffer_length: Annotated[int, whole(1, 100)] = 5
@@ -159,6 +172,8 @@ class Plant(Component):
         for key in ("controller", "cost"):
             if not self.actions and getattr(self, key) is not None:
                 raise InputError(f"{self.title} takes no actions; remove this key", key)
+        if (limit := action_limit_of(self)) is not None:
+            self._check_limit(len(limit))
         if len(self.scale()) != self.states or min(self.scale()) <= 0:
             raise InputError(f"{self.title}: scale() must give {self.states} positive numbers")
         keys = ("cost", "context", "sensor", "predictor", "controller")
@@ -171,6 +186,14 @@ class Plant(Component):
             if not 0 < self.context.mean() < math.inf:
                 raise InputError("the mean weight should be above 0; raise a weight", "context")
 
+    def _check_limit(self, entries: int) -> None:
+        if not self.actions or (self.choices and not self.has_equations):
+            problem = f"{self.title} takes no actions that have a size"
+            raise InputError(f"{problem}; remove this key", "action_limit")
+        if entries != self.actions:
+            problem = f"has {entries} entries for {self.actions} actions"
+            raise InputError(f"{problem}; give one for each, or one number", "action_limit")
+
     def check_lossy_downlink(self) -> None:
         """Raise an InputError if the actuator's answer to a lost command has no meaning."""
 
@@ -178,7 +201,7 @@ class Plant(Component):
         """The dynamics, if they are exactly linear."""
         return None
 
-    def target(self, slot: int) -> float | None:
+    def target(self, slot: int) -> Array | float | None:
         """The reference y of a plant that tracks one."""
         return None
 
@@ -215,17 +238,28 @@ class Plant(Component):
         store(returned(lambda: self.initial_state(rng, len(out)), self.title), out, self.title)
 
 
+def _shared_key(plant: Plant, key: str) -> Any:
+    """None if a user's plant has declared a key of its own by this name."""
+    is_ours = type(plant).model_fields[key].metadata == Plant.model_fields[key].metadata
+    is_ours &= type(plant).model_fields[key].annotation == Plant.model_fields[key].annotation
+    return getattr(plant, key) if is_ours else None
+
+
 def sampler_of(plant: Plant) -> Sampler:
-    return _part_or_default(plant.sampling, Sampler, "on-demand")
+    return cast(Sampler, _shared_key(plant, "sampling") or resolve(Sampler, "on-demand"))
 
 
 def queue_of(plant: Plant) -> Queue:
-    return _part_or_default(plant.queue, Queue, "newest")
+    return cast(Queue, _shared_key(plant, "queue") or resolve(Queue, "newest"))
 
 
-def _part_or_default(given: object, family: type[Component], default: str) -> Any:
-    # A user's plant may have a key of its own by the same name.
-    return given if isinstance(given, family) else resolve(family, default)
+def action_limit_of(plant: Plant) -> Array | None:
+    limit = _shared_key(plant, "action_limit")
+    return None if limit is None else np.array(limit * plant.actions if len(limit) == 1 else limit)
+
+
+def raw_outputs_of(plant: Plant) -> tuple[Array, Array] | None:
+    return None if plant.sensor is None else plant.sensor.raw_outputs()
 
 
 EpisodeLength = Annotated[int, whole(1, 10**6)]

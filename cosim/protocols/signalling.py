@@ -101,6 +101,12 @@ class Signalling:
         return self.longest_delay + self.longest_answer
 
     @property
+    def reveals_arrivals(self) -> bool:
+        """Whether the sender knows of each arrival by the end of its slot."""
+        is_sure = self.answer is None or (self.answer.success == 1 and not self.longest_answer)
+        return self.hears and is_sure
+
+    @property
     def is_immediate(self) -> bool:
         """Whether a packet arrives, and its sender knows the truth, within the slot."""
         return self.hears and self.answer is None and not self.longest_delay

@@ -6,6 +6,7 @@ from cosim.protocols.link import Link, signalling_of
 from cosim.protocols.plant import queue_of
 from cosim.protocols.signalling import Acknowledgement
 from cosim.scenario.model import Scenario
+from cosim.scenario.timing import MAX_COMMAND_DELAY
 
 
 def check_pairs(scenario: Scenario) -> None:
@@ -53,10 +54,19 @@ def _check_downlink(scenario: Scenario, downlink: Link) -> None:
         raise InputError("every plant has a downlink of its own; remove it", "subchannels")
     if downlink.counts_attempts:
         raise InputError("a command is never sent twice, so harq has no meaning; use another link")
-    if downlink.longest_delay():
-        raise InputError("loses commands but cannot delay them; delay the channel")
     signalling = signalling_of(downlink)
-    if not signalling.is_immediate:
-        raise InputError("the controller always learns what was applied; remove this key", "ack")
+    if signalling.occupies:
+        problem = "a command leaves in every slot, so none can hold the link"
+        raise InputError(f"{problem}; remove this key", "occupies")
+    if not signalling.assumes_delivery:
+        problem = "the controller weighs commands in flight by their chance of arriving"
+        raise InputError(f"{problem}; remove this key", "in_flight")
+    for key, slots in (("delay", signalling.longest_delay), ("ack", signalling.longest_answer)):
+        if slots > MAX_COMMAND_DELAY:
+            problem = (
+                f"a delay of {slots:,} slots is past the downlink's limit of {MAX_COMMAND_DELAY}"
+            )
+            raise InputError(f"{problem}; use longer slots", key)
+    _check_ack(downlink, sum(plant.count for plant in scenario.plants))
     if downlink.knowledge in ("previous", "present"):
         raise InputError("has no scheduler to tell; remove this key", "knowledge")

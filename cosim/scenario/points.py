@@ -12,11 +12,12 @@ from cosim.errors import InputError, Unbounded, blamed_on, located
 from cosim.inputs.parameters import MAX_TERMINALS
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, success_of
-from cosim.protocols.plant import EpisodicPlant, queue_of, sampler_of
+from cosim.protocols.plant import EpisodicPlant, Plant, queue_of, sampler_of
 from cosim.scenario.loading import load
 from cosim.scenario.model import MAX_POINTS, Scenario
 from cosim.scenario.overrides import key_parts
 from cosim.scenario.pairs import check_pairs
+from cosim.scenario.timing import Timing
 
 MAX_TERMINAL_STEPS = 10**14
 MAX_VALUES_PER_REPLICATION = 2**28
@@ -35,7 +36,11 @@ class Point:
 
     @cached_property
     def fleet(self) -> Fleet:
-        return Fleet(self.scenario.plants, self.scenario.channel, self.scenario.measure)
+        scenario = self.scenario
+        return Fleet(scenario.plants, scenario.channel, scenario.measure, scenario.downlink)
+
+    def timing(self, plant: Plant) -> Timing:
+        return Timing(plant, self.fleet, self.scenario.downlink if plant.actions else None)
 
     @cached_property
     def longest_episode(self) -> int:
@@ -54,6 +59,7 @@ class Point:
             _SHORTEST_WARMUP,
             10 * (round_of_deliveries * fleet.service_time + fleet.signalling.round_trip),
             10 / rarest,
+            10 * max(self.timing(plant).signalling.round_trip for plant in fleet.plants),
             _QUEUE_WARMUP * any(queue_of(plant).keeps_order for plant in fleet.plants),
             3 * self.longest_episode,
             *(scheduler.settling_slots(fleet) for scheduler in self.scenario.schedulers),
@@ -79,6 +85,7 @@ class Point:
             buffered = plant.buffer_length * plant.actions * (plant.actuator == "buffer")
             vectors = 6 + signalling.round_trip + queue_of(plant).depth() - 1
             total += plant.count * (20 + vectors * (plant.states + plant.actions) + buffered)
+            total += plant.count * self.timing(plant).values_per_terminal
             total += plant.count * 6 * len(self.fleet.link.subchannel_links())
         return total + 3 * max(s.values_per_replication() for s in self.scenario.schedulers)
 

@@ -198,6 +198,9 @@ def _check_settings(
     for key, link in point.links.items():
         if key == "downlink" or not scheduler.ideal:
             warnings += link.warnings(fleet.terminals, point.slots_played)
+    if "too_old" in halves and (late := halves["too_old"][:, 0].sum()):
+        problem = f"{late:,.0f} raw measurements waited longer than the receiver's filter remembers"
+        warnings.append(f"{problem}, and were discarded; shorten the queue, or sample less often")
     needed = scheduler.settling_slots(fleet)
     if scenario.warmup is None and needed > 4 * MAX_AUTOMATIC_WARMUP:
         problem = f"the automatic warm-up stops at {MAX_AUTOMATIC_WARMUP:,} slots"

@@ -14,7 +14,7 @@ from cosim.compute.stages import Clock
 from cosim.compute.streams import Stream
 from cosim.networks.perceptron import policy_file
 from cosim.protocols.loop import ControllerView
-from helpers import GOOD_GAIN, SAMPLES, assert_identical, example, first, scenario
+from helpers import GOOD_GAIN, SAMPLES, assert_identical, example, first, recorded, scenario
 from plants.cartpole import CartPole
 
 
@@ -32,7 +32,7 @@ def torch_module(network):
 
 
 def law_on(estimate, network):
-    return network_law(network, ControllerView(Clock(), Stream(0), CartPole(), estimate))
+    return network_law(network, ControllerView(Clock(), Stream(0), CartPole(), estimate, None))
 
 
 def test_the_kernel_and_torch_pick_the_same_actions():
@@ -105,7 +105,7 @@ def saved(header, **tensors):
         (b"\x80\x04cos\nsystem\n.", "not a safetensors file"),
         (saved(None, weight=np.ones(2)), "not written by cosim"),
         (saved({"format": "model", "version": 1}), "holds a model, not a policy"),
-        (saved({"format": "policy", "version": 2}), "upgrade"),
+        (saved({"format": "policy", "version": 3}), "upgrade"),
         (saved({"format": "policy", "version": 1}), "holds no controller"),
         (saved({"format": "policy", "version": 1}, a=np.array([np.nan])), "NaN"),
     ],
@@ -127,3 +127,15 @@ def test_a_scenario_can_name_a_plain_function_as_its_controller(tmp_path, toml):
     (tmp_path / "named_law.py").write_text(law)
     path = toml(scenario({"kind": "cartpole", "controller": "named_law:law"}, count=3, slots=200))
     assert_identical(cosim.run(path), cosim.run(path, {"plants.0.controller": GOOD_GAIN}))
+
+
+def test_a_policy_of_format_2_reads_the_age():
+    network = Mlp(path=SAMPLES / "policy-v2.safetensors").network()
+    plant = {"kind": "linear", "a": 1.1, "b": 1}
+    law = {"kind": "function", "function": torch_module(network), "with_age": True}
+    as_file, as_module = (
+        recorded(plant | {"controller": controller}, ["aoi"], 3, slots=20)["action_0"]
+        for controller in ({"kind": "mlp", "path": SAMPLES / "policy-v2.safetensors"}, law)
+    )
+    assert network.inputs == 2
+    np.testing.assert_allclose(as_file, as_module, atol=1e-4)

@@ -24,11 +24,11 @@ PLANTS = {
     "source": ({"kind": "linear", "a": 1.06}, Model(1, lambda x, u, w: 1.06 * x + w)),
     "loop": (
         {"kind": "linear", "a": A, "b": B, "controller": {"kind": "linear", "gain": GAIN}},
-        Model(2, lambda x, u, w: A @ x + B @ u + w, lambda x: -GAIN @ x),
+        Model(2, lambda x, u, w: A @ x + B @ u + w, lambda x: -GAIN @ x, actions=1),
     ),
     "episodic": (
         {"kind": Wobbly, "max_steps": 23, "controller": {"kind": "linear", "gain": 0.7}},
-        Model(1, Wobbly().step, lambda x: -0.7 * x, lambda x: abs(x[0]) > 5, 23),
+        Model(1, Wobbly().step, lambda x: -0.7 * x, lambda x: abs(x[0]) > 5, 23, 1),
     ),
 }
 DELAYS = [0, 1, 4, {"values": [0, 2, 7], "probabilities": [0.3, 0.4, 0.3]}]
@@ -52,6 +52,7 @@ SAMPLING = [
     {"kind": "periodic", "period": 3, "offset": 1},
     {"kind": "bernoulli", "probability": 0.4},
 ]
+RAW = {"kind": "raw", "c": [[1, 0], [1, 1]], "noise_cov": [[1, 0.3], [0.3, 2]]}
 
 
 def picker(seed):
@@ -78,6 +79,21 @@ def random_network(pick, plants=tuple(PLANTS)):
     table = {"seed": pick(range(1000)), "slots": 140, "record": 140, "warmup": 0, "replications": 1}
     table |= {"measure": pick(["before", "after"]), "plants": [plant], "channel": channel}
     return table | {"schedulers": [pick(["round-robin", "aoi", "max-error", "aloha"])]}, model
+
+
+def random_control(pick):
+    """The same, with a downlink, a raw sensor, or both."""
+    sensor = pick([None, None, RAW])
+    table, model = random_network(pick, ["loop"] if sensor else ["loop", "episodic"])
+    (plant,) = table["plants"]
+    plant |= {"count": pick([1, 2]), "actuator": pick(["zero", "hold", "buffer"])}
+    if sensor:
+        plant["sensor"], table["slots"], table["record"] = sensor, 50, 50
+    if not sensor or pick([True, False]):
+        plant |= {"buffer_length": pick([1, 4]), **pick([{}, {"action_limit": 1.5}])}
+        delay = pick([*DELAYS, {"values": [1, 3], "probabilities": [0.6, 0.4]}])
+        table["downlink"] = pick([LINKS[0], LINKS[2]]) | {"delay": delay, "ack": pick(ACKS)}
+    return table, model
 
 
 def assert_agrees(simulator, table, model):

@@ -126,6 +126,16 @@ class Terminal:
             vector = self.model.step(vector, self.actions[past], 0 * vector)
         return vector
 
+    def estimate(self, slot):
+        return self.rolled(self.held, slot)
+
+    def believed_estimate(self, slot):
+        return self.rolled(self.believed(slot), slot)
+
+    def mended(self, offer, slot):
+        is_newer = offer > self.believed(slot)
+        return self.rolled(offer, slot) if is_newer else self.believed_estimate(slot)
+
     def unsettled(self, slot):
         return [p.stamp for p in self.packets if p.settles >= slot and p.stamp >= self.start]
 
@@ -168,9 +178,12 @@ class Model:
     law: object = lambda estimate: np.zeros(0)
     failed: object = lambda state: False
     max_steps: float = np.inf
+    actions: int = 0
 
 
 class Simulator:
+    terminal = Terminal
+
     def __init__(self, table, model, engine_trace):
         (self.plant,), self.channel = table["plants"], table["channel"]
         self.table, self.model, self.engine = table, model, engine_trace
@@ -190,7 +203,7 @@ class Simulator:
         self.busy_until = [-1] * (len(parts) if self.parallel else channel["subchannels"])
         assumes = channel.get("in_flight") != "ignore"
         harq = any(part["kind"] == "harq" for part in parts)
-        self.terminals = [Terminal(model, self.plant, assumes, harq) for _ in range(count)]
+        self.terminals = [self.terminal(model, self.plant, assumes, harq) for _ in range(count)]
         self.noise = dice(block.child(0, "noise"), count * model.states, "normal")
         self.samples = dice(block.child(0, "samples"), count)
         self.aloha, self.turn = dice(block.child("scheduler"), count), 0
@@ -229,7 +242,7 @@ class Simulator:
         self.acks.move()
 
     def measure(self, slot):
-        errors = np.array([t.states[slot] - t.rolled(t.held, slot) for t in self.terminals])
+        errors = np.array([t.states[slot] - t.estimate(slot) for t in self.terminals])
         for terminal, error in zip(self.terminals, errors, strict=True):
             is_wrong = np.linalg.norm(error) > self.plant["aoii_tolerance"]
             terminal.wrong_for = (terminal.wrong_for + 1) * is_wrong
@@ -248,13 +261,13 @@ class Simulator:
         free = [k for k, until in enumerate(self.busy_until) if until < slot]
         beliefs = [t.believed(slot) for t in terminals]
         self.keep("believed_age", slot - np.array(beliefs))
-        pairs = list(zip(terminals, beliefs, strict=True))
-        self.keep("believed_error", [t.states[slot] - t.rolled(b, slot) for t, b in pairs])
+        self.keep("believed_error", [t.states[slot] - t.believed_estimate(slot) for t in terminals])
         ages, errors = np.zeros((2, self.count))
         for n in ready:
-            if (offer := self.offers[n]) > beliefs[n]:
-                mended = terminals[n].rolled(offer, slot) - terminals[n].rolled(beliefs[n], slot)
-                ages[n], errors[n] = offer - beliefs[n], mended @ mended
+            mended = terminals[n].mended(self.offers[n], slot) - terminals[n].believed_estimate(
+                slot
+            )
+            ages[n], errors[n] = max(self.offers[n] - beliefs[n], 0), mended @ mended
 
         if self.scheduler == "aloha":
             chance, draws = min(len(self.busy_until) / self.count, 1), self.aloha()
@@ -314,7 +327,7 @@ class Simulator:
     def control(self, slot):
         """The applied actions."""
         for terminal in self.terminals:
-            terminal.actions[slot] = self.model.law(terminal.rolled(terminal.held, slot))
+            terminal.actions[slot] = self.model.law(terminal.estimate(slot))
         return [terminal.actions[slot] for terminal in self.terminals]
 
     def step(self, slot, actions):

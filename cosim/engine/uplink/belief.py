@@ -9,6 +9,7 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.sparse import next_true
 from cosim.compute.stages import chain
 from cosim.engine.plant_loop import PlantLoop
+from cosim.engine.uplink.payload import Payload
 from cosim.packets.cells import NO_CELL, hold, no_cells, release, take
 from cosim.packets.flight import Flight, first_due, next_due
 from cosim.packets.stores import Store
@@ -89,7 +90,12 @@ def _begin_anew(slot: Array, finished: Array, flight: Flight, grounds: _Grounds)
 
 class Belief:
     def __init__(
-        self, loop: PlantLoop, flight: Flight, store: Store, signalling: Signalling
+        self,
+        loop: PlantLoop,
+        payload: Payload,
+        flight: Flight,
+        store: Store,
+        signalling: Signalling,
     ) -> None:
         batch, terminals = len(loop.state), loop.terminals
         grounds = _Grounds(
@@ -100,15 +106,15 @@ class Belief:
             counted=np.zeros(flight.stamp.shape, bool),
             changed_to=no_cells(batch),
         )
-        self.stamp, self.estimate = grounds.stamp, loop.estimate.copy(order="F")
+        self.stamp, self.estimate = grounds.stamp, payload.estimate.copy(order="F")
         adopt = store.bind_get(grounds.changed_to, self.estimate)
         self.update = chain(
             bind(_count_sent, flight, signalling.assumes_delivery, grounds),
             bind(_learn, flight, signalling.hears, grounds, terminals.acknowledged, terminals.lost),
             adopt,
         )
-        self.step = loop.prediction.bind_step(self.estimate)
+        self.step = payload.prediction.bind_step(self.estimate)
         # A start or a restart is an acknowledged delivery in the slot before.
-        share = chain(store.bind_put(grounds.changed_to, loop.estimate), adopt)
+        share = chain(store.bind_put(grounds.changed_to, payload.estimate), adopt)
         self.restart = chain(bind(_begin_anew, flight.now, loop.finished, flight, grounds), share)
         chain(bind(_begin_anew, flight.now - 1, ~loop.finished, flight, grounds), share)()

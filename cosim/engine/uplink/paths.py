@@ -8,11 +8,13 @@ from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, View, chain, nothing
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.belief import Belief
+from cosim.engine.uplink.filters import Filters
+from cosim.engine.uplink.payload import Payload, stamps_only
 from cosim.engine.uplink.receiver import Receiver, bind_direct_reception
 from cosim.engine.uplink.retransmission import until_acknowledged
 from cosim.packets.flight import NO_STAMP, Fates, bind_landing, bind_launch, new_flight
 from cosim.packets.stores import bind_copy_where, new_store
-from cosim.protocols.plant import EpisodicPlant, queue_of, sampler_of
+from cosim.protocols.plant import EpisodicPlant, queue_of, raw_outputs_of, sampler_of
 from cosim.protocols.signalling import Signalling
 from cosim.protocols.traffic import Offer, QueueInputs
 
@@ -26,7 +28,7 @@ class Path:
         """The `measurement` and `estimate` of the scheduler's LoopView."""
         self.prepare: Call = nothing
         self.carry = bind_direct_reception(loop, after)
-        self.step: Call = nothing
+        self.step = loop.prediction.bind_step(loop.estimate)
         self.restart: Call = nothing
 
     def believed_age(self) -> Array:
@@ -75,17 +77,29 @@ class PacketPath(Path):
     ) -> None:
         self.loop, terminals, batch = loop, loop.terminals, len(loop.state)
         self._flight = flight = new_flight(loop.clock.now, batch, signalling.round_trip)
-        store = new_store(flight.cells, loop.prediction)
-        self._belief = belief = Belief(loop, flight, store, signalling)
-        self._receiver = Receiver(loop, flight, store, after)
-        sample, offer = self._start_queue(signalling)
-        self._offer = offer = until_acknowledged(offer, loop, flight) if counts_attempts else offer
+        is_raw = raw_outputs_of(loop.plant) is not None
+        payload = Payload(loop.measurement, loop.estimate, loop.prediction)
+        payload = stamps_only(batch) if is_raw else payload
+        store = new_store(flight.cells, payload.prediction)
+        self._belief = belief = Belief(loop, payload, flight, store, signalling)
+        self._receiver = Receiver(loop, payload, flight, store, after)
+        sample, offer = self._start_queue(payload, signalling)
+        if counts_attempts:
+            offer = until_acknowledged(offer, loop, payload, flight)
+        self._offer = offer
 
         mends, stamps = zeros(batch, dtype=bool), (flight.now, offer.stamp, belief.stamp)
         known = (terminals.ready, mends, terminals.known_age)
         assess = bind(_assess, *stamps, terminals.active, free_from, *known)
-        self.mending, self.believed, show = offer.sample, belief.estimate, nothing
-        if offer.sample is not loop.measurement:  # it may be missing, or older than the belief
+        self.mending, self.believed = offer.sample, belief.estimate
+        show: Call = nothing
+        refine: Call = nothing
+        predict = payload.prediction.bind_step(payload.estimate)
+        if is_raw:
+            filters = Filters(loop, flight, offer.stamp, signalling.assumes_delivery)
+            self.mending, self.believed = filters.mending, filters.believed
+            show, refine, predict = filters.prepare, filters.update, filters.step
+        elif offer.sample is not loop.measurement:  # it may be missing, or older than the belief
             self.mending = belief.estimate.copy(order="F")
             keep = bind_copy(belief.estimate, self.mending)
             show = chain(keep, bind_copy_where(mends, offer.sample, self.mending))
@@ -96,20 +110,21 @@ class PacketPath(Path):
             store.bind_put(flight.launched, offer.sample),
             self._receiver.receive,
             belief.update,
+            refine,
             offer.settle,
             bind_landing(flight),
         )
-        self.step = chain(offer.step, belief.step, store.step)
+        self.step = chain(predict, offer.step, belief.step, store.step)
         restarts = isinstance(loop.plant, EpisodicPlant)
         self.restart = chain(offer.restart, belief.restart) if restarts else nothing
 
-    def _start_queue(self, signalling: Signalling) -> tuple[Call, Offer]:
+    def _start_queue(self, payload: Payload, signalling: Signalling) -> tuple[Call, Offer]:
         loop, plant = self.loop, self.loop.plant
         sampler = sampler_of(plant)
         fresh = zeros(len(loop.state) // plant.count, plant.count, dtype=bool)
         sample = sampler.start(plant, View(loop.clock, loop.stream.child("samples")), fresh)
         inputs = QueueInputs(
-            measurement=loop.measurement,
+            measurement=payload.measurement,
             on_demand=sampler.on_demand,
             fresh=flat(sample.output),
             active=loop.terminals.active,
@@ -117,7 +132,7 @@ class PacketPath(Path):
             believed_stamp=self._belief.stamp,
             assumes_delivery=signalling.assumes_delivery,
             flight=self._flight,
-            prediction=loop.prediction,
+            prediction=payload.prediction,
             total=loop.total,
         )
         return sample.run, queue_of(plant).start(inputs)

@@ -6,6 +6,7 @@ from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, chain
 from cosim.engine.plant_loop import PlantLoop
+from cosim.engine.uplink.payload import Payload
 from cosim.packets.cells import NO_CELL, no_cells
 from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due
 from cosim.packets.stores import Store, bind_copy_where
@@ -53,12 +54,14 @@ def _age(now: Array, newest: Array, after: bool, age: Array, total: Array) -> No
 
 
 class Receiver:
-    def __init__(self, loop: PlantLoop, flight: Flight, store: Store, after: bool) -> None:
+    def __init__(
+        self, loop: PlantLoop, payload: Payload, flight: Flight, store: Store, after: bool
+    ) -> None:
         terminals, adopted = loop.terminals, no_cells(len(loop.state))
         self.newest = np.full(len(loop.state), NO_STAMP)
         """The stamp of the newest packet that arrived in this slot."""
         self.receive = chain(
             bind(_collect, flight, terminals.age, terminals.arrived, self.newest, adopted),
-            store.bind_get(adopted, loop.estimate),
+            store.bind_get(adopted, payload.estimate),
             bind(_age, flight.now, self.newest, after, terminals.age, loop.total("age")),
         )

@@ -8,6 +8,7 @@ from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import chain
 from cosim.engine.plant_loop import PlantLoop
+from cosim.engine.uplink.payload import Payload
 from cosim.packets.cells import NO_CELL
 from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due
 from cosim.packets.stores import bind_copy_where
@@ -50,7 +51,7 @@ def _abandon(finished: Array, process: _Process) -> None:
         process.waiting[i] &= not finished[i]
 
 
-def until_acknowledged(queued: Offer, loop: PlantLoop, flight: Flight) -> Offer:
+def until_acknowledged(queued: Offer, loop: PlantLoop, payload: Payload, flight: Flight) -> Offer:
     batch, sample = len(loop.state), queued.sample.copy(order="F")
     stamp, offered = np.full((2, batch), NO_STAMP)
     waiting, takes_next = np.zeros((2, batch), bool)
@@ -61,6 +62,6 @@ def until_acknowledged(queued: Offer, loop: PlantLoop, flight: Flight) -> Offer:
         offered,
         prepare=chain(queued.prepare, choose, bind_copy_where(takes_next, queued.sample, sample)),
         settle=chain(queued.settle, bind(_settle, flight, process)),
-        step=chain(queued.step, loop.prediction.bind_step(sample)),
+        step=chain(queued.step, payload.prediction.bind_step(sample)),
         restart=chain(queued.restart, bind(_abandon, loop.finished, process)),
     )

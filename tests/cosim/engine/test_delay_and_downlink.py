@@ -83,7 +83,11 @@ def test_a_buffer_follows_the_future_reference_and_then_runs_dry(tmp_path):
     ("plant", "downlink", "message"),
     [
         ("wiener", {}, "no plant takes actions"),
-        (SCALAR, {"delay": 1}, "cannot delay"),
+        (SCALAR, {"delay": 101}, "limit of 100"),
+        (SCALAR, {"delay": 1, "occupies": True}, "none can hold the link"),
+        (SCALAR, {"in_flight": "ignore"}, "weighs commands in flight"),
+        (SCALAR, {"knowledge": "present"}, "no scheduler to tell"),
+        (SCALAR, {"kind": "harq", "success": [0.5]}, "never sent twice"),
         (SCALAR, {"subchannels": 2}, "a downlink of its own"),
         ({"kind": "gymnasium", "id": "CartPole-v1", "controller": "mlp"}, {}, "none means zero"),
     ],
@@ -91,3 +95,36 @@ def test_a_buffer_follows_the_future_reference_and_then_runs_dry(tmp_path):
 def test_a_downlink_without_meaning_is_refused(plant, downlink, message):
     with pytest.raises(cosim.InputError, match=message):
         first(plant, downlink={"kind": "bernoulli", **downlink})
+
+
+LQG = {"kind": "linear", "a": 1.2, "b": 1, "cost": {"q": 1, "r": 1}}
+
+
+@pytest.mark.parametrize("actuator", ["zero", "hold", "buffer"])
+@pytest.mark.parametrize("ack", ["on-arrival", "none"])
+def test_a_constant_delay_without_loss_costs_only_the_noise_in_between(actuator, ack):
+    downlink = {"kind": "bernoulli", "delay": 2, "ack": ack}
+    result = first(LQG | {"actuator": actuator}, downlink=downlink, replications=128)
+    assert_near(result.metrics["control_cost"], 6.48815)
+
+
+def test_a_late_acknowledgement_lies_between_a_prompt_one_and_none():
+    acks = ["on-arrival", {"delay": 1}, "none"]
+    table = scenario(LQG | {"a": 1}, ["aoi"], 4, downlink={"kind": "bernoulli", "success": 0.7})
+    results = cosim.run(table, {"sweep.downlink.ack": acks})
+    prompt, late, never = (result.metrics["mse"] for result in results)
+    assert prompt.ci95[1] < late.ci95[0] < late.ci95[1] < never.ci95[0]
+    assert [result.bounds.lower is None for result in results] == [False, True, True]
+
+
+def test_commands_are_delayed_and_reordered_as_a_trace_says(tmp_path):
+    (tmp_path / "down.csv").write_text("30\n10\nlost\n10\n10\n10\n")
+
+    class Stamping(cosim.Controller):
+        def start(self, view):
+            return lambda: view.slot + view.age / 10
+
+    downlink = {"kind": "trace", "path": tmp_path / "down.csv", "slot_duration": 10}
+    trace = recorded(LQG | {"controller": Stamping()}, slots=6, downlink=downlink)
+    # The command of slot 0 arrives in slot 3, after that of slot 1, and so is ignored.
+    assert trace["action_0"].ravel().tolist() == [0, 0, 2.1, 0, 4.1, 5.1]

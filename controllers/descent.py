@@ -1,0 +1,227 @@
+"""Training a controller for a quadratic cost, by the gradient of that cost through the plant.
+
+A recording of the real loop supplies what the controller does not cause: noise, deliveries and lost
+commands. Short stretches of it are played again under the network, and differentiated. That
+gradient has far less noise than one from rewards alone, and needs no exploration.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from controllers.networks import CONTROLLER_WIDTH, Network, imitate, typical_size
+from cosim.compute.arrays import Array
+from cosim.networks.perceptron import Perceptron
+
+Step = Callable[[Array, Array], Array]
+_HUGE = 1e15
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Arrays of (slots, batch, ...), taken when the controller acts."""
+
+    state: Array
+    estimate: Array
+    seen: Array
+    """The controller's input."""
+    command: Array
+    gets_through: Array
+    adopted: Array
+    """Whether a sample has just replaced the estimate."""
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A step without noise, on (batch, states) and (batch, actions)."""
+
+    step: Step
+    matrices: tuple[Array, Array] | None
+
+
+@dataclass(frozen=True)
+class LoopModel:
+    """As much of the loop as the gradient needs. The recording makes up for the rest."""
+
+    plant: Dynamics
+    predictor: Dynamics
+    q: Array
+    r: Array
+    terminal_cost: Array
+    limit: Array | None
+    lead: int
+    holds: bool
+    knows_actions: bool
+
+
+@dataclass(frozen=True)
+class Descent:
+    iterations: int = 30
+    with_age: bool = False
+    steps_per_iteration: int = 50
+    stretches: int = 256
+    slots: int = 48
+    learning_rate: float = 4e-3
+
+
+def _tensor(array: Any) -> Tensor:
+    return torch.from_numpy(np.array(array, np.float32, order="C"))
+
+
+def _differentiable(dynamics: Dynamics) -> Callable[[Tensor, Tensor], Tensor]:
+    if dynamics.matrices is not None:
+        a, b = (_tensor(matrix.T) for matrix in dynamics.matrices)
+        return lambda state, action: state @ a + action @ b
+
+    def step(state: Tensor, action: Tensor) -> Tensor:
+        inputs, states = torch.cat([state, action], 1), state.shape[1]
+        at = inputs.detach().double().numpy()
+        if not inputs.requires_grad:
+            return _tensor(dynamics.step(at[:, :states], at[:, states:]))
+        nudges = 1e-6 * (np.abs(at).mean(axis=0) + 1e-6)
+        points = np.concatenate([at, *(at + nudge for nudge in np.diag(nudges))])
+        value, *nudged = np.split(
+            dynamics.step(points[:, :states], points[:, states:]), len(nudges) + 1
+        )
+        slopes = _tensor((np.array(nudged) - value) / nudges[:, None, None])
+        return _tensor(value) + torch.einsum("bi,ibd->bd", inputs - inputs.detach(), slopes)
+
+    return step
+
+
+class _Saturation(torch.autograd.Function):
+    """Past the limit the gradient still pulls inward, or a saturated action could not return."""
+
+    @staticmethod
+    def forward(context: Any, action: Tensor, limit: Tensor) -> Tensor:
+        context.side = action.sign() * (action.abs() > limit)
+        return action.clamp(-limit, limit)
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return gradients[0] * (gradients[0] * context.side >= 0), None
+
+
+class DescentTrainer:
+    def __init__(
+        self,
+        models: list[LoopModel],
+        record: Callable[[Perceptron | None], list[Recording]],
+        recipe: Descent,
+    ) -> None:
+        """`record` plays each model's loop under a network, or under the scenario's own law."""
+        self.models, self.record, self.recipe, self.steps = models, record, recipe, 0
+        self.recordings = record(None)
+        seen, commands = (
+            torch.cat([_tensor(getattr(part, name)).flatten(0, 1) for part in self.recordings])
+            for name in ("seen", "command")
+        )
+        self.network = Network(typical_size(seen), CONTROLLER_WIDTH, typical_size(commands))
+        imitate(self.network, seen, commands, is_discrete=False)
+        self.optimizer = torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99))
+
+    def networks(self) -> dict[str, Perceptron]:
+        return {"controller": self.network.export()}
+
+    def improve(self) -> None:
+        recipe, fresh = self.recipe, self.record(self.network.export())
+        if all(np.abs(part.state).max() < _HUGE for part in fresh):
+            self.recordings = fresh
+        replays = [_Replay(*pair) for pair in zip(self.models, self.recordings, strict=True)]
+        for _ in range(recipe.steps_per_iteration):
+            left = 1 - self.steps / (recipe.iterations * recipe.steps_per_iteration)
+            self.optimizer.param_groups[0]["lr"] = recipe.learning_rate * left
+            self.optimizer.zero_grad()
+            # The logarithm makes the gradient independent of the cost's unit.
+            replays[self.steps % len(replays)].cost(self.network, recipe).log().backward()
+            if nn.utils.clip_grad_norm_(self.network.parameters(), 1.0).isfinite():
+                self.optimizer.step()
+            self.steps += 1
+
+
+class _Replay:
+    def __init__(self, model: LoopModel, recording: Recording) -> None:
+        self.model, self.rows = model, {name: _tensor(a) for name, a in vars(recording).items()}
+        self.plant, self.predictor = _differentiable(model.plant), _differentiable(model.predictor)
+        self.q, self.r, self.terminal = map(_tensor, (model.q, model.r, model.terminal_cost))
+        self.limit = None if model.limit is None else _tensor(model.limit)
+        self.chance = self.rows["gets_through"].mean(dim=0)
+
+    def cost(self, network: Network, recipe: Descent) -> Tensor:
+        """The summed cost of random stretches of the recording, under a network."""
+        slots, batch = self.rows["state"].shape[:2]
+        length = recipe.slots + self.model.lead + 2
+        first = torch.randint(slots - length, (recipe.stretches,))
+        columns = torch.randint(batch, (recipe.stretches,))
+        times = first + torch.arange(length)[:, None]
+        stretch = {name: values[times, columns] for name, values in self.rows.items()}
+        return self._play(stretch, self.chance[columns], network)
+
+    def _play(self, recorded: dict[str, Tensor], chance: Tensor, network: Network) -> Tensor:
+        """Everything moves as it was recorded, plus the effect of the changed commands."""
+        model, lead = self.model, self.model.lead
+        state, estimate = recorded["state"][lead + 1], recorded["estimate"][lead + 1]
+        then, now = (_Commands(recorded, chance, model) for _ in range(2))
+        states, actions = [], []
+        for slot in range(lead + 1, len(recorded["state"]) - 1):
+            was = {name: values[slot] for name, values in recorded.items()}
+            change = self._foreseen(estimate, now) - self._foreseen(was["estimate"], then)
+            seen = was["seen"] + nn.functional.pad(
+                change, (0, was["seen"].shape[1] - change.shape[1])
+            )
+            command = network(seen)
+            command = command if self.limit is None else _Saturation.apply(command, self.limit)
+            applied, assumed = now.send(command, slot)
+            was_applied, was_assumed = then.send(was["command"], slot)
+            states.append(state)
+            actions.append(applied)
+            moved = self.plant(state, applied) - self.plant(was["state"], was_applied)
+            guessed = self.predictor(estimate, assumed) - self.predictor(
+                was["estimate"], was_assumed
+            )
+            state = recorded["state"][slot + 1] + moved
+            estimate = recorded["estimate"][slot + 1] + guessed.lerp(
+                moved, recorded["adopted"][slot + 1]
+            )
+        terms = (
+            (torch.stack(states), self.q),
+            (torch.stack(actions), self.r),
+            (state, self.terminal),
+        )
+        return torch.stack([((rows @ weight) * rows).sum() for rows, weight in terms]).sum()
+
+    def _foreseen(self, estimate: Tensor, commands: "_Commands") -> Tensor:
+        for expected in commands.expected():
+            estimate = self.predictor(estimate, expected)
+        return estimate
+
+
+class _Commands:
+    """The commands on their way, and the last action, for a constant delay."""
+
+    def __init__(self, recorded: dict[str, Tensor], chance: Tensor, model: LoopModel) -> None:
+        self.through, self.chance, self.model = recorded["gets_through"], chance, model
+        self.applied = self.assumed = recorded["command"][0]
+        self.travelling = list(recorded["command"][1 : model.lead + 1])
+
+    def _acted(self, last: Tensor, command: Tensor, arrives: Tensor) -> Tensor:
+        return last.lerp(command, arrives) if self.model.holds else arrives * command
+
+    def expected(self) -> list[Tensor]:
+        actions = [self.assumed]
+        for command in self.travelling:
+            actions.append(self._acted(actions[-1], command, self.chance))
+        return actions[1:]
+
+    def send(self, command: Tensor, slot: int) -> tuple[Tensor, Tensor]:
+        """The action that is applied in this slot, and the one that the controller assumes."""
+        self.travelling.append(command)
+        due = self.travelling.pop(0)
+        self.applied = self._acted(self.applied, due, self.through[slot - self.model.lead])
+        is_known = self.model.knows_actions
+        self.assumed = self.applied if is_known else self._acted(self.assumed, due, self.chance)
+        return self.applied, self.assumed

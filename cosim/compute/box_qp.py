@@ -1,0 +1,117 @@
+"""Many small quadratic programs with bounds, by Goldfarb and Idnani's dual active-set method.
+
+Each finds the point of a box nearest to a given one, in the norm of a fixed matrix H. It starts
+from the given point, so it costs next to nothing while no bound binds. Outside solvers take one
+program at a time, from Python; the tests hold this one to SciPy's.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call
+
+_SLACK = 1 + 1e-11
+_MOST_STEPS_PER_BOUND = 20
+
+
+class _Work(NamedTuple):
+    point: Array
+    active: Array
+    """The coordinates that are held at a bound."""
+    side: Array
+    multiplier: Array
+    factor: Array
+    """Cholesky's, of the rows and columns of H's inverse that are active."""
+    direction: Array
+
+
+@kernel
+def _extend_factor(inverse: Array, work: _Work, row: int) -> float:
+    """Fill a row of the factor, and return the square of its diagonal element."""
+    factor, new = work.factor, work.active[row]
+    pivot = inverse[new, new]
+    for column in range(row):
+        total = inverse[new, work.active[column]]
+        for k in range(column):
+            total -= factor[row, k] * factor[column, k]
+        factor[row, column] = total / factor[column, column]
+        pivot -= factor[row, column] ** 2
+    factor[row, row] = math.sqrt(max(pivot, 0.0))
+    return pivot
+
+
+@kernel
+def _move(inverse: Array, limits: Array, work: _Work, held: int) -> int:
+    """Push coordinate `active[held]` to its bound, or until a held one comes free: which, or -1."""
+    point, active, side, multiplier, factor, direction = work
+    new, pivot = active[held], _extend_factor(inverse, work, held)
+    step, freed = (side[held] * point[new] - limits[new]) / pivot, -1
+    for row in range(held - 1, -1, -1):
+        total = factor[held, row]
+        for k in range(row + 1, held):
+            total -= factor[k, row] * direction[k]
+        direction[row] = total / factor[row, row]
+        rate = direction[row] * side[row] * side[held]
+        if rate > 0 and multiplier[row] < step * rate:
+            step, freed = multiplier[row] / rate, row
+    direction[held] = -1.0
+    for row in range(held + 1):
+        push = step * side[held] * direction[row]
+        multiplier[row] -= push * side[row]
+        for j in range(point.size):
+            point[j] += push * inverse[active[row], j]
+    return freed
+
+
+@kernel
+def _project_one(inverse: Array, limits: Array, work: _Work) -> None:
+    point, held, is_pushing = work.point, 0, False
+    for _ in range(_MOST_STEPS_PER_BOUND * point.size):
+        if not is_pushing:
+            for row in range(held):
+                point[work.active[row]] = work.side[row] * limits[work.active[row]]
+            worst, new = _SLACK, -1
+            for j in range(point.size):
+                if abs(point[j]) > worst * limits[j]:
+                    worst, new = abs(point[j]) / limits[j], j
+            if new < 0:
+                return
+            work.active[held], work.multiplier[held] = new, 0.0
+            work.side[held] = 1.0 if point[new] > 0 else -1.0
+        freed = _move(inverse, limits, work, held)
+        is_pushing, held = freed >= 0, held - 1 if freed >= 0 else held + 1
+        for row in range(freed, held + 1 if is_pushing else freed):
+            work.active[row], work.side[row] = work.active[row + 1], work.side[row + 1]
+            work.multiplier[row] = work.multiplier[row + 1]
+            _extend_factor(inverse, work, row)
+
+
+@kernel
+def _project(inverse: Array, limits: Array, work: _Work, points: Array) -> None:
+    for i in range(points.shape[1]):
+        is_outside = False
+        for j in range(limits.size):
+            work.point[j] = points[j, i]
+            is_outside |= abs(points[j, i]) > limits[j]
+        if is_outside:
+            _project_one(inverse, limits, work)
+            for j in range(limits.size):
+                points[j, i] = min(max(work.point[j], -limits[j]), limits[j])
+
+
+def bind_box_projection(inverse: Array, limits: Array, points: Array) -> Call:
+    """Replace each row p of `points` by the z with abs(z) <= limits and the least (z-p)'H(z-p)."""
+    size = len(limits)
+    work = _Work(
+        point=zeros(size),
+        active=zeros(size, dtype=np.int64),
+        side=zeros(size),
+        multiplier=zeros(size),
+        factor=np.zeros((size, size)),
+        direction=zeros(size),
+    )
+    return bind(_project, np.ascontiguousarray(inverse), limits, work, points.T)

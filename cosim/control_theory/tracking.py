@@ -1,0 +1,66 @@
+"""Following a reference: its set points, and the optimal use of knowing it ahead."""
+
+import math
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.control_theory.riccati import Regulator
+from cosim.control_theory.stability import spectral_radius
+from cosim.errors import InputError
+from cosim.protocols.plant import LinearSystem, Plant
+
+_NEGLIGIBLE = 1e-10
+_LONGEST_PREVIEW = 20_000
+
+
+def set_point_maps(system: LinearSystem) -> tuple[Array, Array]:
+    """The matrices that take a reference y to the state x̄ with C x̄ = y, and the ū that holds it."""
+    a, b, c, size = system.a, system.b, np.asarray(system.output), len(system.a)
+    if np.linalg.matrix_rank(c) == len(c) == size:
+        to_state = np.linalg.inv(c)
+        return to_state, np.linalg.pinv(b) @ (np.eye(size) - a) @ to_state
+    at_rest = np.block([[a - np.eye(size), b], [c, np.zeros((len(c), b.shape[1]))]])
+    wanted = np.vstack([np.zeros((size, len(c))), np.eye(len(c))])
+    maps = np.linalg.lstsq(at_rest, wanted)[0]
+    if not np.allclose(at_rest @ maps, wanted, atol=1e-8):
+        mend = "choose other outputs, or give a reference for each state"
+        raise InputError(f"no steady state holds these outputs at a reference; {mend}")
+    return maps[:size], maps[size:]
+
+
+class SetPoints:
+    """Rows over a range of slots, for a plant whose system has an `output`."""
+
+    def __init__(self, plant: Plant, system: LinearSystem) -> None:
+        self._plant, self._system = plant, system
+        self._maps = set_point_maps(system)
+
+    @staticmethod
+    def of(plant: Plant) -> "SetPoints | None":
+        system = plant.linear_system()
+        return None if system is None or system.output is None else SetPoints(plant, system)
+
+    def over(self, slots: range) -> tuple[Array, Array]:
+        """x̄ and ū."""
+        targets = np.array([self._plant.target(slot) for slot in slots])
+        return targets @ self._maps[0].T, targets @ self._maps[1].T
+
+    def offsets(self, gain: Array, slots: range) -> Array:
+        """o such that u = -gain x + o is ū - gain (x - x̄)."""
+        states, actions = self.over(slots)
+        return actions + states @ gain.T
+
+    def optimal_offsets(self, regulator: Regulator, slots: range) -> Array:
+        """Likewise for the least cost about the set points, which moves early for a change."""
+        a, b, gain = self._system.a, self._system.b, regulator.gain
+        closed = a - b @ gain
+        fading = -math.log(max(spectral_radius(closed), 1e-3))
+        preview = len(a) + min(math.ceil(-math.log(_NEGLIGIBLE) / fading), _LONGEST_PREVIEW)
+        states, actions = self.over(range(slots.start, slots.stop + preview + 1))
+        # By how much each set point misses the next acts as a known disturbance.
+        pulls = (states[:-1] @ a.T + actions[:-1] @ b.T - states[1:]) @ regulator.riccati
+        for slot in reversed(range(len(pulls) - 1)):
+            pulls[slot] += pulls[slot + 1] @ closed
+        early = np.linalg.solve(regulator.curvature, (pulls[: len(slots)] @ b).T).T
+        return (actions + states @ gain.T)[: len(slots)] - early

@@ -1,0 +1,1 @@
+"""From a controller's commands to the actions that are applied, and the news of them back."""

@@ -1,0 +1,60 @@
+"""What is applied: this slot's entry of the newest command that has arrived, or a fallback."""
+
+import numpy as np
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.sparse import next_true
+from cosim.compute.stages import chain
+from cosim.engine.downlink.commands import BUFFER, HOLD, Commands
+from cosim.engine.plant_loop import PlantLoop
+
+
+@kernel
+def _receive(commands: Commands, stamp: Array, is_new: Array, kept: Array) -> None:
+    now = commands.now[0]
+    for i in range(stamp.size):
+        is_new[i] = False
+    for sent in range(now - commands.lead, now - commands.longest_delay - 1, -1):
+        row = sent % len(commands.plans)
+        for i in range(stamp.size):
+            if commands.arrives_at[row, i] == now and sent > stamp[i]:
+                stamp[i], is_new[i] = sent, True
+                for entry in range(len(kept)):
+                    for u in range(kept.shape[1]):
+                        kept[entry, u, i] = commands.plans[row, entry, u, i]
+
+
+@kernel
+def _apply(commands: Commands, stamp: Array, is_new: Array, kept: Array, action: Array) -> None:
+    first = commands.now[0] - commands.lead
+    plays_on, holds = commands.actuator == BUFFER, commands.actuator == HOLD
+    for u in range(len(action)):
+        for i in range(stamp.size):
+            entry = first - stamp[i]
+            if (is_new[i] | plays_on) & (entry >= 0) & (entry < len(kept)):
+                action[u, i] = kept[entry, u, i]
+            elif not holds or stamp[i] < commands.first_valid[i]:
+                action[u, i] = 0.0
+
+
+@kernel
+def _forget(finished: Array, commands: Commands, stamp: Array, kept: Array) -> None:
+    i = next_true(finished, 0)
+    while i < finished.size:
+        stamp[i], commands.first_valid[i] = commands.now[0], commands.now[0] + 1
+        for entry in range(len(kept)):
+            for u in range(kept.shape[1]):
+                kept[entry, u, i] = 0.0
+        i = next_true(finished, i + 1)
+
+
+class Actuator:
+    def __init__(self, loop: PlantLoop, commands: Commands) -> None:
+        batch, kept = len(loop.state), np.zeros(commands.plans.shape[1:])
+        stamp, is_new = np.full(batch, -1), zeros(batch, dtype=bool)
+        self.apply = chain(
+            bind(_receive, commands, stamp, is_new, kept),
+            bind(_apply, commands, stamp, is_new, kept, loop.action.T),
+        )
+        self.restart = bind(_forget, loop.finished, commands, stamp, kept)

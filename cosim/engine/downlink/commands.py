@@ -1,0 +1,71 @@
+"""The commands of the last slots. Every controller sends one in each slot, so they lie in rings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call
+from cosim.engine.plant_loop import PlantLoop
+from cosim.packets.flight import Fates
+
+NEVER = 2**62
+ZERO, HOLD, BUFFER = range(3)
+ACTUATORS = {"zero": ZERO, "hold": HOLD, "buffer": BUFFER}
+
+
+class Commands(NamedTuple):
+    """The command of slot s is in row s mod the length; its entry j is for slot s + lead + j."""
+
+    now: Array
+    lead: int
+    longest_delay: int
+    actuator: int
+    plans: Array
+    """(rows, entries, actions, batch)"""
+    arrives_at: Array
+    heard_at: Array
+    first_valid: Array
+    """Commands before this slot are from an earlier episode."""
+
+
+def new_commands(loop: PlantLoop) -> Commands:
+    timing, batch = loop.timing, len(loop.state)
+    rows = timing.commands_kept
+    return Commands(
+        now=loop.clock.now,
+        lead=timing.lead,
+        longest_delay=timing.signalling.longest_delay,
+        actuator=ACTUATORS[loop.plant.actuator],
+        plans=np.zeros((rows, timing.entries, loop.plant.actions, batch)),
+        arrives_at=np.full((rows, batch), NEVER),
+        heard_at=np.full((rows, batch), NEVER),
+        first_valid=np.zeros(batch, np.int64),
+    )
+
+
+@kernel
+def _write_entry(action: Array, entry: int, commands: Commands) -> None:
+    row = commands.now[0] % len(commands.plans)
+    for u in range(len(action)):
+        for i in range(action.shape[1]):
+            commands.plans[row, entry, u, i] = action[u, i]
+
+
+def bind_entry(commands: Commands, entry: int, action: Array) -> Call:
+    return bind(_write_entry, action.T, entry, commands)
+
+
+@kernel
+def _send(fates: Fates, hears: bool, commands: Commands) -> None:
+    now = commands.now[0]
+    row = now % len(commands.plans)
+    for i in range(fates.through.size):
+        is_heard = fates.confirmed[i] & (hears != 0)
+        commands.arrives_at[row, i] = now + fates.delay[i] if fates.through[i] else NEVER
+        commands.heard_at[row, i] = now + fates.settled_after[i] if is_heard else NEVER
+
+
+def bind_sending(commands: Commands, fates: Fates, hears: bool) -> Call:
+    return bind(_send, fates, hears, commands)

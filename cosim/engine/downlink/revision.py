@@ -1,0 +1,100 @@
+"""When acknowledgements of commands are late, the estimate is predicted again with their news."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, chain, chain_where
+from cosim.engine.history import Ring
+from cosim.engine.plant_loop import PlantLoop
+
+
+class _Anchor(NamedTuple):
+    """The estimate in a past slot, up to which nothing can change any more."""
+
+    now: Array
+    vector: Array
+    slot: Array
+    stamp: Array
+
+
+@kernel
+def _adopt(next_age: Array, samples: Array, estimate: Array, anchor: _Anchor) -> None:
+    now = anchor.now[0]
+    for i in range(next_age.size):
+        stamp = now + 1 - int(next_age[i])
+        if stamp > anchor.stamp[i]:
+            is_remembered = now - stamp < len(samples) - 1
+            anchor.stamp[i], anchor.slot[i] = stamp, stamp if is_remembered else now
+            source = samples[stamp % len(samples)] if is_remembered else estimate
+            for d in range(len(estimate)):
+                anchor.vector[d, i] = source[d, i]
+
+
+@kernel
+def _restart(finished: Array, estimate: Array, anchor: _Anchor) -> None:
+    for i in range(finished.size):
+        if finished[i]:
+            anchor.stamp[i], anchor.slot[i] = anchor.now[0], anchor.now[0] + 1
+            for d in range(len(estimate)):
+                anchor.vector[d, i] = estimate[d, i]
+
+
+@kernel
+def _mark_needed(anchor: _Anchor, ahead: int, needed: Array) -> None:
+    earliest = anchor.now[0] + ahead
+    for i in range(anchor.slot.size):
+        earliest = min(earliest, anchor.slot[i])
+    for step in range(needed.size):
+        needed[step] = anchor.now[0] + ahead - needed.size + step >= earliest
+
+
+@kernel
+def _enter(anchor: _Anchor, offset: int, history: Array, action: Array, rolled: Array) -> None:
+    slot = anchor.now[0] + offset
+    row = slot % len(history)
+    for i in range(anchor.slot.size):
+        for u in range(len(action)):
+            action[u, i] = history[row, u, i]
+        for d in range(len(rolled) if anchor.slot[i] == slot else 0):
+            rolled[d, i] = anchor.vector[d, i]
+
+
+@kernel
+def _move_anchor(anchor: _Anchor, offset: int, rolled: Array) -> None:
+    for i in range(anchor.slot.size):
+        if anchor.slot[i] == anchor.now[0] + offset:
+            anchor.slot[i] += 1
+            for d in range(len(rolled)):
+                anchor.vector[d, i] = rolled[d, i]
+
+
+class Revision:
+    def __init__(self, loop: PlantLoop) -> None:
+        self._loop, (batch, _), estimate = loop, loop.estimate.shape, loop.estimate.T
+        slots, stamps = np.zeros(batch, np.int64), np.full(batch, -1)
+        self._anchor = anchor = _Anchor(loop.clock.now, estimate.copy(), slots, stamps)
+        samples = Ring(loop.clock, loop.timing.memory, loop.estimate.shape)
+        adopt = bind(_adopt, loop.terminals.age, samples.rows, estimate, anchor)
+        self.after_reception = chain(samples.bind_write(loop.measurement), adopt, self._replay(0))
+        self.step = self._replay(1)
+        self.restart = bind(_restart, loop.finished, estimate, anchor)
+
+    def _replay(self, ahead: int) -> Call:
+        """Roll the estimate from the anchors to so many slots after the present one."""
+        loop, anchor, action = self._loop, self._anchor, zeros(*self._loop.action.shape)
+        step = loop.plant.predictor.bind_step(loop.plant, loop.estimate, action)
+
+        def enter(offset: int) -> Call:
+            return bind(_enter, anchor, offset, loop.history.mean.rows, action.T, loop.estimate.T)
+
+        steps = []
+        for offset in range(ahead - loop.timing.memory + 1, ahead):
+            is_final = offset < ahead - loop.timing.revised
+            settle = [bind(_move_anchor, anchor, offset, loop.estimate.T)] if is_final else []
+            steps.append(chain(enter(offset), step, *settle))
+        needed = zeros(len(steps), dtype=bool)
+        mark = bind(_mark_needed, anchor, ahead, needed)
+        return chain(mark, chain_where(needed, steps), enter(ahead))

@@ -1,0 +1,62 @@
+"""A plant's control law, as the engine calls it: for this slot or for one ahead."""
+
+from cosim.compute.arrays import Array, read_only, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Clock, Stage, as_stage, chain, nothing
+from cosim.compute.streams import Stream
+from cosim.errors import blamed_on
+from cosim.protocols.loop import ControllerView, PlannedLaw
+from cosim.protocols.plant import Plant, action_limit_of
+
+
+@kernel
+def _shift_clock(now: Array, ahead: int, then: Array) -> None:
+    then[0] = now[0] + ahead
+
+
+@kernel
+def _shift_age(next_age: Array, ahead: int, age: Array) -> None:
+    for i in range(age.size):
+        age[i] = next_age[i] - 1 + ahead
+
+
+@kernel
+def _saturate(limit: Array, action: Array) -> None:
+    for u in range(limit.size):
+        for i in range(action.shape[1]):
+            action[u, i] = min(max(action[u, i], -limit[u]), limit[u])
+
+
+def bind_actuation(plant: Plant, action: Array) -> Call:
+    """Turn a law's output, in place, into what the plant can apply."""
+    limit = action_limit_of(plant)
+    saturate = nothing if limit is None else bind(_saturate, limit, action.T)
+    return chain(plant.bind_actuation(action), saturate)
+
+
+class Law:
+    def __init__(
+        self, plant: Plant, estimate: Array, next_age: Array, clock: Clock, stream: Stream
+    ) -> None:
+        """`next_age` is the truth's, which after the deliveries holds the next slot's."""
+        self._clock, self._next_age, self._age = clock, next_age, zeros(len(estimate))
+        self.view = ControllerView(
+            Clock(), stream, plant, read_only(estimate), read_only(self._age)
+        )
+        stage, controller = Stage(nothing, zeros(len(estimate), plant.actions)), plant.controller
+        if controller is not None:
+            with blamed_on(controller.title):
+                stage = as_stage(controller.start(self.view), stage.output, controller.title)
+        self.output = stage.output
+        self.plan = stage.plan if isinstance(stage, PlannedLaw) else None
+        self.act = chain(stage.run, bind_actuation(plant, stage.output))
+
+    def bind_view(self, ahead: int) -> Call:
+        """Set the view to so many slots after the present one."""
+        controller = self.view.plant.controller
+        if controller is None:
+            return nothing
+        return chain(
+            bind(_shift_clock, self._clock.now, ahead, self.view.clock.now),
+            bind(_shift_age, self._next_age, ahead, self._age) if controller.reads_age else nothing,
+        )

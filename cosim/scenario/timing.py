@@ -1,0 +1,75 @@
+"""How far ahead a plant entry's controller plans, and how far back its receiver may have to go."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.link import Link, signalling_of
+from cosim.protocols.plant import Plant, raw_outputs_of, sampler_of
+from cosim.protocols.signalling import Signalling
+
+MAX_COMMAND_DELAY = 100
+_WAITS_REMEMBERED = (512, 4096)
+_WAITS_IN_SAMPLES = 40
+
+
+@dataclass(frozen=True)
+class Timing:
+    plant: Plant
+    fleet: Fleet
+    downlink: Link | None
+    """None if this entry's commands are sure and instant, or it has none."""
+
+    @cached_property
+    def signalling(self) -> Signalling:
+        return Signalling() if self.downlink is None else signalling_of(self.downlink)
+
+    @property
+    def knows_actions(self) -> bool:
+        return self.signalling.reveals_arrivals
+
+    @property
+    def lead(self) -> int:
+        """The shortest delay of a command."""
+        return int(np.flatnonzero(self.downlink.delay_distribution())[0]) if self.downlink else 0
+
+    @property
+    def entries(self) -> int:
+        """The actions in a command: one for each slot in which it may arrive, and the buffer's."""
+        buffered = (
+            self.plant.buffer_length if self.downlink and self.plant.actuator == "buffer" else 0
+        )
+        return self.signalling.longest_delay - self.lead + 1 + buffered
+
+    @property
+    def revised(self) -> int:
+        """For so many slots, an acknowledgement can change what is known of an action."""
+        return self.signalling.longest_answer
+
+    @property
+    def commands_kept(self) -> int:
+        if self.knows_actions and not self.signalling.longest_delay:
+            return 1
+        return self.lead + self.entries + self.revised
+
+    @property
+    def memory(self) -> int:
+        """The slots of history for a filter or for late acknowledgements; 0 if there is neither."""
+        if raw_outputs_of(self.plant) is None and not self.revised:
+            return 0
+        sampler, waits = sampler_of(self.plant), 0
+        if not sampler.on_demand or self.fleet.link.counts_attempts:
+            waits = int(
+                np.clip(_WAITS_IN_SAMPLES / sampler.rate(self.plant).min(), *_WAITS_REMEMBERED)
+            )
+        return self.fleet.signalling.round_trip + self.revised + waits + 3
+
+    @property
+    def values_per_terminal(self) -> int:
+        """The size of the commands in flight and of the history."""
+        states, actions = self.plant.states, self.plant.actions
+        commands = (self.commands_kept - 1) * (self.entries * actions + 2)
+        vectors = 3 * states * (states + 1) if raw_outputs_of(self.plant) else states
+        return commands + self.memory * (vectors + actions * (actions + 1))

@@ -1,0 +1,180 @@
+"""The reference simulator's control side: commands on a downlink, and the receiver's filter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from reference import Acks, Delays, Link, Simulator, Terminal, dice
+
+
+def chances_of(delay):
+    if isinstance(delay, dict):
+        return dict(zip(delay["values"], delay["probabilities"], strict=True))
+    return {delay: 1.0}
+
+
+@dataclass
+class Command:
+    stamp: int
+    plan: dict
+    arrives: int | None
+    heard: int | None
+
+
+class CommandedTerminal(Terminal):
+    """`actions` holds what the controller now expects of each past slot."""
+
+    def begin(self, slot):
+        super().begin(slot)
+        self.commands, self.spreads, self.first_assumed = [], {}, {}
+
+    def believed_estimate(self, slot):
+        # The terminal does not hear the late answers that the controller does.
+        revised, self.actions = self.actions, self.first_assumed
+        estimate, self.actions = super().believed_estimate(slot), revised
+        return estimate if self.has_own_belief else super().believed_estimate(slot)
+
+    def mended(self, offer, slot):
+        revised = self.actions
+        self.actions = self.first_assumed if self.has_own_belief else revised
+        estimate, self.actions = super().mended(offer, slot), revised
+        return estimate
+
+
+class FilteringTerminal(CommandedTerminal):
+    def begin(self, slot):
+        super().begin(slot)
+        self.outputs, self.arrived, self.sure = {}, set(), set()
+
+    def receive_and_settle(self, slot):
+        arrived, confirmed = super().receive_and_settle(slot)
+        self.arrived.update(arrived)
+        self.sure.update(confirmed)
+        return arrived, confirmed
+
+    def filtered(self, stamps, slot):
+        a, b, c, v = self.matrices
+        x, p = self.states[0], np.zeros_like(a)
+        for past in range(slot + 1):
+            if past in stamps:
+                gain = p @ c.T @ np.linalg.inv(c @ p @ c.T + v)
+                x, p = x + gain @ (self.outputs[past] - c @ x), p - gain @ c @ p
+            if past < slot:
+                spread = self.spreads.get(past, np.zeros((b.shape[1],) * 2))
+                x, p = (
+                    a @ x + b @ self.actions[past],
+                    a @ p @ a.T + np.eye(len(a)) + b @ spread @ b.T,
+                )
+        return x
+
+    def counted(self, slot):
+        return self.sure | set(self.unsettled(slot) if self.assumes else [])
+
+    def estimate(self, slot):
+        return self.filtered(self.arrived, slot)
+
+    def believed_estimate(self, slot):
+        return self.filtered(self.counted(slot), slot)
+
+    def mended(self, offer, slot):
+        return self.filtered(self.counted(slot) | {offer}, slot)
+
+
+class ControlSimulator(Simulator):
+    def __init__(self, table, model, engine_trace):
+        sensor = table["plants"][0].get("sensor")
+        self.terminal = FilteringTerminal if sensor else CommandedTerminal
+        super().__init__(table, model, engine_trace)
+        is_plain = "sampling" not in self.plant and not self.terminals[0].harq
+        is_prompt = self.acks.longest_delay == 0 and self.acks.ack in ("on-arrival", "instant")
+        for terminal in self.terminals:
+            terminal.has_own_belief = not (is_plain and is_prompt)
+        if sensor:
+            a = np.atleast_2d(self.plant["a"])
+            b = np.array(self.plant.get("b", np.zeros((len(a), 0))))
+            self.c, v = np.array(sensor["c"]), np.array(sensor["noise_cov"])
+            values, vectors = np.linalg.eigh(v)
+            self.root = vectors * values**0.5 @ vectors.T
+            self.glitches = dice(self.block.child(0, "sensor"), self.count * len(v), "normal")
+            for terminal in self.terminals:
+                terminal.matrices = (a, b, self.c, v)
+        self.downlink = link = table.get("downlink")
+        if link:
+            stream = self.block.child("downlink")
+            self.down = Link(link, "none", stream, self.count)
+            self.down_delays = Delays(link["delay"], stream.child("delays"), self.count)
+            self.down_acks = Acks(link, self.down_delays.longest, stream, self.count)
+
+    def arise(self, slot):
+        super().arise(slot)
+        if "sensor" in self.plant:
+            glitches = self.glitches().reshape(len(self.c), -1).T
+            for terminal, glitch in zip(self.terminals, glitches, strict=True):
+                terminal.outputs[slot] = self.c @ terminal.states[slot] + self.root @ glitch
+
+    def arrival_chances(self, command, known):
+        """Slot by slot, given the answers that are back by slot `known`."""
+        acks = self.down_acks
+        if command.heard is not None and command.heard <= known:
+            return {command.arrives: 1.0}
+        if acks.ack == "instant":
+            return {}
+        answers = chances_of(acks.delays.table)
+        weights = {}
+        for delay, chance in chances_of(self.downlink["delay"]).items():
+            back = sum(p for late, p in answers.items() if command.stamp + delay + late <= known)
+            silent = 1 if acks.ack == "none" else 1 - acks.success * back
+            weights[command.stamp + delay] = self.down.usual * chance * silent
+        total = sum(weights.values()) + 1 - self.down.usual
+        return {slot: weight / total for slot, weight in weights.items()}
+
+    def outcomes(self, terminal, slot, chances):
+        """Pairs of a chance and the action that is then applied in a slot."""
+        newest, actuator, nothing = 1.0, self.plant["actuator"], np.zeros(self.model.actions)
+        for command in reversed(terminal.commands):
+            arrivals = {at: p for at, p in chances(command).items() if at <= slot}
+            for at, chance in arrivals.items():
+                entry = {"zero": slot if at == slot else None, "hold": at, "buffer": slot}[actuator]
+                yield newest * chance, command.plan.get(entry, nothing)
+            newest *= 1 - sum(arrivals.values())
+            if newest < 1e-14:
+                break
+        yield newest, nothing
+
+    def expected(self, terminal, slot, known):
+        pairs = list(self.outcomes(terminal, slot, lambda c: self.arrival_chances(c, known)))
+        mean = sum(chance * action for chance, action in pairs)
+        return mean, sum(chance * np.outer(u - mean, u - mean) for chance, u in pairs)
+
+    def plan(self, terminal, slot):
+        delays, is_buffered = chances_of(self.downlink["delay"]), self.plant["actuator"] == "buffer"
+        x, plan, limit = terminal.estimate(slot), {}, self.plant.get("action_limit", np.inf)
+        for ahead in range(max(delays) + 1 + is_buffered * self.plant["buffer_length"]):
+            action = self.expected(terminal, slot + ahead, slot - 1)[0]
+            if ahead >= min(delays):
+                plan[slot + ahead] = np.clip(self.model.law(x), -limit, limit)
+                own = is_buffered * sum(p for delay, p in delays.items() if delay <= ahead)
+                action = own * plan[slot + ahead] + (1 - own) * action
+            x = self.model.step(x, action, 0 * x)
+        return plan
+
+    def control(self, slot):
+        if not self.downlink:
+            return super().control(slot)
+        good, delays = self.down.move(np.zeros(self.count, int))[0], self.down_delays.draw()
+        self.down_acks.move()
+        applied = []
+        for n, terminal in enumerate(self.terminals):
+            confirmed, wait = self.down_acks.verdict(n, good[n], delays[n])
+            heard = slot + wait if confirmed and self.down_acks.ack != "none" else None
+            arrives = slot + delays[n] if good[n] else None
+            terminal.commands.append(Command(slot, self.plan(terminal, slot), arrives, heard))
+            truth = self.outcomes(
+                terminal, slot, lambda c: {} if c.arrives is None else {c.arrives: 1}
+            )
+            applied.append(sum(chance * action for chance, action in truth))
+            for past in range(max(slot - self.down_acks.delays.longest, terminal.start), slot + 1):
+                terminal.actions[past], terminal.spreads[past] = self.expected(terminal, past, slot)
+            terminal.first_assumed[slot] = terminal.actions[slot]
+        self.keep("action_0", [action[0] for action in applied])
+        return applied
