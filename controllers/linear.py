@@ -43,6 +43,9 @@ class LinearLaw(_Linear):
     def check(self, plant: Plant) -> None:
         check_shape(self.gain, (plant.actions, plant.states), "gain", "actions x states")
 
+    def feedback_gain(self, plant: Plant) -> Array:
+        return np.array(self.gain)
+
     def start(self, view: ControllerView) -> Call:
         gain, set_points = np.array(self.gain), SetPoints.of(view.plant)
         law = _feedback(gain, view)
@@ -54,6 +57,9 @@ class Lqr(_Linear):
 
     def check(self, plant: Plant) -> None:
         regulator_of(plant)
+
+    def feedback_gain(self, plant: Plant) -> Array:
+        return regulator_of(plant).gain
 
     def start(self, view: ControllerView) -> Call:
         regulator, set_points = regulator_of(view.plant), SetPoints.of(view.plant)
@@ -74,10 +80,14 @@ class TrackingLaw(_Linear):
         if not linearized(plant).b.all():
             raise InputError("with b = 0 no action moves the plant (not stabilizable); correct b")
 
+    def feedback_gain(self, plant: Plant) -> Array:
+        system = linearized(plant)
+        return system.a / system.b
+
     def start(self, view: ControllerView) -> Call:
         system = linearized(view.plant)
 
         def offsets(slots: range) -> Array:
             return np.array([view.plant.target(slot + 1) for slot in slots])[:, None] / system.b
 
-        return _with_offsets(_feedback(system.a / system.b, view), offsets, view)
+        return _with_offsets(_feedback(self.feedback_gain(view.plant), view), offsets, view)

@@ -56,6 +56,9 @@ class Mpc(Controller):
             problem = f"makes the program ill-conditioned ({condition:.0e}) for this plant"
             raise InputError(f"{problem}; shorten it", "horizon")
 
+    def feedback_gain(self, plant: Plant) -> Array:
+        return regulator_of(plant).gain
+
     def start(self, view: ControllerView) -> Call:
         plant, batch = view.plant, len(view.estimate)
         from_state, from_departures, inverse = self._program(plant)

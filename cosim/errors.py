@@ -19,8 +19,8 @@ class InputError(ValueError):
         return ": ".join(part for part in (self.file, self.key, self.problem) if part)
 
 
-class Unbounded(InputError):
-    """Errors grow without bound, so a solver has no answer. A sweep goes on past such a point."""
+class Unsolved(InputError):
+    """A scheduler's solver has no answer at this point. A sweep goes on past it."""
 
 
 def join_key(*parts: object) -> str:

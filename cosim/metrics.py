@@ -1,38 +1,56 @@
-"""What the metrics are called and which way is better."""
+"""What the metrics are. Intervals, verdicts and warnings follow from these properties."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Literal
 
 from cosim.errors import InputError, unknown
 
-DESCRIPTIONS = {
-    "episode_return": "Return per episode",
-    "steps_survived": "Steps survived",
-    "control_cost": "Control cost",
-    "tracking_error": "Weighted tracking error",
-    "uoi": "Mean UoI",
-    "mse": "Mean squared error",
-    "violation": "Violation probability",
-    "age": "Mean age (slots)",
-    "aoii": "Mean age of incorrect information (slots)",
-    "queue_length": "Samples in the queue",
-    "update_rate": "Attempts per slot",
-    "delivery_rate": "Deliveries per slot",
-    "collision_rate": "Collisions per slot",
-    "drop_rate": "Dropped samples per slot",
+
+@dataclass(frozen=True)
+class Metric:
+    description: str
+    of: Literal["episode", "state", "error", "traffic"]
+    is_event: bool = False
+    """A probability, which may be too small to be seen."""
+    is_moment: bool = False
+    """A power of the state or of the error, which is infinite if they have heavy tails."""
+    is_weighted: bool = False
+    higher_is_better: bool = False
+    lowest: float = 0.0
+
+
+METRICS = {
+    "episode_return": Metric(
+        "Return per episode", "episode", higher_is_better=True, lowest=-math.inf
+    ),
+    "steps_survived": Metric("Steps survived", "episode", higher_is_better=True, lowest=1),
+    "control_cost": Metric("Control cost", "state", is_moment=True),
+    "tracking_error": Metric("Weighted tracking error", "state", is_moment=True, is_weighted=True),
+    "uoi": Metric("Mean UoI", "error", is_moment=True, is_weighted=True, lowest=-math.inf),
+    "mse": Metric("Mean squared error", "error", is_moment=True),
+    "violation": Metric("Violation probability", "error", is_event=True, is_weighted=True),
+    "age": Metric("Mean age (slots)", "traffic"),
+    "aoii": Metric("Mean age of incorrect information (slots)", "error"),
+    "queue_length": Metric("Samples in the queue", "traffic"),
+    "update_rate": Metric("Attempts per slot", "traffic", is_event=True),
+    "delivery_rate": Metric("Deliveries per slot", "traffic", is_event=True, higher_is_better=True),
+    "collision_rate": Metric("Collisions per slot", "traffic", is_event=True),
+    "drop_rate": Metric("Dropped samples per slot", "traffic", is_event=True),
 }
 """In the order of display. The first that a run has is its headline metric."""
 
-PER_EPISODE = ("episode_return", "steps_survived")
-_HIGHER_IS_BETTER = (*PER_EPISODE, "delivery_rate")
-EVENTS = ("violation", "update_rate", "delivery_rate", "collision_rate", "drop_rate")
-OF_CONTROL = ("control_cost", "tracking_error")
-OF_ERRORS = ("uoi", "mse", *OF_CONTROL)
-OF_TRAFFIC = ("age", "queue_length", "update_rate", "delivery_rate", "collision_rate", "drop_rate")
+DESCRIPTIONS = {name: metric.description for name, metric in METRICS.items()}
 
 
 def direction(metric: str) -> int:
     """1 if higher is better, -1 if lower is."""
-    return 1 if metric in _HIGHER_IS_BETTER else -1
+    return 1 if METRICS[metric].higher_is_better else -1
+
+
+def those(names: Iterable[str], accept: Callable[[Metric], bool]) -> list[str]:
+    return [name for name in ordered(names) if accept(METRICS[name])]
 
 
 def ordered(names: Iterable[str]) -> list[str]:

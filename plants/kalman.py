@@ -7,7 +7,8 @@ from cosim.compute.products import bind_products, square_root
 from cosim.compute.stages import Stage, chain
 from cosim.compute.streams import Stream
 from cosim.control_theory.linearization import linearized
-from cosim.control_theory.stability import unreachable_mode
+from cosim.control_theory.riccati import NoSolution, solve_riccati
+from cosim.control_theory.stability import unreachable_modes
 from cosim.errors import InputError
 from cosim.inputs.parameters import Matrix, Semidefinite, check_shape
 from cosim.protocols.loop import Sensor
@@ -30,19 +31,22 @@ class _Outputs(Sensor):
 
     def _filter(self, plant: Plant) -> tuple[Array, Array]:
         """The gain and the innovation's covariance."""
-        from scipy.linalg import solve_discrete_are
-
         system, c, noise_cov = linearized(plant), np.array(self.c), np.array(self.noise_cov)
-        if (mode := unreachable_mode(system.a.T, c.T)) is not None:
-            problem = f"the pair (a, c) is not detectable: c cannot see a mode of size {mode:.4g}"
+        if modes := unreachable_modes(system.a.T, c.T):
+            problem = (
+                f"the pair (a, c) is not detectable: c cannot see a mode of size {modes[0]:.4g}"
+            )
             raise InputError(f"{problem}; correct a or c", "c")
         try:
-            predicted = solve_discrete_are(system.a.T, c.T, system.noise_cov, noise_cov)
-            innovation = c @ predicted @ c.T + noise_cov
-            return np.linalg.solve(innovation, c @ predicted).T, innovation
-        except (np.linalg.LinAlgError, ValueError):
+            dual = solve_riccati(system.a.T, c.T, system.noise_cov, noise_cov)
+        except NoSolution as cause:
             mend = "make the plant's and the sensor's noise_cov positive definite"
-            raise InputError(f"the filter has no steady state; {mend}") from None
+            raise InputError(f"the filter has no steady state: {cause}; {mend}") from None
+        return np.linalg.solve(dual.curvature, c @ dual.riccati).T, dual.curvature
+
+    def steady_filter(self, plant: Plant) -> tuple[Array, Array]:
+        gain = self._filter(plant)[0]
+        return gain @ np.array(self.c), gain @ square_root(np.array(self.noise_cov))
 
     def error_variance(self, plant: Plant) -> float:
         gain, innovation = self._filter(plant)
@@ -74,15 +78,11 @@ class Kalman(_Outputs):
     """Measures y = C x + v in each slot, and sends the steady-state filtered estimate."""
 
     def start(self, plant: Plant, state: Array, action: Array, stream: Stream) -> Stage:
-        gain, _ = self._filter(plant)
+        seen, on_noise = self.steady_filter(plant)
         estimate, noise = zeros(*state.shape), zeros(len(state), len(self.c))
         estimate[:] = state
-        seen = gain @ np.array(self.c)
         correct = bind_products(
-            estimate,
-            (np.eye(plant.states) - seen, estimate),
-            (seen, state),
-            (gain @ square_root(np.array(self.noise_cov)), noise),
+            estimate, (np.eye(plant.states) - seen, estimate), (seen, state), (on_noise, noise)
         )
         predict = plant.bind_prediction(estimate, action)
         return Stage(chain(stream.normal(noise), predict, correct), estimate)

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, model_validator
 from cosim.compute.arrays import Array
 from cosim.compute.products import bind_products, square_root
 from cosim.compute.stages import Call
-from cosim.control_theory.stability import error_growth
+from cosim.control_theory.stability import MARGIN, error_growth
 from cosim.control_theory.tracking import set_point_maps
 from cosim.errors import InputError, located
 from cosim.inputs.parameters import (
@@ -108,7 +108,7 @@ class Linear(Plant):
                 problem = "weighs each state, but tracking_error is taken on the outputs"
                 raise InputError(f"{problem}; use another context, or remove output", "context")
         super().check()
-        if self.actions or error_growth(self.linear_system()) <= 1 + 1e-6:
+        if self.actions or error_growth(self.linear_system()) <= 1 + MARGIN:
             return
         if not self.predictor.is_exact(self):
             problem = "an unstable source without b runs away from any prediction but the exact one"
@@ -125,7 +125,9 @@ class Linear(Plant):
         if self.sample_time is not None:
             system = _sampled(system, self.sample_time)
         if self.reference is not None:
-            system = replace(system, output=np.array(self.output or np.eye(self.states)))
+            output = np.array(self.output or np.eye(self.states))
+            levels = tuple(signal.level() for signal in self.reference)
+            system = replace(system, output=output, reference_levels=levels)
         if self.states > 1:
             return system
         values, probabilities = Gaussian().table()
@@ -175,10 +177,12 @@ def _sampled(continuous: LinearSystem, duration: float) -> LinearSystem:
     # The exponential of -A overflows for a stiff plant, so take a short step and double it.
     doublings = int(np.log2(1 + np.linalg.norm(a, 1) * duration))
     step = duration / 2**doublings
-    held = expm(np.block([[a, b], [np.zeros((b.shape[1], size + b.shape[1]))]]) * step)
-    noisy = expm(np.block([[-a, continuous.noise_cov], [np.zeros_like(a), a.T]]) * step)
-    a, b = held[:size, :size], held[:size, size:]
-    covariance = a @ noisy[:size, size:]
+    # Large entries beside A would cost the exponential its accuracy.
+    push, spread = (np.abs(part).max(initial=0) or 1 for part in (b, continuous.noise_cov))
+    held = expm(np.block([[a, b / push], [np.zeros((b.shape[1], size + b.shape[1]))]]) * step)
+    noisy = expm(np.block([[-a, continuous.noise_cov / spread], [np.zeros_like(a), a.T]]) * step)
+    a, b = held[:size, :size], push * held[:size, size:]
+    covariance = spread * a @ noisy[:size, size:]
     with np.errstate(all="ignore"):
         for _ in range(doublings):
             a, b, covariance = a @ a, a @ b + b, a @ covariance @ a.T + covariance

@@ -19,6 +19,10 @@ class Reference(Component):
     @abstractmethod
     def at(self, slot: int) -> float: ...
 
+    def level(self) -> float | None:
+        """The value, if it never changes."""
+        return None
+
 
 def _reference(given: Any) -> Component:
     is_number = isinstance(given, int | float) and not isinstance(given, bool)
@@ -35,6 +39,9 @@ class Constant(Reference):
     """The reference."""
 
     def at(self, slot: int) -> float:
+        return self.value
+
+    def level(self) -> float:
         return self.value
 
 

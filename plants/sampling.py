@@ -9,6 +9,7 @@ from cosim.compute.arrays import Array, zeros
 from cosim.compute.draws import bind_coins
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Stage, View, nothing
+from cosim.control_theory.modes import MAX_MODES
 from cosim.errors import InputError
 from cosim.inputs.parameters import ProbabilityPerTerminal, Slots, SlotsOrZero, as_list, spread
 from cosim.protocols.plant import Plant
@@ -22,6 +23,9 @@ class OnDemand(Sampler):
 
     def rate(self, plant: Plant) -> Array:
         return np.ones(plant.count)
+
+    def cycle(self, plant: Plant, terminal: int) -> tuple[float, ...]:
+        return (1.0,)
 
     def start(self, plant: Plant, view: View, fresh: Array) -> Stage:
         fresh[:] = True
@@ -55,6 +59,12 @@ class Periodic(Sampler):
     def rate(self, plant: Plant) -> Array:
         return np.full(plant.count, 1 / self.period)
 
+    def cycle(self, plant: Plant, terminal: int) -> tuple[float, ...] | None:
+        if self.period > MAX_MODES:
+            return None
+        offset = self.offset[terminal % len(self.offset)]
+        return tuple(float(slot == offset) for slot in range(self.period))
+
     def for_terminals(self, plant: Plant, terminals: slice) -> Self:
         return self.model_copy(update={"offset": self._offsets(plant)[terminals]})
 
@@ -78,6 +88,9 @@ class Bernoulli(Sampler):
 
     def for_terminals(self, plant: Plant, terminals: slice) -> Self:
         return self.model_copy(update={"probability": self.rate(plant)[terminals]})
+
+    def cycle(self, plant: Plant, terminal: int) -> tuple[float, ...]:
+        return (float(self.rate(plant)[terminal]),)
 
     def drought_decay(self, plant: Plant) -> Array:
         return 1 - self.rate(plant)

@@ -1,6 +1,7 @@
 """The paper's scalar plants: the Wiener source and the linear tracking plant."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Self
 
 import numpy as np
@@ -76,6 +77,9 @@ class Tracking(_ScalarPlant):
 
     def _coefficients(self) -> tuple[float, float]:
         return self.a, self.b
+
+    def linear_system(self) -> LinearSystem:
+        return replace(super().linear_system(), reference_levels=(self.reference.level(),))
 
     def target(self, slot: int) -> float:
         return self.reference.at(slot)

@@ -7,7 +7,7 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError
 from cosim.inputs.parameters import ProbabilityPerTerminal, spread
-from cosim.protocols.link import Link, LinkView
+from cosim.protocols.link import Link, LinkChain, LinkView
 
 
 @kernel
@@ -46,6 +46,12 @@ class GilbertElliott(Link):
     def success_probability(self, terminals: int) -> Array:
         begins, ends, good, bad = self._rates(terminals)
         return ((ends * good + begins * bad) / (begins + ends)).clip(0, 1)
+
+    def state_chains(self, terminals: int) -> list[LinkChain]:
+        return [
+            LinkChain(((1 - begins, begins), (ends, 1 - ends)), ((good,), (bad,)))
+            for begins, ends, good, bad in self._rates(terminals).T.tolist()
+        ]
 
     def outage_decay(self, terminals: int) -> Array:
         # The larger eigenvalue of the transition matrix times diag(loss), over states that occur.

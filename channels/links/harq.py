@@ -11,7 +11,7 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError
 from cosim.inputs.parameters import Probability, as_list
-from cosim.protocols.link import Link, LinkView
+from cosim.protocols.link import Link, LinkChain, LinkView
 
 MAX_ATTEMPTS = 1000
 
@@ -20,6 +20,13 @@ MAX_ATTEMPTS = 1000
 def _chance(attempt: Array, success: Array, chance: Array) -> None:
     for i in range(chance.size):
         chance[i] = success[min(attempt[i], success.size - 1)]
+
+
+@kernel
+def _tell(chance: Array, shown: Array, usual: float, told: Array) -> None:
+    # An attempt that cannot succeed leads to one that can, so no scheduler must shun it.
+    for i in range(told.size):
+        told[i] = shown[i] if chance[i] > 0 else usual
 
 
 class Harq(Link):
@@ -43,12 +50,20 @@ class Harq(Link):
         needed = np.cumprod([1, *(1 - np.array(self.success[:-1]))])
         return float(1 / (needed[:-1].sum() + needed[-1] / self.success[-1]))
 
+    def state_chains(self, terminals: int) -> list[LinkChain]:
+        return [LinkChain(((1.0,),), (self.success,))] * terminals
+
     def outage_decay(self, terminals: int) -> Array:
         return np.full(terminals, 0.0 if 1 in self.success else 1 - self.success[-1])
 
     def start(self, view: LinkView) -> Call:
         chance, good = view.zeros(), view.zeros(bool)
         # A terminal knows its attempt, whatever it knows of the link.
-        view.told.update(none=chance, previous=chance, present=good)
-        look_up = bind(_chance, flat(view.attempt), np.array(self.success), flat(chance))
-        return Stage(chain(look_up, bind_coins(view.stream, chance, good)), good)
+        told, shown = view.zeros(), good if view.knowledge == "present" else chance
+        view.told[view.knowledge] = told
+        draw = chain(
+            bind(_chance, flat(view.attempt), np.array(self.success), flat(chance)),
+            bind_coins(view.stream, chance, good),
+            bind(_tell, flat(chance), flat(shown), self.success_probability(1), flat(told)),
+        )
+        return Stage(draw, good)

@@ -11,7 +11,7 @@ from cosim.compute.stages import Call, Stage, chain, nothing
 from cosim.control_theory.stability import spectral_radius
 from cosim.inputs.chains import Transitions, stationary
 from cosim.inputs.parameters import Probability, check_length
-from cosim.protocols.link import Link, LinkView
+from cosim.protocols.link import Link, LinkChain, LinkView
 
 
 class MarkovLink(Link):
@@ -29,6 +29,9 @@ class MarkovLink(Link):
 
     def success_probability(self, terminals: int) -> float:
         return min(float(stationary(self.transitions) @ self.success), 1.0)
+
+    def state_chains(self, terminals: int) -> list[LinkChain]:
+        return [LinkChain(self.transitions, tuple((p,) for p in self.success))] * terminals
 
     def outage_decay(self, terminals: int) -> Array:
         loss = (1 - np.array(self.success)) * (stationary(self.transitions) > 0)

@@ -1,12 +1,19 @@
 """Schedulers that rank terminals by an age."""
 
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
 from channels.schedulers.ranking import serve
 from cosim.compute.arrays import Array, flat
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage
 from cosim.errors import InputError
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler, SchedulerView, Turns
+
+_MOST_COMPARED = 2000
 
 
 @kernel
@@ -22,26 +29,57 @@ def _largest(view: SchedulerView, age: Array, factor: Array, *, quadratic: bool)
     return serve(view, Stage(compute, index))
 
 
-class Aoi(Scheduler):
+class _ByAge(Scheduler):
+    reads_errors, fills_subchannels = False, True
+
+    @abstractmethod
+    def _factor_on_age(self, fleet: Fleet) -> Array:
+        """For large ages, terminals rank by this times their age."""
+
+    def turns_of(self, fleet: Fleet) -> Callable[[int], Turns] | None:
+        are_alike = not np.ptp(self._factor_on_age(fleet)) and not np.ptp(fleet.success)
+        if are_alike and fleet.subchannels == 1 and not fleet.unlike_the_papers_uplink():
+            return lambda _: Turns(line=fleet.terminals - 1)
+        return super().turns_of(fleet)
+
+    def outage_decay(self, fleet: Fleet) -> Array:
+        """A terminal also waits while K others, which outrank it, try in vain."""
+        decay, k = super().outage_decay(fleet), fleet.subchannels
+        is_plain = fleet.signalling.is_immediate and fleet.always_ready and not fleet.success_varies
+        if not is_plain or not k < fleet.terminals <= _MOST_COMPARED:
+            return decay
+        factor = self._factor_on_age(fleet)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # To outrank n for m slots, j must fail for m x factor[n] / factor[j] slots.
+            blocking = decay ** np.maximum(factor[:, None] / factor, 1) * (factor > 0)
+        np.fill_diagonal(blocking, 0)
+        return np.maximum(decay, np.sort(np.nan_to_num(blocking))[:, -k:].prod(axis=1))
+
+
+class Aoi(_ByAge):
     """The paper's age baseline: the K largest p · age · (age + 1)."""
 
-    reads_errors = False
+    def _factor_on_age(self, fleet: Fleet) -> Array:
+        return fleet.success**0.5
 
     def start(self, view: SchedulerView) -> Call:
         return _largest(view, view.age, view.success, quadratic=True)
 
 
-class MaxWeight(Scheduler):
+class MaxWeight(_ByAge):
     """Max-weight on age: the K largest sqrt(ω̄ p) · age."""
 
-    reads_errors = False
+    def _factor_on_age(self, fleet: Fleet) -> Array:
+        return (fleet.mean_weight * fleet.success) ** 0.5
 
     def start(self, view: SchedulerView) -> Call:
-        return _largest(view, view.age, (view.mean_weight * view.success) ** 0.5, quadratic=False)
+        return _largest(view, view.age, self._factor_on_age(view.fleet), quadratic=False)
 
 
 class Aoii(Scheduler):
     """The K largest p · A · (A + 1), where A is the age of incorrect information."""
+
+    fills_subchannels = True
 
     def check(self, fleet: Fleet) -> None:
         if any(plant.aoii_tolerance is None for plant in fleet.plants):

@@ -1,5 +1,7 @@
 """Slotted ALOHA on K sub-channels."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from channels.schedulers.blind import decay_at_chance
@@ -9,7 +11,15 @@ from cosim.compute.matching import UNASSIGNED
 from cosim.compute.stages import Call, Stage, chain
 from cosim.inputs.parameters import Share
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Assignment, Scheduler, SchedulerView
+from cosim.protocols.scheduler import (
+    COLLIDES,
+    SENDS,
+    SILENT,
+    Assignment,
+    Scheduler,
+    SchedulerView,
+    Turns,
+)
 
 
 @kernel
@@ -54,11 +64,18 @@ class Aloha(Scheduler):
     def _chance(self, fleet: Fleet) -> float:
         return self.probability or fleet.subchannels / fleet.terminals
 
+    def _chance_alone(self, fleet: Fleet) -> float:
+        """Exact if all terminals are always ready, and otherwise the most that it can be."""
+        chance, rivals = self._chance(fleet), (fleet.terminals - 1) * fleet.always_ready
+        return chance * (1 - chance / fleet.link.subchannels) ** rivals
+
     def outage_decay(self, fleet: Fleet) -> Array:
-        chance = self._chance(fleet)
-        alone = (1 - chance / fleet.link.subchannels) ** (fleet.terminals - 1)
-        alone = alone if fleet.always_ready else 1
-        return decay_at_chance(fleet, chance * alone)
+        return decay_at_chance(fleet, self._chance_alone(fleet))
+
+    def turns_of(self, fleet: Fleet) -> Callable[[int], Turns] | None:
+        if fleet.always_ready or fleet.terminals == 1:
+            return lambda _: Turns((self._chance_alone(fleet),))
+        return None
 
     def start(self, view: SchedulerView) -> Call:
         uniform, decision = view.zeros(), view.zeros(np.uint8)

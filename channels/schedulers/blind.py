@@ -1,5 +1,7 @@
 """Schedulers that look at neither errors nor ages."""
 
+import math
+from collections.abc import Callable
 from typing import Annotated
 
 import numpy as np
@@ -12,7 +14,7 @@ from cosim.compute.stages import Call, Stage, chain, nothing
 from cosim.errors import InputError
 from cosim.inputs.parameters import MAX_TERMINALS, as_list, whole
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler, SchedulerView, Turns
 
 
 class _Blind(Scheduler):
@@ -27,7 +29,13 @@ def _decay_at_share(fleet: Fleet, share: Array | float) -> Array:
 
 def decay_at_chance(fleet: Fleet, chance: Array | float) -> Array:
     """The outage decay of terminals that get each slot independently with some probability."""
-    return 1 - chance * (1 - fleet.link.outage_decay(fleet.terminals))
+    decay = fleet.link.outage_decay(fleet.terminals)
+    # In a burst, a long outage comes from the link alone or from the chance alone.
+    return 1 - chance * (1 - decay) if fleet.link.memoryless else np.maximum(decay, 1 - chance)
+
+
+def _may_lack_room(fleet: Fleet) -> bool:
+    return fleet.signalling.occupies and fleet.terminals > fleet.subchannels
 
 
 class Ideal(_Blind):
@@ -40,6 +48,9 @@ class Ideal(_Blind):
 
     def outage_decay(self, fleet: Fleet) -> Array:
         return np.zeros(fleet.terminals)
+
+    def turns_of(self, fleet: Fleet) -> Callable[[int], Turns]:
+        return lambda _: Turns()
 
     def start(self, view: SchedulerView) -> Call:
         everyone = view.zeros(bool)
@@ -70,6 +81,14 @@ class RoundRobin(_Blind):
     def outage_decay(self, fleet: Fleet) -> Array:
         share = fleet.subchannels / fleet.terminals if fleet.always_ready else 1
         return _decay_at_share(fleet, share)
+
+    def turns_of(self, fleet: Fleet) -> Callable[[int], Turns] | None:
+        n, k = fleet.terminals, fleet.subchannels
+        if n > k and not fleet.always_ready:
+            return None
+        # The other terminals' cycles are shifts of the first one's.
+        turns = Turns(tuple(float(-slot * k % n < k) for slot in range(n // math.gcd(n, k))))
+        return lambda _: turns
 
     def start(self, view: SchedulerView) -> Call:
         turn, picked = zeros(view.replications, dtype=np.int64), view.zeros(bool)
@@ -110,6 +129,11 @@ class Periodic(_Blind):
         turns = np.bincount(named, minlength=fleet.terminals)
         return _decay_at_share(fleet, turns / len(self.sequence))
 
+    def turns_of(self, fleet: Fleet) -> Callable[[int], Turns] | None:
+        if _may_lack_room(fleet):
+            return None
+        return lambda n: Turns(tuple(float(n in turn) for turn in self.sequence))
+
     def start(self, view: SchedulerView) -> Call:
         picked, named = view.zeros(bool), np.array([n for turn in self.sequence for n in turn], int)
         starts = np.cumsum([0, *map(len, self.sequence)])
@@ -129,6 +153,10 @@ class Randomized(_Blind):
 
     def outage_decay(self, fleet: Fleet) -> Array:
         return decay_at_chance(fleet, shares(fleet))
+
+    def turns_of(self, fleet: Fleet) -> Callable[[int], Turns] | None:
+        chances = shares(fleet).tolist()
+        return None if _may_lack_room(fleet) else lambda n: Turns((chances[n],))
 
     def upper_bound(self, fleet: Fleet) -> tuple[str, float] | None:
         return theorem_two(fleet)

@@ -55,7 +55,7 @@ class UoiCsma(WindowScheduler):
         index = at_present_chance(view, update_index(view, shares(view.fleet)))
         window, uniform = ContentionWindow(view, self.window), view.zeros()
         threshold = zeros(view.replications * math.ceil(_ROW / view.replications))
-        view.watch("threshold", threshold[: view.replications], settles=True)
+        view.watch("threshold", threshold[: view.replications], settles=True, floor=0)
         step = float(np.mean(view.mean_weight * view.error_variance))
         usual = np.array([expected_window(k, self.window) for k in range(view.subchannels + 1)])
         inputs = (*map(flat, (index.output, view.active, uniform)), threshold)

@@ -23,6 +23,8 @@ def _largest_above(view: SchedulerView, squared_floor: float) -> Stage:
 class MaxError(Scheduler):
     """The K largest errors, without weights."""
 
+    fills_subchannels = True
+
     def start(self, view: SchedulerView) -> Call:
         return _largest_above(view, -1.0)
 

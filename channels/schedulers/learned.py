@@ -79,6 +79,8 @@ def after_delivery(rows: Array, plant: Plant) -> Array:
 class Learned(Scheduler):
     """The K highest scores of a network from `cosim train --scenario`."""
 
+    fills_subchannels = True
+
     path: File | None = None
     """A policy file; the bundled cartpole-pair if left out."""
 

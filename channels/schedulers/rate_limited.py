@@ -1,5 +1,7 @@
 """The paper's single-terminal schemes: a limit on the long-run rate, and no contest for slots."""
 
+import math
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -18,6 +20,8 @@ from cosim.errors import InputError
 from cosim.inputs.parameters import Positive, Share
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import Scheduler, SchedulerView
+
+_PRICE_GAIN, _PRICE_SETTLES = 0.03, 10_000
 
 
 class _RateLimited(Scheduler):
@@ -89,6 +93,24 @@ def _optimum(fleet: Fleet, rate: float) -> tuple[Relaxation, Policy]:
     return relaxation, mixed_to_rate(relaxation, rate)
 
 
+@kernel
+def _keep_to_rate(worth: Array, usual: float, rate: float, debt: Array, picked: Array) -> None:
+    for i in range(picked.size):
+        picked[i] = worth[i] > usual * math.sinh(_PRICE_GAIN * debt[i])
+        debt[i] += picked[i] - rate
+
+
+def _with_feedback(view: SchedulerView, relaxation: Relaxation, rate: float) -> Stage:
+    """The price follows the overspent slots, so the rate holds although the grid is not exact."""
+    problem, policy, price = relaxation.problems[0], relaxation.sparing[0], relaxation.price
+    worth, debt, picked = view.zeros(), view.zeros(), view.zeros(bool)
+    table = policy.value_of_transmitting(price)[None] - price
+    look_up = bind_lookup(view, slice(0, 1), problem.grid.squares, table, np.zeros(1), worth)
+    usual = price or 1e-3 * relaxation.uoi
+    pick = bind(_keep_to_rate, flat(worth), usual, rate, flat(debt), flat(picked))
+    return Stage(chain(look_up, pick), picked)
+
+
 class UoiOptimal(_RateLimited):
     """For one scalar terminal, the least UoI at exactly this rate, by policy iteration."""
 
@@ -98,12 +120,20 @@ class UoiOptimal(_RateLimited):
         with self.explaining():
             sources_of(fleet)
 
+    def settling_slots(self, fleet: Fleet) -> float:
+        with suppress(InputError):
+            if sources_of(fleet)[0].has_atoms_off_the_grid():
+                return max(_PRICE_SETTLES, super().settling_slots(fleet))
+        return super().settling_slots(fleet)
+
     def warnings(self, fleet: Fleet) -> list[str]:
         return relax(fleet, self.rate).warnings()
 
     def start(self, view: SchedulerView) -> Call:
         with self.explaining():
             relaxation, policy = _optimum(view.fleet, self.rate)
+        if relaxation.problems[0].grid.source.has_atoms_off_the_grid():
+            return _with_feedback(view, relaxation, self.rate)
         probability, squares = view.zeros(), relaxation.problems[0].grid.squares
         table = policy.transmit[None]
         look_up = bind_lookup(view, slice(0, 1), squares, table, np.zeros(1), probability)

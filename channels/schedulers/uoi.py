@@ -61,6 +61,8 @@ def update_index(view: SchedulerView, share: Array | float) -> Stage:
 class Uoi(Scheduler):
     """The paper's centralized scheme: the K largest update indices."""
 
+    fills_subchannels = True
+
     def upper_bound(self, fleet: Fleet) -> tuple[str, float] | None:
         return theorem_two(fleet)
 

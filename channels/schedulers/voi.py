@@ -15,6 +15,8 @@ from cosim.protocols.scheduler import Scheduler, SchedulerView
 class Voi(Scheduler):
     """For LQG loops: the K largest p · e' M e, where e' M e is the control cost of the error e."""
 
+    fills_subchannels = True
+
     def check(self, fleet: Fleet) -> None:
         for index, plant in enumerate(fleet.plants):
             if plant.cost is None:

@@ -27,7 +27,7 @@ def lagrangian_index(view: SchedulerView) -> Stage:
             fleet.success[terminals],
         )
         nearest = np.searchsorted((known[1:] + known[:-1]) / 2, success)
-        factor[terminals] = success / known[nearest]
+        factor[terminals] = success / np.where(known[nearest] > 0, known[nearest], 1)
         calls.append(bind_lookup(view, terminals, problems[0].grid.squares, tables, nearest, index))
     tiled = view.tiled(factor)
     return Stage(chain(*calls, bind_multiplication(index, tiled, index)), index)
@@ -35,6 +35,8 @@ def lagrangian_index(view: SchedulerView) -> Stage:
 
 class UoiWhittle(Scheduler):
     """The K largest Lagrangian indices, from each scalar terminal's priced problem."""
+
+    fills_subchannels = True
 
     def check(self, fleet: Fleet) -> None:
         with self.explaining():

@@ -71,10 +71,10 @@ class PricedProblem:
         return Policy(transmit, cost, rate, cost_saved, self.success * future[..., 1])
 
     def solve(self, price: float, start: Policy) -> Policy:
-        policy = start
+        policy, noise = start, 1e-9 * price + 1e-12 * start.cost
         for _ in range(_MAX_IMPROVEMENTS):
             advantage = policy.value_of_transmitting(price) - price
-            transmit = np.where(np.abs(advantage) > 1e-9 * price, advantage > 0, policy.transmit)
+            transmit = np.where(np.abs(advantage) > noise, advantage > 0, policy.transmit)
             transmit[:, -1] = 1  # the grid is sized so that this node's choice does not matter
             if np.array_equal(transmit, policy.transmit):
                 return policy

@@ -5,18 +5,17 @@ budget gives a lower bound on every scheduler, an index, and for one terminal th
 """
 
 import math
-import threading
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from channels.solvers.priced import NotConverged, Policy, PricedProblem
 from channels.solvers.source import Grid, Source, sources_of
 from channels.solvers.theory import shares
 from cosim.compute.arrays import Array
-from cosim.errors import InputError, Unbounded
+from cosim.compute.blas import one_blas_thread
+from cosim.errors import InputError, Unsolved
 from cosim.protocols.fleet import Fleet
 
 GRID_TOLERANCE = 0.01
@@ -26,8 +25,7 @@ _FIRST_POINTS = 80
 _MAX_UNKNOWNS = 700
 _MAX_GROWTH = 1e6
 _SUCCESS_SPACING = 0.05
-
-_solving = threading.Lock()
+_DEAD = 1e-6  # a stable source may have a link that never delivers
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,8 @@ class Relaxation:
 def relax(fleet: Fleet, budget: float) -> Relaxation:
     """Solve for `budget` transmissions per slot. An InputError says why that cannot be done."""
     sources = sources_of(fleet)
-    gaps = fleet.subchannels / (budget * shares(fleet) * fleet.success)
+    with np.errstate(divide="ignore"):
+        gaps = fleet.subchannels / (budget * shares(fleet) * fleet.success)
     members: dict[Source, list[Array]] = {}
     for source, terminals in zip(sources, fleet.slices, strict=True):
         members.setdefault(source, []).append(np.arange(terminals.start, terminals.stop))
@@ -74,7 +73,7 @@ def relax(fleet: Fleet, budget: float) -> Relaxation:
     populations = tuple(_population(s, fleet.success[at], gaps[at]) for s, at in groups.items())
     if sum(len(population.success) for population in populations) > MAX_PROBLEMS:
         raise InputError(f"is limited to {MAX_PROBLEMS} different terminals")
-    with _solving:
+    with one_blas_thread():
         return _refined(populations, budget)
 
 
@@ -82,7 +81,7 @@ def _population(source: Source, success: Array, gaps: Array) -> Population:
     nodes, counts = np.unique(success, return_counts=True)
     # The cost is smooth in log(p - p0), where p0 is the least p that keeps the error bounded.
     critical = 1 - 1 / max(source.a, 1) ** 2
-    position = np.log(nodes - critical)
+    position = np.log(np.maximum(nodes - critical, _DEAD))
     needed = math.ceil(np.ptp(position) / _SUCCESS_SPACING) + 1
     if needed < len(nodes):
         knots = np.linspace(position[0], position[-1], needed)
@@ -95,26 +94,24 @@ def _population(source: Source, success: Array, gaps: Array) -> Population:
 def _refined(populations: tuple[Population, ...], budget: float) -> Relaxation:
     rows = max(len(set(population.source.weights.transitions)) for population in populations)
     points = min(_FIRST_POINTS, _MAX_UNKNOWNS // (2 * rows))
-    # One thread is faster for matrices this small, and rounds alike on every worker.
-    with threadpool_limits(1, "blas"):
-        try:
-            coarse = _solve(populations, budget, points, guess=None)
-            while True:
-                points *= 2
-                fine = _solve(populations, budget, points, coarse.price)
-                fine = replace(fine, grid_error=abs(fine.uoi - coarse.uoi))
-                if fine.grid_error <= _GRID_AIM * fine.uoi or 2 * points * rows > _MAX_UNKNOWNS:
-                    return fine
-                coarse = fine
-        except NotConverged:
-            raise Unbounded("did not converge: errors grow too large at this budget") from None
+    try:
+        coarse = _solve(populations, budget, points, guess=None)
+        while True:
+            points *= 2
+            fine = _solve(populations, budget, points, coarse.price)
+            fine = replace(fine, grid_error=abs(fine.uoi - coarse.uoi))
+            if fine.grid_error <= _GRID_AIM * fine.uoi or 2 * points * rows > _MAX_UNKNOWNS:
+                return fine
+            coarse = fine
+    except NotConverged:
+        raise Unsolved("did not converge") from None
 
 
 def _grid(population: Population, points: int) -> Grid:
     """Sized by the error between deliveries. A finer grid also reaches further, to test both."""
     source, gap = population.source, population.slots_between_deliveries
     diffusion = source.noise_std * math.sqrt(min(gap, 1 / max(1 - source.a**2, 1e-12)) + 1)
-    growth = math.exp(min(gap * math.log(max(source.a, 1)), math.log(_MAX_GROWTH)))
+    growth = math.exp(min(gap * math.log(source.a), math.log(_MAX_GROWTH))) if source.a > 1 else 1
     return Grid(source, diffusion / 2, math.sqrt(points) * diffusion * growth, points)
 
 
@@ -142,12 +139,15 @@ def _solve(
                 problems, eager, sparing, price, (cost + price * (rate - budget)) / counts.sum()
             )
         eager, sparing = (latest, sparing) if rate > budget else (eager, latest)
+        if sparing is not None and totals(sparing)[0] <= totals(eager)[0] * (1 + 1e-9):
+            # Further transmissions are of no use, so they have no price.
+            return Relaxation(problems, eager, sparing, 0.0, totals(eager)[0] / counts.sum())
         if sparing is None:
             price *= 4
         else:
             # Where the two policies cost the same; none is better there once they are neighbours.
             extra_cost, extra_rate = totals(sparing) - totals(eager)
-            price = max(-extra_cost / extra_rate, 1e-300)
+            price = -extra_cost / extra_rate
     raise NotConverged
 
 
@@ -155,7 +155,7 @@ def mixed_to_rate(relaxation: Relaxation, rate: float) -> Policy:
     """For one terminal, the random mix of the two optimal policies that has exactly this rate."""
     problem, eager, sparing = relaxation.problems[0], relaxation.eager[0], relaxation.sparing[0]
     low, high, policy = 0.0, 1.0, eager
-    with _solving, threadpool_limits(1, "blas"):
+    with one_blas_thread():
         while abs(policy.rate - rate) > 1e-9 * rate and high - low > 1e-12:
             mix = (low + high) / 2
             policy = problem.evaluate(mix * eager.transmit + (1 - mix) * sparing.transmit)

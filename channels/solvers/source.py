@@ -7,10 +7,10 @@ from math import lcm
 import numpy as np
 
 from cosim.compute.arrays import Array
-from cosim.errors import InputError, Unbounded
+from cosim.errors import InputError, Unsolved
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.loop import WeightChain
-from cosim.protocols.plant import PENALTY_POWERS, Plant
+from cosim.protocols.plant import MOST_ATOMS, PENALTY_POWERS, Plant
 
 MAX_MARKOV_LEVELS = 8
 
@@ -29,9 +29,13 @@ class Source:
     def noise_std(self) -> float:
         return float(np.sqrt(np.square(self.noise_values) @ self.noise_probabilities))
 
+    def has_atoms_off_the_grid(self) -> bool:
+        """Whether errors take a few values that are no nodes, so a solved rate can be far off."""
+        return len(self.noise_values) <= MOST_ATOMS and self.lattice_step() is None
+
     def lattice_step(self) -> float | None:
         """The spacing of the errors that can occur, if they lie on a lattice."""
-        if self.a not in (0, 1) or len(self.noise_values) > 100:
+        if self.a not in (0, 1) or len(self.noise_values) > MOST_ATOMS:
             return None
         largest = max(self.noise_values)
         ratios = [Fraction(value / largest).limit_denominator(20) for value in self.noise_values]
@@ -47,8 +51,8 @@ def sources_of(fleet: Fleet) -> list[Source]:
     sources = [_source(plant) for plant in fleet.plants]
     for source, terminals in zip(sources, fleet.slices, strict=True):
         success = fleet.success[terminals].min()
-        if success == 0 or (1 - success) * source.a**2 >= 1:
-            raise Unbounded("needs p > 0 and (1 - p) a² < 1, without which errors are unbounded")
+        if (1 - success) * source.a**2 >= 1:
+            raise Unsolved("needs (1 - p) a² < 1, without which errors are unbounded")
     return sources
 
 

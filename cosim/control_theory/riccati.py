@@ -1,12 +1,16 @@
-"""The linear-quadratic regulator."""
+"""The discrete Riccati equation, for the regulator and, transposed, for the filter."""
 
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.control_theory.linearization import linearized
-from cosim.control_theory.stability import spectral_radius, unreachable_mode
+from cosim.control_theory.stability import MARGIN, spectral_radius, unreachable_modes
 from cosim.errors import InputError
 from cosim.protocols.plant import Plant
 
@@ -25,24 +29,83 @@ class Regulator:
         return self.gain.T @ self.curvature @ self.gain
 
 
-def solve_regulator(a: Array, b: Array, q: Array, r: Array) -> Regulator:
+class NoSolution(Exception):
+    """The message names the cause, in words that fit the regulator and the filter."""
+
+
+_NEWTON_STEPS = 200
+_ROUND_OFF, _ACCURACY = 1e-13, 1e-6
+
+
+def _law(a: Array, b: Array, r: Array, riccati: Array) -> Regulator:
+    curvature = r + b.T @ riccati @ b
+    return Regulator(riccati, np.linalg.solve(curvature, b.T @ riccati @ a), curvature)
+
+
+def _first_guesses(a: Array, b: Array, q: Array, r: Array) -> Iterator[Regulator]:
+    """SciPy's answer; then that of an easy problem, from whose stable gain Newton converges."""
     from scipy.linalg import solve_discrete_are
 
-    if (mode := unreachable_mode(a, b)) is not None:
-        problem = f"the pair (a, b) is not stabilizable: b cannot move a mode of size {mode:.4g}"
+    for weights in ((q, r), (np.eye(len(q)), np.eye(len(r)))):
+        with suppress(np.linalg.LinAlgError, ValueError):
+            guess = _law(a, b, weights[1], solve_discrete_are(a, b, *weights))
+            if spectral_radius(a - b @ guess.gain) < 1:
+                yield guess
+
+
+def _refined(a: Array, b: Array, q: Array, r: Array, guess: Regulator) -> Regulator | None:
+    """Newton's method on the residual. Its last step says how accurate the answer is."""
+    from scipy.linalg import solve_discrete_lyapunov
+
+    last = math.inf
+    for _ in range(_NEWTON_STEPS):
+        closed, p = a - b @ guess.gain, guess.riccati
+        residual = closed.T @ p @ closed + guess.gain.T @ r @ guess.gain + q - p
+        step = solve_discrete_lyapunov(closed.T, residual)
+        improved = _law(a, b, r, p + (step + step.T) / 2)
+        scale = np.sqrt(np.abs(np.diag(improved.riccati)) + 1e-9 * np.abs(p).max()) + 1e-150
+        size = np.abs(step / np.outer(scale, scale)).max()
+        if size < _ROUND_OFF or last <= size < _ACCURACY:
+            # Round-off in the residual itself is magnified by one over the distance to 1.
+            return improved if spectral_radius(a - b @ improved.gain) < 1 - MARGIN else None
+        guess, last = improved, size
+    return None
+
+
+def solve_riccati(a: Array, b: Array, q: Array, r: Array) -> Regulator:
+    """The stabilizing solution, for a stabilizable pair. It is scaled first, and checked."""
+    per_input = np.abs(b).max(axis=0)
+    per_input[per_input == 0] = 1
+    b, r = b / per_input, r / np.outer(per_input, per_input)
+    unit = np.abs(q).max() or np.abs(r).max() or 1.0
+    q, r = q / unit, r / unit
+    if any(mode <= 1 + MARGIN for mode in unreachable_modes(a.T, q)):
+        raise NoSolution("a mode of size 1 is left out of it")
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # of ill conditioning, which Newton's steps measure
+        for guess in _first_guesses(a, b, q, r):
+            with suppress(np.linalg.LinAlgError, ValueError):
+                if (found := _refined(a, b, q, r, guess)) is not None:
+                    curvature = unit * found.curvature * np.outer(per_input, per_input)
+                    return Regulator(
+                        unit * found.riccati, found.gain / per_input[:, None], curvature
+                    )
+    raise NoSolution("it is singular, or too ill-conditioned to solve to six digits")
+
+
+def solve_regulator(a: Array, b: Array, q: Array, r: Array) -> Regulator:
+    if modes := unreachable_modes(a, b):
+        problem = (
+            f"the pair (a, b) is not stabilizable: b cannot move a mode of size {modes[0]:.4g}"
+        )
         raise InputError(f"{problem}; correct a or b")
     try:
-        riccati = solve_discrete_are(a, b, q, r)
-        curvature = r + b.T @ riccati @ b
-        gain = np.linalg.solve(curvature, b.T @ riccati @ a)
-        if spectral_radius(a - b @ gain) < 1:
-            return Regulator(riccati, gain, curvature)
-    except (np.linalg.LinAlgError, ValueError):
-        pass
-    raise InputError(
-        "the Riccati equation has no stabilizing solution; check that b can move every unstable "
-        "mode (a stabilizable pair), that q weighs each of them, and that r is positive definite"
-    )
+        return solve_riccati(a, b, q, r)
+    except NoSolution as cause:
+        raise InputError(
+            f"the Riccati equation gives no stabilizing law: {cause}; check that q weighs every "
+            "unstable mode, and that r is positive definite and not vastly larger than q"
+        ) from None
 
 
 def regulator_of(plant: Plant) -> Regulator:

@@ -1,33 +1,97 @@
-"""How fast the modes of a linear system grow, and which of them an input reaches."""
+"""How fast the modes of a linear system grow, and which of them an input reaches.
+
+Nothing here depends on the units of the states, and repeated eigenvalues keep their accuracy.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.protocols.plant import LinearSystem
 
-
-def error_growth(system: LinearSystem) -> float:
-    """The spectral radius of A on the subspace that the noise reaches."""
-    basis, rank = _span(system.noise_cov), -1
-    while basis.shape[1] > max(rank, 0):
-        rank = basis.shape[1]
-        basis = _span(np.hstack([basis, system.a @ basis]))
-    return spectral_radius(basis.T @ system.a @ basis)
+MARGIN = 1e-9
+"""A growth within this of 1 counts as 1."""
+_MOST_REPEATS = 12
+_RANK_TOLERANCE = 1e-11
 
 
-def _span(vectors: Array) -> Array:
-    directions, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
-    return np.asarray(directions[:, sizes > 1e-13 * sizes.max()])
+def eigenvalues(matrix: Array) -> list[complex]:
+    """Each once. Round-off scatters a k-fold one by its k-th root, but leaves their mean."""
+    values, found = np.linalg.eigvals(matrix), []
+    size = np.abs(values).max(initial=0.0)
+    if size == 0:
+        return [0j][: len(values)]
+    tolerance = 1e-13 * len(values) * min(np.abs(matrix).max() / size + 1, 100) ** 2
+    while len(values):
+        values = values[np.argsort(np.abs(values - values[np.abs(values).argmax()]))]
+        near = int((np.abs(values - values[0]) < 0.2 * size).sum())
+        for count in range(min(near, _MOST_REPEATS), 0, -1):
+            offsets = (values[:count] - values[:count].mean()) / size
+            # Those of one eigenvalue are the roots of z^k, but for round-off in its coefficients.
+            if count == 1 or np.abs(np.poly(offsets)[1:]).max() < tolerance:
+                break
+        found.append(complex(values[:count].mean()))
+        values = values[count:]
+    return found
 
 
 def spectral_radius(matrix: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
+    return (
+        abs(matrix.item()) if matrix.size == 1 else max(map(abs, eigenvalues(matrix)), default=0.0)
+    )
 
 
-def unreachable_mode(a: Array, b: Array) -> float | None:
-    """The size of an eigenvalue of A, 1 or more, that B cannot move (the Hautus test)."""
-    for value in np.linalg.eigvals(a):
-        pencil = np.hstack([value * np.eye(len(a)) - a, b])
-        if abs(value) >= 1 - 1e-10 and np.linalg.matrix_rank(pencil) < len(a):
-            return float(abs(value))
-    return None
+def _natural_units(matrices: Sequence[Array], inputs: Array) -> tuple[Array, Array]:
+    """For each state, how far the inputs could move it; and the inputs in those units."""
+    inputs = inputs[:, np.abs(inputs).any(axis=0)]
+    inputs = inputs / np.abs(inputs).max(axis=0, initial=0.0)
+    coupling = np.max(np.abs(matrices), axis=0)
+    coupling = coupling / (np.abs(np.linalg.eigvals(coupling)).max() or 1)
+    reach = np.abs(inputs).max(axis=1, initial=0.0)
+    for _ in range(len(inputs)):
+        reach = np.maximum(reach, (coupling * reach).max(axis=1))
+    units = np.where(reach > 0, reach, np.inf)
+    inputs = inputs / units[:, None]
+    return units, inputs / np.abs(inputs).max(axis=0, initial=0.0)
+
+
+def _in_units(matrix: Array, units: Array) -> Array:
+    """States that no input reaches, whose unit is infinite, are cut off."""
+    return matrix * np.where(np.isfinite(units), units, 0) / units[:, None]
+
+
+def reachable_part(matrices: Sequence[Array], inputs: Array) -> tuple[Array, Array]:
+    """A basis of all that the inputs reach through products of the matrices, and a left inverse."""
+    units, fresh = _natural_units(matrices, inputs)
+    scaled = [_in_units(matrix, units) for matrix in matrices]
+    scaled = [matrix / (np.abs(matrix).max() or 1) for matrix in scaled]
+    basis = np.zeros((len(units), 0))
+    while fresh.size and basis.shape[1] < len(units):
+        for _ in range(2):  # once leaves round-off of the size of what was taken away
+            fresh = fresh - basis @ (basis.T @ fresh)
+        directions, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
+        directions = directions[:, sizes > _RANK_TOLERANCE]
+        basis = np.hstack([basis, directions])
+        fresh = np.hstack([matrix @ directions for matrix in scaled])
+    return basis * np.where(np.isfinite(units), units, 0)[:, None], basis.T / units
+
+
+def error_growth(system: LinearSystem) -> float:
+    """The spectral radius of A on the subspace that the noise reaches."""
+    basis, inverse = reachable_part([system.a], system.noise_cov)
+    return spectral_radius(system.a if len(inverse) == len(basis) else inverse @ system.a @ basis)
+
+
+def unreachable_modes(a: Array, b: Array) -> list[float]:
+    """The sizes, 1 or more, of the eigenvalues of A that B cannot move (the Hautus test)."""
+    units, inputs = _natural_units([a], b)
+    cut_off, scaled = np.isinf(units), _in_units(a, units)
+    stuck = eigenvalues(a[np.ix_(cut_off, cut_off)])
+    scaled, inputs = scaled[np.ix_(~cut_off, ~cut_off)], inputs[~cut_off]
+    for value in eigenvalues(scaled):
+        if abs(value) >= 1 - MARGIN:
+            pencil = np.hstack([np.eye(len(scaled)) - scaled / value, inputs])
+            sizes = np.linalg.svd(pencil, compute_uv=False)
+            stuck += [value] * bool(sizes[-1] < _RANK_TOLERANCE * sizes[0])
+    return sorted((abs(value) for value in stuck if abs(value) >= 1 - MARGIN), reverse=True)

@@ -73,7 +73,7 @@ class Rewards:
     def collect(self) -> Array:
         """(replications, terminals). Call it once after each slot's step."""
         block, rewards = self._block, self._rewards
-        if self.metric not in metrics.PER_EPISODE:
+        if metrics.METRICS[self.metric].of != "episode":
             total = block.totals.sums[self.metric]
             rewards[:] = metrics.direction(self.metric) * total
             total[:] = 0

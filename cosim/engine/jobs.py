@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.compute.arrays import Array
+from cosim.compute.stages import Call, nothing
 from cosim.engine.block import Block
+from cosim.engine.extremes import Extremes
 from cosim.engine.recorder import record
 from cosim.engine.terminals import Totals
-from cosim.errors import Unbounded, located
+from cosim.errors import Unsolved, located
 from cosim.scenario.points import Point
 
 BLOCK_ELEMENTS = 8192
@@ -25,6 +27,7 @@ Summary = dict[str, Array]
 - `replications/METRIC`: (2 halves of the run, total and exposure, replications)
 - `terminals/METRIC`: (total and exposure, terminals)
 - `drift/NAME`: a scheduler's state, (first and last measured slot, replications)
+- `extremes/ENTRY/METRIC`: see `Extremes.summary`
 - `trace/COLUMN`: (slots, terminals)
 - `overflowed`: whether a state outgrew floating point
 
@@ -64,7 +67,7 @@ def simulate(job: Job, report: Callable[[int], None] = lambda _: None) -> Summar
             block = Block(
                 job.point, scenario.schedulers[job.scheduler], job.block, job.replications
             )
-        except Unbounded:
+        except Unsolved:
             report(job.terminal_steps)
             return {}
         return measure(block, scenario.record if job.block == 0 else 0, report)
@@ -74,26 +77,28 @@ def measure(block: Block, recorded: int, report: Callable[[int], None]) -> Summa
     slots, elements = block.point.scenario.slots, math.prod(block.shape)
     summary: Summary = {"overflowed": np.zeros(1, bool)}
     traces: list[dict[str, Array]] = []
+    stride = max(1, min(256, _ELEMENTS_BETWEEN_REPORTS // elements))
 
-    def play(count: int, recorded: int = 0) -> None:
-        if (recorded := min(count, recorded)) > 0:
-            traces.append(record(block, recorded))
-            report(recorded * elements)
-            count -= recorded
-        stride = max(1, min(256, _ELEMENTS_BETWEEN_REPORTS // elements))
+    def play(count: int, recorded: int = 0, after_each: Call = nothing) -> None:
         for first in range(0, count, stride):
-            block.play(min(stride, count - first))
-            report(min(stride, count - first) * elements)
+            size = min(stride, count - first)
+            if (kept := min(size, recorded - first)) > 0:
+                traces.append(record(block, kept))
+            block.play(size - max(kept, 0))
+            after_each()
+            report(size * elements)
 
     play(block.point.warmup)
-    before = _settling_state(block)
+    before, extremes = _settling_state(block), Extremes(block)
     for half, count in enumerate((slots // 2, slots - slots // 2)):
         for total in block.totals.sums.values():
             total[:] = 0
-        play(count, recorded - half * (slots // 2))
+        extremes.totals_were_cleared()
+        play(count, recorded - half * (slots // 2), extremes.note)
         exposure = count - block.totals.sums.get("idle", np.zeros(block.shape))
         _add(summary, half, block.totals, exposure)
         summary["overflowed"] |= _overflowed(block)
+    summary |= extremes.summary()
     for name, state in _settling_state(block).items():
         summary[f"drift/{name}"] = np.stack([before[name], state])
 
@@ -123,7 +128,8 @@ def _add(summary: Summary, half: int, totals: Totals, exposure: Array) -> None:
 def _settling_state(block: Block) -> dict[str, Array]:
     watched, replications = block.view.watched, block.shape[0]
     return {
-        name: watched[name].reshape(replications, -1).mean(axis=1) for name in block.view.settling
+        name: np.maximum(watched[name], floor).reshape(replications, -1).mean(axis=1)
+        for name, floor in block.view.settling.items()
     }
 
 

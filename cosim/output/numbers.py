@@ -4,6 +4,7 @@ import math
 
 from cosim.results.model import Result
 from cosim.results.statistics import Estimate
+from cosim.results.verdicts import WORDS
 
 
 def format_estimate(found: Estimate | None, signed: bool = False) -> str:
@@ -31,9 +32,17 @@ def _magnitude(value: float) -> int:
 def format_metric(result: Result, name: str) -> str:
     if name not in result.metrics:
         return "-"
+    if name in result.verdicts:
+        return WORDS[result.verdicts[name]]
+    # Results of format 1 have only the warning.
     if result.metrics[name] is None and any(w.startswith("diverged") for w in result.warnings):
         return "diverged"
     return format_estimate(result.metrics[name])
+
+
+def format_exact(result: Result, names: list[str]) -> dict[str, str]:
+    """The cells of the row under a result's own."""
+    return {name: f"{result.exact[name]:.6g}" if name in result.exact else "" for name in names}
 
 
 def format_bounds(result: Result) -> dict[str, str]:

@@ -10,7 +10,7 @@ import tomli_w
 
 from cosim.inputs.files import write_atomically
 from cosim.metrics import DESCRIPTIONS, direction
-from cosim.output.numbers import format_bounds, format_estimate, format_metric, marked
+from cosim.output.numbers import format_bounds, format_estimate, format_exact, format_metric, marked
 from cosim.output.plots import overview, render
 from cosim.results.model import Result, Results, format_point
 from cosim.results.statistics import Estimate
@@ -69,7 +69,7 @@ def _section(
     means = {r: sign * found.mean for r in group if (found := r.metrics.get(metric))}
     ranked = sorted(group, key=lambda result: (result not in means, means.get(result, 0)))
     competing = [mean for result, mean in means.items() if not result.ideal]
-    ranking = []
+    ranking, has_exact = [], any(metric in result.exact for result in group)
     for result in ranked:
         difference = differences.get(result, {}).get(metric)
         rank = str(1 + sum(mean < means[result] for mean in competing)) if result in means else "-"
@@ -77,6 +77,7 @@ def _section(
             "Rank": "ceiling" if result.ideal else rank,
             "Scheduler": marked(result.scheduler, result.warnings),
             metric: format_metric(result, metric),
+            **({"Exact": format_exact(result, [metric])[metric]} if has_exact else {}),
             "Paired difference": format_estimate(difference, signed=True) if difference else "-",
             "Against the baseline": _verdict(difference, sign),
         }
@@ -85,10 +86,13 @@ def _section(
             row["Jain's index"] = f"{fair['jain_index']:.3f}"
         ranking.append(row)
     others = [name for name in results.metric_names if name != metric]
-    details = [
-        {"Scheduler": r.scheduler, **{name: format_metric(r, name) for name in others}}
-        for r in ranked
-    ]
+    details = []
+    for result in ranked:
+        details.append(
+            {"Scheduler": result.scheduler} | {n: format_metric(result, n) for n in others}
+        )
+        if set(others) & set(result.exact):
+            details.append({"Scheduler": "\N{EM SPACE}exact"} | format_exact(result, others))
     bounds = [
         {
             "Scheduler": r.scheduler,

@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Iterator
 
-from cosim.output.numbers import format_bounds, format_estimate, format_metric, marked
+from cosim.output.numbers import format_bounds, format_estimate, format_exact, format_metric, marked
 from cosim.results.model import Result, Results, format_point
 
 Row = dict[str, str]
@@ -32,7 +32,12 @@ def _labels(result: Result) -> Row:
 
 def format_results(results: Results) -> str:
     names, keys = results.metric_names, len(results[0].point) + 1
-    rows = [_labels(r) | {name: format_metric(r, name) for name in names} for r in results]
+    rows = []
+    for result in results:
+        rows.append(_labels(result) | {name: format_metric(result, name) for name in names})
+        if result.exact:
+            label = dict.fromkeys(result.point, "") | {"scheduler": "  exact"}
+            rows.append(label | format_exact(result, names))
     sections = [format_table(rows, keys)]
     if bounded := [_labels(r) | format_bounds(r) for r in results if format_bounds(r)]:
         sections.append("Bounds on uoi\n" + format_table(bounded, keys))

@@ -10,7 +10,7 @@ from cosim.compute.arrays import Array, zeros
 from cosim.compute.stages import Call, Stage, View
 from cosim.errors import InputError
 from cosim.inputs.component import Component
-from cosim.inputs.parameters import Count
+from cosim.inputs.parameters import Count, Rows
 from cosim.protocols.signalling import (
     Ack,
     Acknowledgement,
@@ -59,6 +59,15 @@ class LinkView(FleetView):
             self.told[name] = chance
 
 
+@dataclass(frozen=True)
+class LinkChain:
+    """One terminal's link as a Markov chain."""
+
+    transitions: Rows
+    success: Rows
+    """For each state, the chance of each attempt at one sample; the last repeats."""
+
+
 class Link(Component):
     """The radio link of every terminal. Its state moves whether or not a terminal transmits."""
 
@@ -97,6 +106,12 @@ class Link(Component):
     def subchannel_links(self) -> tuple["Link", ...]:
         """One for each sub-channel, if they differ."""
         return ()
+
+    def state_chains(self, terminals: int) -> list[LinkChain] | None:
+        """One for each terminal, if the link is such a chain."""
+        if not self.memoryless:
+            return None
+        return [LinkChain(((1.0,),), ((p,),)) for p in success_of(self, terminals).tolist()]
 
     def outage_decay(self, terminals: int) -> Array:
         """d such that n losses in a row have a probability of order d^n; 0 where unknown."""

@@ -80,6 +80,10 @@ class Sensor(LoopPart):
     def start(self, plant: "Plant", state: Array, action: Array, stream: Stream) -> Stage:
         """The terminal's own estimate, (batch, states), updated after each step of the plant."""
 
+    def steady_filter(self, plant: "Plant") -> tuple[Array, Array] | None:
+        """L C, and L times the root of v's covariance, for the steady-state Kalman gain L."""
+        return None
+
     def raw_outputs(self) -> tuple[Array, Array] | None:
         """C and the covariance of v, if what `start` gives is y = C x + v and not an estimate."""
         return None
@@ -144,3 +148,7 @@ class Controller(LoopPart):
     @abstractmethod
     def start(self, view: ControllerView) -> Call:
         """Return a function that gives the actions, (batch, actions), for `view.estimate`."""
+
+    def feedback_gain(self, plant: "Plant") -> Array | None:
+        """K, if the law is u = -K x̂ plus a term that follows the clock, while no limit binds."""
+        return None

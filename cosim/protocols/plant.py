@@ -27,6 +27,8 @@ from cosim.protocols.loop import Context, Controller, Predictor, Sensor
 from cosim.protocols.traffic import Queue, Sampler
 
 PENALTY_POWERS = {"square": 2, "absolute": 1}
+MOST_ATOMS = 100
+"""A longer table of noise values stands for a density."""
 
 
 def _penalty(given: Any) -> Any:
@@ -75,6 +77,8 @@ class LinearSystem:
     """With one state: values and probabilities that stand for w in a solver."""
     output: Array | None = None
     """C, if C x is to follow the plant's `target`, and the cost is taken about that set point."""
+    reference_levels: tuple[float | None, ...] = ()
+    """The value of each reference, or None for one that follows the clock."""
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import unicodedata
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -108,7 +108,7 @@ class SchedulerView(FleetView):
     free_list: Array
     """(replications, sub-channels): their numbers first."""
     watched: dict[str, Array] = field(default_factory=dict)
-    settling: list[str] = field(default_factory=list)
+    settling: dict[str, float] = field(default_factory=dict)
 
     @property
     def subchannels(self) -> int:
@@ -126,18 +126,20 @@ class SchedulerView(FleetView):
     def error_variance(self) -> Array:
         return self.fleet.error_variance
 
-    def watch(self, name: str, array: Array, *, settles: bool = False) -> None:
+    def watch(
+        self, name: str, array: Array, *, settles: bool = False, floor: float = -np.inf
+    ) -> None:
         """Put an array that the scheduler updates in place into recorded traces.
 
         It is (replications,) or (replications, terminals). If it `settles`, a drift of it during
-        the measured slots gives a warning.
+        the measured slots gives a warning, unless it is below the `floor`, where it has no effect.
         """
         if array.shape not in (self.age.shape, self.age.shape[:1]):
             shapes = f"{self.age.shape[:1]} or {self.age.shape}"
             raise InputError(f"watch({name!r}) got the shape {array.shape}; give {shapes}")
         self.watched[name] = array
         if settles:
-            self.settling.append(name)
+            self.settling[name] = floor
 
     def top_k(self, priority: Array) -> Array:
         """A mask of the active terminals of highest priority, one for each free sub-channel."""
@@ -195,6 +197,16 @@ def _printable(name: str) -> str:
     return name
 
 
+@dataclass(frozen=True)
+class Turns:
+    """When one terminal may send alone, under a scheduler whose choice no error sways."""
+
+    cycle: tuple[float, ...] = (1.0,)
+    """The chance in each slot of a cycle."""
+    line: int = 0
+    """After a delivery, so many others are each served until they deliver, one by one."""
+
+
 class Scheduler(Component):
     """Decides in each slot who transmits."""
 
@@ -203,6 +215,8 @@ class Scheduler(Component):
     """If true, decisions may be COLLIDES, and `collision_rate` is measured."""
     ideal: ClassVar[bool] = False
     reads_errors: ClassVar[bool] = True
+    fills_subchannels: ClassVar[bool] = False
+    """If true, no sub-channel stays idle while a terminal could deliver on it."""
     waits_for_errors: ClassVar[bool] = False
     """If true, a terminal with a small error stays silent even on an idle channel."""
 
@@ -253,6 +267,13 @@ class Scheduler(Component):
 
     def upper_bound(self, fleet: Fleet) -> tuple[str, float] | None:
         """A proven limit on `uoi` and its source, if the assumptions hold."""
+        return None
+
+    def turns_of(self, fleet: Fleet) -> Callable[[int], Turns] | None:
+        """Each terminal's turns, if they are that simple. The exact analysis rests on them."""
+        is_timely = fleet.always_ready or fleet.signalling.knowledge == "none"
+        if self.fills_subchannels and fleet.terminals <= fleet.subchannels and is_timely:
+            return lambda _: Turns()
         return None
 
     def outage_decay(self, fleet: Fleet) -> Array:

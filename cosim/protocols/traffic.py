@@ -33,6 +33,10 @@ class Sampler(LoopPart):
         """The sampler of an entry that holds only some of this one's terminals."""
         return self
 
+    def cycle(self, plant: "Plant", terminal: int) -> tuple[float, ...] | None:
+        """The chance of a sample in each slot of a cycle, if slots are independent."""
+        return None
+
     def drought_decay(self, plant: "Plant") -> Array:
         """d such that n slots without a sample have a probability of order d^n."""
         return 0 * self.rate(plant)

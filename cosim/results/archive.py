@@ -14,7 +14,7 @@ from cosim.inputs.files import replacing
 from cosim.results.model import Bounds, Result, Results
 from cosim.results.statistics import Estimate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "results.json"
 _ARRAYS = ("samples", "per_terminal", "recorded")
 
@@ -67,6 +67,8 @@ def _result(entry: dict[str, Any]) -> Result:
         for name, found in entry["metrics"].items()
     }
     bounds = Bounds(**{key: entry.get("bounds", {}).get(key) for key in asdict(Bounds())})
-    arrays = [{name: np.array(v, dtype=float) for name, v in entry[key].items()} for key in _ARRAYS]
+    parts: dict[str, Any] = {key: entry.get(key, {}) for key in ("exact", "verdicts")}  # since 2
+    for key in _ARRAYS:
+        parts[key] = {name: np.array(values, dtype=float) for name, values in entry[key].items()}
     basics = (entry["scheduler"], entry["point"], estimates, entry["warnings"], entry["warmup"])
-    return Result(*basics, bounds, entry["ideal"], *arrays)
+    return Result(*basics, bounds, entry["ideal"], **parts)

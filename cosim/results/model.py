@@ -11,7 +11,7 @@ import numpy as np
 from cosim import metrics
 from cosim.compute.arrays import Array
 from cosim.errors import InputError, unknown
-from cosim.results.statistics import Estimate, paired_difference
+from cosim.results.statistics import Estimate, paired_difference, rare_difference
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -32,7 +32,7 @@ class Bounds:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """One scheduler at one point. Metrics that do not apply are absent; diverged ones are None."""
+    """One scheduler at one point. A metric that does not apply is absent; see also `verdicts`."""
 
     scheduler: str
     point: dict[str, Any]
@@ -44,6 +44,10 @@ class Result:
     samples: dict[str, Array] = field(default_factory=dict, repr=False)
     per_terminal: dict[str, Array] = field(default_factory=dict, repr=False)
     recorded: dict[str, Array] = field(default_factory=dict, repr=False)
+    exact: dict[str, float] = field(default_factory=dict)
+    """The long-run means that are known without simulation."""
+    verdicts: dict[str, str] = field(default_factory=dict)
+    """Why a metric is None."""
 
     @property
     def replications(self) -> int:
@@ -59,21 +63,12 @@ class Result:
         """Paired differences, for the metrics that both have."""
         differences = {}
         for name in (name for name in self.samples if name in baseline.samples):
-            found = paired_difference(self.samples[name], baseline.samples[name])
-            own, other = self.metrics[name], baseline.metrics[name]
-            if (
-                found.half_width == 0
-                and own
-                and other
-                and own.ci95
-                and other.ci95
-                and own.mean in own.ci95
-            ):
-                # Neither saw the event, which does not show that their rates are equal.
-                found = Estimate(
-                    found.mean, (own.ci95[0] - other.ci95[1], own.ci95[1] - other.ci95[0])
-                )
-            differences[name] = found
+            pair = (self.samples[name], baseline.samples[name])
+            own, other, metric = self.metrics[name], baseline.metrics[name], metrics.METRICS[name]
+            if own and other and (metric.is_event or metric.of == "episode"):
+                differences[name] = rare_difference(*pair, own, other)
+            else:
+                differences[name] = paired_difference(*pair)
         return differences
 
     def labels(self) -> Row:
@@ -160,6 +155,7 @@ class Results:
             bounds = {**asdict(result.bounds), "gap": result.gap}
             if bounds := {key: value for key, value in bounds.items() if value is not None}:
                 entry["bounds"] = bounds
+            entry |= {key: part for key in ("exact", "verdicts") if (part := getattr(result, key))}
             if result in paired:
                 differences = {name: asdict(value) for name, value in paired[result].items()}
                 entry["paired"] = {"baseline": self.baseline, "metrics": differences}
@@ -177,6 +173,8 @@ class Results:
                     "lower_bound": bounds.lower,
                     "upper_bound": bounds.upper,
                     "warnings": " | ".join(result.warnings),
+                    "exact": result.exact.get(name),
+                    "verdict": result.verdicts.get(name, ""),
                 }
 
     def paired_rows(self, baseline: str) -> Iterator[Row]:

@@ -23,6 +23,17 @@ class Estimate:
     def half_width(self) -> float:
         return math.inf if self.ci95 is None else (self.ci95[1] - self.ci95[0]) / 2
 
+    @property
+    def reach(self) -> tuple[float, float]:
+        """From the mean down to one limit, and up to the other."""
+        low, high = self.ci95 or (-math.inf, math.inf)
+        return self.mean - low, high - self.mean
+
+    @property
+    def is_lopsided(self) -> bool:
+        """As Poisson's limits are, and Student's are not."""
+        return abs(self.reach[0] - self.reach[1]) > 1e-3 * self.half_width + 1e-12 * abs(self.mean)
+
 
 def ratio(sample: Array) -> float:
     return float(sample[0].sum() / sample[1].sum())
@@ -54,6 +65,32 @@ def estimate(sample: Array, lowest: float = -math.inf, highest: float = math.inf
 
 def paired_difference(sample: Array, baseline: Array) -> Estimate:
     return _student(ratio(sample) - ratio(baseline), residuals(sample) - residuals(baseline))
+
+
+def is_rare(totals: Array) -> bool:
+    """Whether at most half of the replications saw it."""
+    return 2 * int(np.count_nonzero(totals)) <= len(totals)
+
+
+def rare_difference(sample: Array, baseline: Array, own: Estimate, other: Estimate) -> Estimate:
+    """A paired difference of counts, whose interval also holds if few replications show any."""
+    found = paired_difference(sample, baseline)
+    if found.ci95 is None or own.ci95 is None or other.ci95 is None:
+        return found
+    gaps = sample[0] - baseline[0]
+    if own.is_lopsided or other.is_lopsided:
+        parts = [own, other]
+    elif gaps.any() and is_rare(gaps) and np.array_equal(sample[1], baseline[1]):
+        exposure, burst = sample[1].sum(), np.abs(gaps[gaps != 0]).mean()
+        sides = (gaps.clip(min=0), -gaps.clip(max=0))
+        parts = [Estimate(s.sum() / exposure, rare_limits(s, exposure, burst)) for s in sides]
+    else:
+        return found
+    # Each end combines the two parts' distances to their own limits on that side.
+    (own_down, own_up), (other_down, other_up) = (part.reach for part in parts)
+    low = found.mean - math.hypot(own_down, other_up)
+    high = found.mean + math.hypot(own_up, other_down)
+    return Estimate(found.mean, (min(low, found.ci95[0]), max(high, found.ci95[1])))
 
 
 def rare_limits(totals: Array, exposure: float, burst: float) -> tuple[float, float]:

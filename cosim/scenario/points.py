@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from cosim.errors import InputError, Unbounded, blamed_on, located
+from cosim.errors import InputError, Unsolved, blamed_on, located
 from cosim.inputs.parameters import MAX_TERMINALS
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, success_of
@@ -117,7 +117,7 @@ class Point:
     def _check_schedulers(self) -> None:
         labels = [scheduler.label for scheduler in self.scenario.schedulers]
         for index, scheduler in enumerate(self.scenario.schedulers):
-            with located(f"schedulers.{index}"), blamed_on(scheduler.title), suppress(Unbounded):
+            with located(f"schedulers.{index}"), blamed_on(scheduler.title), suppress(Unsolved):
                 if scheduler.label in labels[:index]:
                     problem = f"two schedulers are called {scheduler.label!r}"
                     raise InputError(f"{problem}; give each a name of its own", "name")

@@ -1,1 +1,1 @@
-"""From a scenario to results: blocks, workers, storage and diagnosis."""
+"""From a scenario to results: blocks, workers and storage."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 from cosim import metrics
 from cosim.engine.jobs import Job, Summary, block_sizes
+from cosim.engine.tally import Tally
 from cosim.results.model import Result
 from cosim.scenario.points import Point
 from cosim.study.analysis import analyse
-from cosim.study.tally import Tally
 
 _SAFETY = 1.2
 _MAX_GROWTH = 8
@@ -46,12 +46,17 @@ class Rounds:
         if self.outstanding:
             return []
         pairs = zip(self.point.scenario.schedulers, self.tallies, strict=True)
-        results = [analyse(self.point, *pair) for pair in pairs]
+        analysed = [analyse(self.point, *pair) for pair in pairs]
+        results = [result for result, _ in analysed]
         if self.precision is None:
             self.results = results
             return []
         name = self.precision.metric or metrics.ordered(n for r in results for n in r.metrics)[0]
-        excess = [self._excess(result, name, self.precision) for result in results]
+        # However narrow an interval is, it is not to be believed while a rare cause is missing.
+        excess = [
+            max(self._excess(result, name, self.precision), math.sqrt(shortfall))
+            for result, shortfall in analysed
+        ]
         cap = self.precision.max_replications
         if max(excess) > 1 and self.replications < cap:
             # A noisy first estimate could ask for far too many, so grow in bounded steps.

@@ -168,3 +168,9 @@ def test_a_study_of_this_engine_resumes(tmp_path, simulated):
     assert simulated == []
     for old, new in zip(stored, cosim.run(SAMPLES / "scenario-v1.toml"), strict=True):
         np.testing.assert_allclose(old.samples["uoi"], new.samples["uoi"], rtol=1e-9)
+
+
+def test_results_of_format_2_open_with_their_exact_means():
+    results = cosim.load_results(SAMPLES / "results-v2.json")
+    assert results[0].exact["age"] == pytest.approx(1.5)
+    assert len(results.trace()) == 2 * 2 * (2 + 4)

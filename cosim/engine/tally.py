@@ -34,6 +34,6 @@ class Tally:
             self._next_block += 1
 
     def joined(self, section: str) -> dict[str, Array]:
-        """The `replications` or `drift` arrays of all blocks, side by side."""
+        """The `replications`, `drift` or `extremes` arrays of all blocks, side by side."""
         chosen = {name: parts for (at, name), parts in self._pieces.items() if at == section}
         return {name: np.concatenate(parts, axis=-1) for name, parts in chosen.items()}

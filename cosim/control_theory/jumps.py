@@ -1,0 +1,154 @@
+"""Moments of a Markov jump linear system: z' = A z + G w, where each event has its own A and G.
+
+The k-th moments in each mode obey a linear recursion. They stay finite if its spectral radius is
+below 1, and its fixed point is the long-run mean.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.control_theory.modes import Modes, OutOfReach, Phase
+from cosim.control_theory.stability import spectral_radius
+
+Matrices = Mapping[Any, Array]
+_Lifted = Mapping[Any, Callable[[Array], Array]]
+
+MAX_WORK = 2 * 10**8
+"""Multiplications for one cycle of the recursion."""
+_DENSE_EIGENVALUES, _DENSE_SOLVE, _SMALL_KRONECKER = 100, 500, 100
+
+
+def _lift(matrix: Array, order: int) -> Callable[[Array], Array]:
+    """Apply a matrix along each index of tensors that are flattened into the last axis."""
+    size = len(matrix)
+    if size**order <= _SMALL_KRONECKER:
+        whole = reduce(np.kron, [matrix.T] * order) if size > 1 else matrix**order
+        return lambda tensors: tensors @ whole
+
+    def apply(tensors: Array) -> Array:
+        rows = tensors
+        for _ in range(order):
+            rows = rows.reshape(-1, size, size ** (order - 1)).swapaxes(1, 2) @ matrix.T
+        return rows.reshape(tensors.shape)
+
+    return apply
+
+
+def _lifted(modes: Modes, maps: Matrices, order: int) -> tuple[_Lifted, int]:
+    size = len(maps[modes.events[0]])
+    mixing = sum(phase.chances.size for phase in modes.phases)
+    if (mixing + modes.work * order * size) * size**order > MAX_WORK:
+        raise OutOfReach
+    return {event: _lift(maps[event], order) for event in modes.events}, size
+
+
+def _advance(phase: Phase, lifted: _Lifted, moments: Array) -> Array:
+    """`moments` is (..., modes, entries)."""
+    moved = [lifted[part.event](moments[..., part.sources, :]) for part in phase.parts]
+    return phase.chances @ np.concatenate(moved, axis=-2)
+
+
+def _operator(apply: Callable[[Array], Array], shape: tuple[int, ...]) -> Any:
+    from scipy.sparse.linalg import LinearOperator
+
+    size = math.prod(shape)
+    return LinearOperator((size, size), lambda v: apply(v.reshape(shape)).ravel(), dtype=float)
+
+
+def _dense(apply: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+    size = math.prod(shape)
+    return apply(np.eye(size).reshape(size, *shape)).reshape(size, size).T
+
+
+def moment_growth(modes: Modes, maps: Matrices, order: int) -> float:
+    """The factor by which the second or the fourth moments grow in a slot."""
+    first, *others = (maps[event] for event in modes.events)
+    if all(np.array_equal(first, other) for other in others):
+        return spectral_radius(first) ** order
+    lifted, size = _lifted(modes, maps, order)
+    identity = np.eye(size).ravel()
+    start = np.tile(identity if order == 2 else np.kron(identity, identity), (modes.first_size, 1))
+    # Each phase is divided by its own growth, or a long period would overflow.
+    moments, factors = start, []
+    for phase in modes.phases:
+        moments = _advance(phase, lifted, moments)
+        factors.append(np.abs(moments).max())
+        if not factors[-1]:
+            return 0.0
+        moments = moments / factors[-1]
+
+    def cycle(moments: Array) -> Array:
+        for phase, factor in zip(modes.phases, factors, strict=True):
+            moments = _advance(phase, lifted, moments) / factor
+        return moments
+
+    radius = 1.0 if start.size == 1 else _radius(cycle, start)
+    return float(radius and np.exp((np.log(radius) + np.log(factors).sum()) / len(factors)))
+
+
+def _radius(apply: Callable[[Array], Array], start: Array) -> float:
+    if start.size <= _DENSE_EIGENVALUES:
+        return float(np.abs(np.linalg.eigvals(_dense(apply, start.shape))).max())
+    from scipy.sparse.linalg import ArpackError, eigs
+
+    for _ in range(30):  # dies out if the operator is nilpotent, on which ARPACK fails
+        if not (start := apply(start)).any():
+            return 0.0
+        start = start / np.abs(start).max()
+    try:
+        options = {"v0": start.ravel(), "ncv": 30, "tol": 1e-10, "maxiter": 60}
+        return float(np.abs(eigs(_operator(apply, start.shape), 1, **options)[0]).max())
+    except ArpackError:
+        raise OutOfReach from None
+
+
+def mean_square(modes: Modes, maps: Matrices, noises: Matrices, outputs: Matrices) -> float:
+    """The long-run mean of the squared length of C z, for a system whose moments stay finite."""
+    units = _units(maps, noises)
+    lifted, size = _lifted(modes, {e: a * units / units[:, None] for e, a in maps.items()}, 2)
+    added = {e: ((g / units[:, None]) @ (g.T / units)).ravel() for e, g in noises.items()}
+    weights = {e: ((c * units).T @ (c * units)).ravel() for e, c in outputs.items()}
+
+    def with_noise(moments: Array) -> tuple[Array, float]:
+        total = 0.0
+        for phase, shares in zip(modes.phases, modes.shares, strict=True):
+            following = _advance(phase, lifted, moments)
+            for part in phase.parts:
+                total += part.chances.sum(axis=0) @ moments[part.sources] @ weights[part.event]
+                following += (part.chances @ shares[part.sources])[:, None] * added[part.event]
+            moments = following
+        return moments, total / len(modes.phases)
+
+    def remainder(moments: Array) -> Array:
+        return moments - reduce(lambda m, phase: _advance(phase, lifted, m), modes.phases, moments)
+
+    forced = with_noise(np.zeros((modes.first_size, size**2)))[0]
+    return float(with_noise(_solved(remainder, forced))[1])
+
+
+def _units(maps: Matrices, noises: Matrices) -> Array:
+    """Roughly how far the noise moves each state, so that a tolerance means the same for all."""
+    coupling = np.max(np.abs(list(maps.values())), axis=0)
+    units = np.max(np.abs(list(noises.values())), axis=(0, 2))
+    for _ in range(len(units)):
+        if units.all():
+            break
+        units = np.where(units > 0, units, (coupling * units).max(axis=1))
+    return np.where(units > 0, units, 1)
+
+
+def _solved(apply: Callable[[Array], Array], wanted: Array) -> Array:
+    if wanted.size <= _DENSE_SOLVE:
+        return np.linalg.solve(_dense(apply, wanted.shape), wanted.ravel()).reshape(wanted.shape)
+    from scipy.sparse.linalg import gmres
+
+    system = _operator(apply, wanted.shape)
+    found, failed = gmres(system, wanted.ravel(), rtol=1e-10, restart=150, maxiter=4)
+    if failed:
+        raise OutOfReach
+    return found.reshape(wanted.shape)

@@ -1,0 +1,34 @@
+"""Which metrics differ between the halves of a run for good, because an input follows the clock."""
+
+import math
+
+from cosim import metrics
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import Scheduler
+from cosim.verdicts.exact.entries import is_separable
+
+ENOUGH_PERIODS = 50
+
+
+def weight_period(fleet: Fleet) -> int:
+    return math.lcm(*(plant.context.period() for plant in fleet.plants))
+
+
+def follows_the_clock(name: str | None, fleet: Fleet, scheduler: Scheduler, slots: int) -> bool:
+    """For a metric; or, without a name, for the scheduler's own state."""
+    metric, period = metrics.METRICS.get(name or ""), weight_period(fleet)
+    weights_differ = period > 1 and (
+        name is None or (slots % (2 * period) != 0 and slots < 2 * ENOUGH_PERIODS * period)
+    )
+    moving = [
+        plant
+        for plant in fleet.plants
+        if (system := plant.linear_system()) and None in system.reference_levels
+    ]
+    errors_differ = not all(is_separable(plant, fleet) for plant in moving)
+    if scheduler.reads_errors and (weights_differ or errors_differ):
+        return True
+    if metric is None:
+        return False
+    by_reference = bool(moving) if metric.of == "state" else errors_differ and metric.of == "error"
+    return by_reference or (weights_differ and metric.is_weighted)

@@ -1,0 +1,63 @@
+"""All checks of one scheduler's run, from the surest to the least sure."""
+
+import numpy as np
+
+from cosim import metrics
+from cosim.compute.arrays import Array
+from cosim.compute.blas import one_blas_thread
+from cosim.engine.tally import Tally
+from cosim.protocols.scheduler import Scheduler
+from cosim.results.statistics import estimate
+from cosim.results.verdicts import SOLVER_FAILED
+from cosim.scenario.points import Point
+from cosim.verdicts.evidence import judge_growth, judge_tails
+from cosim.verdicts.findings import Findings
+from cosim.verdicts.queues import check_queues
+from cosim.verdicts.rarity import rare_causes
+from cosim.verdicts.settling import check_against_exact, check_settling
+from cosim.verdicts.theory import judge_by_theory
+
+
+def diagnose(point: Point, scheduler: Scheduler, tally: Tally) -> Findings:
+    halves, fleet = tally.joined("replications"), point.fleet.stretched(scheduler.slot_length())
+    found = Findings(metrics.ordered(halves) or ["uoi", "mse"])
+    with np.errstate(all="ignore"):
+        with one_blas_thread():
+            judge_by_theory(found, fleet, scheduler)
+        if not halves:
+            reason = "its solver found no policy, so it was not run; use uoi or uoi-adaptive"
+            found.strike(found.sound, SOLVER_FAILED, reason)
+            return found
+        check_queues(found, fleet, scheduler, tally)
+        judge_growth(found, fleet, scheduler, tally, point.scenario.slots)
+        _check_rarity(found, point, scheduler, halves)
+        check_against_exact(found, point, tally)
+        judge_tails(found, fleet, tally)
+        check_settling(found, point, scheduler, tally)
+    found.warnings += scheduler.warnings(fleet)
+    for key, link in point.links.items():
+        if key == "downlink" or not scheduler.ideal:
+            found.warnings += link.warnings(fleet.terminals, point.slots_played)
+    if "too_old" in halves and (late := halves["too_old"][:, 0].sum()):
+        problem = f"{late:,.0f} raw measurements waited longer than the receiver's filter remembers"
+        found.warnings.append(f"{problem}, and were discarded; shorten the queue")
+    if halves["update_rate"].shape[-1] < 2:
+        found.warnings.append(
+            "one replication gives no interval and no check that the run has settled"
+        )
+    return found
+
+
+def _check_rarity(
+    found: Findings, point: Point, scheduler: Scheduler, halves: dict[str, Array]
+) -> None:
+    replications = halves["age"].shape[-1]
+    if replications < 2 or found.diverges:
+        return
+    has_no_width = not estimate(halves["age"].sum(axis=0)).half_width
+    for cause in rare_causes(point, scheduler, replications):
+        if cause.matters or has_no_width:
+            found.warnings.append(cause.warning(replications))
+            found.shortfall = cause.shortfall(replications)
+            found.heavy.update(found.sound)  # so that nothing blames the warm-up for it
+            return

@@ -1,0 +1,104 @@
+"""Verdicts from the run itself, for what no proof has settled: overflow, growth and tails."""
+
+import math
+
+import numpy as np
+
+from cosim import metrics
+from cosim.compute.arrays import Array
+from cosim.control_theory.stability import MARGIN
+from cosim.engine.tally import Tally
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import Scheduler
+from cosim.results.statistics import ratio
+from cosim.results.verdicts import OVERFLOWED, PROBABLY_INFINITE
+from cosim.verdicts.clock import follows_the_clock
+from cosim.verdicts.exact.entries import is_separable
+from cosim.verdicts.findings import Findings, Notes
+from cosim.verdicts.theory import closed_loop_pole, moment_names, power_of
+
+_EXPLOSION = 1e3
+_FEWEST_EXTREMES, _STRETCHES_PER_EXTREME = 10, 20
+_MEND = "check that the controller stabilizes the plant with this many deliveries"
+
+
+def judge_growth(
+    found: Findings, fleet: Fleet, scheduler: Scheduler, tally: Tally, slots: int
+) -> None:
+    halves = tally.joined("replications")
+    suspects = [name for name in found.sound if _may_be_infinite(found, fleet, name)]
+    lost = [name for name in found.sound if not np.abs(halves[name]).max() < 1e250]
+    if tally.overflowed:
+        spared = () if scheduler.reads_errors else ("traffic",)
+        lost += metrics.those(found.sound, lambda metric: metric.of not in spared)
+        # An unstable law explains the overflow, and leaves a separate error without blame.
+        if any(closed_loop_pole(p) >= 1 - MARGIN and is_separable(p, fleet) for p in fleet.plants):
+            suspects = metrics.those(suspects, lambda metric: metric.of == "state")
+    blamed = metrics.those(set(lost) & set(suspects), lambda metric: metric.is_moment)
+    found.strike(blamed, PROBABLY_INFINITE, f"a state overflowed; {_MEND}")
+    found.strike(lost, OVERFLOWED, f"a state overflowed, so round-off hides the rest; {_MEND}")
+
+    for name in metrics.those(suspects, lambda m: m.of != "episode" and not m.is_event):
+        first, second = map(ratio, halves[name])
+        if 0 < _EXPLOSION * first < second and not follows_the_clock(name, fleet, scheduler, slots):
+            reason = f"{name} grew over {_EXPLOSION:,.0f}-fold during the run; {_MEND}"
+            found.strike(_with_kin(name, suspects), PROBABLY_INFINITE, reason)
+
+
+def judge_tails(found: Findings, fleet: Fleet, tally: Tally) -> None:
+    notes, halves = Notes(), tally.joined("replications")
+    _judge_extremes(found, notes, fleet, tally.joined("extremes"))
+    for name in metrics.those(found.sound, lambda metric: metric.is_moment):
+        totals = halves[name].sum(axis=0)[0]
+        if len(totals) >= 4 and totals.max() > 10 * np.median(totals) > 0:
+            reason = "one replication is over 10 times the median, so the interval is unreliable"
+            notes.add(None, reason, name)
+    notes.report(found)
+
+
+def _may_be_infinite(found: Findings, fleet: Fleet, name: str) -> bool:
+    if not metrics.METRICS[name].is_moment:
+        return name not in found.exact
+    entries = (
+        index for index, p in enumerate(fleet.plants) if name in moment_names(p, found.names)
+    )
+    return any((index, name) not in found.finite for index in entries)
+
+
+def _with_kin(name: str, names: list[str]) -> list[str]:
+    """All moments of the error stand or fall together."""
+    own = metrics.METRICS[name]
+    is_shared = own.is_moment and own.of == "error"
+    return metrics.those(names, lambda m: m.is_moment and m.of == "error") if is_shared else [name]
+
+
+def tail_index(extremes: Array) -> tuple[float, float] | None:
+    """Hill's estimate of the α in P(cost > x) ~ x^-α, and its relative standard error.
+
+    The median is taken off first, since a stretch's usual cost would flatten the tail.
+    """
+    count, median = extremes[0].sum(), np.median(extremes[1])
+    used = int(min(len(extremes) - 3, count // _STRETCHES_PER_EXTREME))
+    largest = np.sort(extremes[2:].ravel())[::-1][: used + 1] - median
+    if used < _FEWEST_EXTREMES or not largest[0] > largest[-1] > 1e-6 * abs(median):
+        return None
+    return float(1 / np.log(largest[:-1] / largest[-1]).mean()), 1 / math.sqrt(used)
+
+
+def _judge_extremes(
+    found: Findings, notes: Notes, fleet: Fleet, extremes: dict[str, Array]
+) -> None:
+    for key, values in extremes.items():
+        entry, source = int(key.partition("/")[0]), key.partition("/")[2]
+        if (estimate := tail_index(values)) is None:
+            continue
+        for name in _with_kin(source, found.sound):
+            index, error = estimate[0] * 2 / power_of(fleet.plants[entry], name), estimate[1]
+            facts = f"the largest costs of plants.{entry} have the tail index {index:.2g}"
+            if (entry, name) in found.light:
+                continue
+            if index * (1 + error) < 1 and (entry, name) not in found.finite:
+                notes.add(PROBABLY_INFINITE, f"{facts}, and below 1 the mean is infinite", name)
+            elif index < 2:
+                limits = "below 2 the interval is unreliable, and below 1 the mean is infinite"
+                notes.add(None, f"{facts} ± {2 * error * index:.1g}; {limits}", name)

@@ -1,0 +1,255 @@
+"""The exact moments of a plant entry's metrics, as far as the scenario allows."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.control_theory.modes import OutOfReach
+from cosim.inputs.parameters import spread
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.link import Link, LinkChain, signalling_of, success_of
+from cosim.protocols.plant import (
+    EpisodicPlant,
+    LinearSystem,
+    Plant,
+    action_limit_of,
+    queue_of,
+    raw_outputs_of,
+    sampler_of,
+)
+from cosim.protocols.scheduler import Scheduler, Turns
+from cosim.protocols.signalling import Signalling
+from cosim.verdicts.exact.downlink import PERFECT, Downlink
+from cosim.verdicts.exact.loop import Loop, LoopForms, Slot
+from cosim.verdicts.exact.moments import Moments, Network, moments_of
+from cosim.verdicts.exact.uplink import Uplink
+
+MAX_TERMINALS = 2000
+MAX_TRANSITIONS = 20_000
+"""Over all the different terminals of a fleet, with 50 more for each."""
+
+_SURE = LinkChain(((1.0,),), ((1.0,),))
+IDEAL = Uplink(_SURE, Turns(), (1.0,), (1.0,), Signalling(), 1.0, is_harq=False)
+_Outputs = dict[str, Callable[[Slot], Array]]
+
+
+@dataclass(frozen=True)
+class EntryMoments:
+    """The fastest growth among an entry's terminals, and their mean."""
+
+    moments: Moments
+    is_complete: bool
+    """If false, only an infinite verdict holds: terminals or noises were left out."""
+
+
+def _ack_success(signalling: Signalling, terminals: int) -> Array:
+    answer = signalling.answer
+    return spread(answer.success if answer else float(signalling.hears), terminals, "")
+
+
+def is_separable(plant: Plant, fleet: Fleet) -> bool:
+    """Whether the error is the same whatever the control does."""
+    knows = not (plant.actions and fleet.downlink) or signalling_of(fleet.downlink).reveals_arrivals
+    return knows and plant.predictor.is_exact(plant)
+
+
+def feedback_gain_of(plant: Plant) -> Array | None:
+    """K in u = -K x̂, if the loop is that linear."""
+    if plant.controller is None:
+        return np.zeros((0, plant.states))
+    return plant.controller.feedback_gain(plant) if action_limit_of(plant) is None else None
+
+
+class ExactAnalysis:
+    def __init__(self, fleet: Fleet, scheduler: Scheduler) -> None:
+        self.fleet, self.scheduler, self._left = fleet, scheduler, MAX_TRANSITIONS
+        self._network = cache(self._new_network)
+        self._age = cache(self._new_age)
+
+    def of_age(self, entry: int) -> EntryMoments | None:
+        """The age is the squared error of a random walk."""
+        links = self._terminals(entry, self._uplink, None)
+        return _combined(links, lambda up, _: self._age(up)) if links else None
+
+    def of_loop(self, entry: int, *, ideal: bool = False) -> dict[str, EntryMoments]:
+        """By metric, without weights. With `ideal`, as if every sample arrived at once."""
+        plant, fleet = self.fleet.plants[entry], self.fleet
+        system, predicted = plant.linear_system(), plant.predictor.matrices(plant)
+        if system is None or predicted is None or isinstance(plant, EpisodicPlant):
+            return {}
+        uplink = (lambda *_: IDEAL) if ideal else self._uplink
+        loop = _loop(plant, system, predicted, fleet)
+        found: dict[str, EntryMoments] = {}
+        outputs = _state_outputs(plant, system)
+        errors: _Outputs = {"mse": lambda slot: slot.error / np.array(plant.scale())[:, None]}
+        if is_separable(plant, fleet):
+            alone = replace(
+                loop, b=0 * loop.b, predicted=(loop.a, 0 * loop.b), actuator="zero", buffer_length=0
+            )
+            found |= self._of_outputs(alone, errors, self._terminals(entry, uplink, None))
+        else:
+            outputs |= errors
+        if outputs and (gain := feedback_gain_of(plant)) is not None:
+            links = self._terminals(entry, uplink, fleet.downlink if plant.actions else None)
+            found |= self._of_outputs(replace(loop, gain=gain), outputs, links)
+        if raw_outputs_of(plant) is not None:  # no filter is better than the terminal's own
+            found = {name: replace(part, is_complete=False) for name, part in found.items()}
+        return found
+
+    def _of_outputs(
+        self, loop: Loop, outputs: _Outputs, links: list[tuple[Uplink, Downlink]]
+    ) -> dict[str, EntryMoments]:
+        @cache
+        def slots(delay: int, downlink: Downlink) -> Callable[..., Slot]:
+            return cache(LoopForms(loop, delay, downlink).slot)
+
+        found = {}
+        for name, output in outputs.items() if links else ():
+
+            def analyse(
+                up: Uplink, down: Downlink, output: Callable[[Slot], Array] = output
+            ) -> Moments:
+                return moments_of(self._network(up, down), slots(len(up.delays) - 1, down), output)
+
+            if (combined := _combined(links, analyse)) is not None:
+                found[name] = combined
+        return found
+
+    def _new_network(self, uplink: Uplink, downlink: Downlink) -> Network:
+        if self._left < 0:
+            raise OutOfReach
+        self._left -= 50
+        try:
+            network = Network(uplink, downlink)
+        except OutOfReach:
+            self._left -= MAX_TRANSITIONS // 3
+            raise
+        self._left -= network.up.work * network.down.work
+        return network
+
+    def _new_age(self, uplink: Uplink) -> Moments:
+        one, none = np.ones((1, 1)), np.zeros((1, 0))
+        walk = Loop(one, none, one, (one, none), none.T, after=self.fleet.measure == "after")
+        forms = LoopForms(walk, len(uplink.delays) - 1, PERFECT)
+        return moments_of(self._network(uplink, PERFECT), forms.slot, lambda slot: slot.error)
+
+    @cached_property
+    def _uplink(self) -> Callable[[Plant, int, int], Uplink | None]:
+        fleet, link, count = self.fleet, self.fleet.link, self.fleet.terminals
+        retires = any(getattr(plant, "on_failure", None) == "retire" for plant in fleet.plants)
+        turns = None if retires else self.scheduler.turns_of(fleet)
+        chains = link.state_chains(count) if turns and not self.scheduler.ideal else None
+        delays, heard = (
+            tuple(link.delay_distribution().tolist()),
+            _ack_success(fleet.signalling, count),
+        )
+
+        def of(plant: Plant, within: int, terminal: int) -> Uplink | None:
+            samples = sampler_of(plant).cycle(plant, within)
+            if samples is None or queue_of(plant).keeps_order or isinstance(plant, EpisodicPlant):
+                return None
+            if self.scheduler.ideal:
+                return replace(IDEAL, samples=samples)
+            if turns is None or chains is None:
+                return None
+            found = Uplink(
+                chains[terminal],
+                turns(terminal),
+                samples,
+                delays,
+                fleet.signalling,
+                float(heard[terminal]),
+                link.counts_attempts,
+            )
+            return found if found.is_covered() else None
+
+        return of
+
+    def _terminals(
+        self, entry: int, uplink: Callable[[Plant, int, int], Uplink | None], downlink: Link | None
+    ) -> list[tuple[Uplink, Downlink]]:
+        """The links of each of an entry's terminals; none if they are not covered."""
+        plant, span, count = (
+            self.fleet.plants[entry],
+            self.fleet.slices[entry],
+            self.fleet.terminals,
+        )
+        downs = [PERFECT] * plant.count if downlink is None else _downlinks(downlink, count)[span]
+        if count > MAX_TERMINALS or not downs or uplink(plant, 0, span.start) is None:
+            return []
+        ups = (uplink(plant, n - span.start, n) for n in range(span.start, span.stop))
+        return [(up, down) for up, down in zip(ups, downs, strict=True) if up is not None]
+
+
+def _downlinks(link: Link, terminals: int) -> list[Downlink]:
+    signalling, chains = signalling_of(link), link.state_chains(terminals)
+    if chains is None or signalling.longest_answer:
+        return []
+    delays, is_instant = tuple(link.delay_distribution().tolist()), link.ack == "instant"
+    odds = (success_of(link, terminals).tolist(), _ack_success(signalling, terminals).tolist())
+    return [
+        Downlink(chain, delays, success, heard, is_instant)
+        for chain, success, heard in zip(chains, *odds, strict=True)
+    ]
+
+
+def _factor(square: Array) -> Array:
+    """G with G G' = square. The root of a round-off eigenvalue would pass for a real direction."""
+    units = np.sqrt(np.diag(square).clip(min=0))
+    safe = np.where(units > 0, units, 1)
+    values, vectors = np.linalg.eigh(square / np.outer(safe, safe))
+    return units[:, None] * vectors * np.sqrt(np.where(values > 1e-13, values, 0))
+
+
+def _loop(plant: Plant, system: LinearSystem, predicted: tuple[Array, Array], fleet: Fleet) -> Loop:
+    actuator = plant.actuator if fleet.downlink and plant.actions else "zero"
+    return Loop(
+        a=system.a,
+        b=system.b,
+        noise_root=_factor(system.noise_cov),
+        predicted=predicted,
+        gain=0 * system.b.T,
+        steady_filter=None if plant.sensor is None else plant.sensor.steady_filter(plant),
+        actuator=actuator,
+        buffer_length=plant.buffer_length * (actuator == "buffer"),
+        after=fleet.measure == "after",
+    )
+
+
+def _state_outputs(plant: Plant, system: LinearSystem) -> _Outputs:
+    outputs: _Outputs = {}
+    if plant.cost is not None:
+        q, r = (_factor(np.array(weight)).T for weight in (plant.cost.q, plant.cost.r))
+        outputs["control_cost"] = lambda slot: np.vstack([q @ slot.state, r @ slot.action])
+    if plant.target(0) is not None:
+        followed = np.eye(plant.states) if system.output is None else system.output
+        outputs["tracking_error"] = lambda slot: followed @ slot.state
+    return outputs
+
+
+def _combined(
+    links: list[tuple[Uplink, Downlink]], analyse: Callable[[Uplink, Downlink], Moments]
+) -> EntryMoments | None:
+    found: dict[tuple[Uplink, Downlink], Moments] = {}
+    # The worst links first, since the budget may not last for all.
+    distinct = sorted(dict.fromkeys(links), key=lambda pair: [link.chain.success for link in pair])
+    with suppress(OutOfReach):
+        for pair in distinct:
+            found[pair] = analyse(*pair)
+    if not found:
+        return None
+    is_complete = len(found) == len(distinct)
+    fourths, means = (
+        [getattr(m, key) for m in found.values()] for key in ("fourth_growth", "mean")
+    )
+    mean = None
+    if is_complete and None not in means:
+        mean = float(np.mean([found[pair].mean or 0.0 for pair in links]))
+    growth = max(moments.growth for moments in found.values())
+    return EntryMoments(
+        Moments(growth, None if None in fourths else max(fourths), mean), is_complete
+    )
