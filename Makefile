@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+QUICK_TESTS := plants channels/test_links.py channels/test_recordings.py channels/test_solvers.py \
+	controllers/test_predictors.py cosim/cli cosim/inputs cosim/results cosim/scenario \
+	cosim/study/test_store.py cosim/test_envs.py cosim/verdicts/test_hard_cases.py
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-oldest lint benchmark
 
 demo: .venv/.train
 	$(BIN)/cosim train --out figures/policy.safetensors
@@ -10,6 +13,10 @@ demo: .venv/.train
 
 test: .venv/.test
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# The tests that need neither torch, Dask nor a browser, at the least versions declared.
+test-oldest: .venv/oldest/.installed
+	.venv/oldest/bin/pytest --numprocesses 2 --dist worksteal $(addprefix tests/,$(QUICK_TESTS))
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -32,4 +39,10 @@ $(BIN)/python:
 .venv/peers/.installed: benchmarks/requirements.txt | $(BIN)/python
 	$(PYTHON) -m venv .venv/peers
 	.venv/peers/bin/python -m pip install --quiet --requirement $<
+	touch $@
+
+.venv/oldest/.installed: pyproject.toml constraints-oldest.txt | $(BIN)/python
+	$(PYTHON) -m venv .venv/oldest
+	.venv/oldest/bin/python -m pip install --quiet --constraint constraints-oldest.txt \
+		--editable . control hypothesis pytest pytest-xdist
 	touch $@

@@ -1,10 +1,8 @@
-"""Any Python callable or torch module as the control law."""
-
-import sys
-from typing import Any
+"""Any Python callable, torch module or Stable-Baselines3 agent as the control law."""
 
 import numpy as np
 
+from controllers.adapters import as_law, observed_size, repeatable
 from cosim.compute.arrays import Array
 from cosim.compute.stages import Call
 from cosim.errors import InputError
@@ -32,35 +30,22 @@ class FunctionController(Controller):
     def check(self, plant: Plant) -> None:
         if self.with_reference and plant.target(0) is None:
             raise InputError(f"{plant.title} has no reference; remove this key", "with_reference")
+        given = (
+            plant.states + self.with_age + self.with_reference * np.size(np.array(plant.target(0)))
+        )
+        if (wanted := observed_size(self.function)) not in (None, given):
+            mend = "for an agent of RemoteControl-v0, set with_age and any with_reference"
+            raise InputError(f"the agent observes {wanted} numbers, but would get {given}; {mend}")
         if self.action_scale != 1 and plant.choices:
             raise InputError(f"{plant.title} has discrete actions; remove this key", "action_scale")
 
     def start(self, view: ControllerView) -> Call:
-        torch = sys.modules.get("torch")  # a user with a torch module has imported it
-        is_module = torch is not None and isinstance(self.function, torch.nn.Module)
-        law = _on_arrays(self.function) if is_module else self.function
+        law, plant = repeatable(as_law(self.function), view.rng), view.plant
 
         def act() -> Array:
             output = np.asarray(law(view.observation(self.with_age, self.with_reference)))
-            scores = view.plant.choices > 1 and output.shape[1:] == (view.plant.choices,)
-            if scores:
-                return output.argmax(axis=1)
+            if plant.choices > 1 and output.shape[1:] == (plant.choices,):
+                return plant.first_choice + output.argmax(axis=1)
             return output if self.action_scale == 1 else self.action_scale * output
 
         return act
-
-
-def _on_arrays(module: Any) -> Any:
-    import copy
-
-    import torch
-
-    # A copy in evaluation mode: dropout is off, and threads share no state.
-    module = copy.deepcopy(module).eval()
-    like = next(module.parameters(), torch.empty(0))
-
-    def law(estimate: Array) -> Array:
-        with torch.no_grad():
-            return module(torch.tensor(estimate).to(like)).cpu().numpy()
-
-    return law

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import PolynomialFeatures
 
-from controllers.identified import PolynomialModel
+from controllers.identified import RANGE_MARGIN, PolynomialModel
 from cosim.compute.arrays import Array
 from cosim.errors import InputError
 
@@ -85,7 +85,7 @@ def _fit(log: Log, degree: int) -> PolynomialModel:
     centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
     spread[spread == 0] = 1
     low, high = (inputs.min(axis=0) - centre) / spread, (inputs.max(axis=0) - centre) / spread
-    margin = 0.1 * (high - low)
+    margin = RANGE_MARGIN * (high - low)
     powers = PolynomialFeatures(degree).fit(inputs).powers_
     unfitted = np.empty(0)
     model = PolynomialModel(centre, spread, low - margin, high + margin, powers, unfitted, unfitted)

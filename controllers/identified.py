@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.compute.arrays import Array
+from cosim.compute.arrays import Array, zeros
 from cosim.compute.stages import Call
 from cosim.errors import InputError, located
 from cosim.inputs.files import InputFile
@@ -13,6 +13,8 @@ from cosim.inputs.parameters import File
 from cosim.networks import tensorfiles
 from cosim.protocols.loop import Predictor
 from cosim.protocols.plant import Plant
+
+RANGE_MARGIN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,14 @@ class PolynomialModel:
         # Not a BLAS product, whose rounding depends on the number of threads.
         return state + np.einsum("bt,td->bd", self.terms(state, action), self.coefficients)
 
+    def action_range(self) -> tuple[float, float, bool]:
+        """The least and greatest first action in the data, and whether it took only those two."""
+        at = self.coefficients.shape[1]
+        margin = (self.high[at] - self.low[at]) * RANGE_MARGIN / (1 + 2 * RANGE_MARGIN)
+        low, high = self.low[at] + margin, self.high[at] - margin
+        ends = (round(float(self.centre[at] + end * self.spread[at]), 9) for end in (low, high))
+        return *ends, bool(abs(low * high + 1) < 1e-9)  # type: ignore[return-value]
+
     def encode(self, notes: dict[str, Any]) -> bytes:
         return tensorfiles.encode("model", asdict(self), notes)
 
@@ -76,6 +86,33 @@ class Identified(Predictor):
                 f"{plant.title} has {plant.states} and {plant.actions}; identify this plant",
                 "path",
             )
+        self._action_map(plant, model)
+
+    def _action_map(self, plant: Plant, model: PolynomialModel) -> tuple[float, float]:
+        """The offset and the factor that take the plant's actions to those of the model's data."""
+        if not plant.actions:
+            return 0.0, 1.0
+        low, high, is_binary = model.action_range()
+        choices = tensorfiles.decode("model", self.path)[1].get("choices")  # since version 2
+        if not plant.choices and not choices:
+            return 0.0, 1.0
+        ends = zeros(2, 1)
+        ends[:, 0] = plant.first_choice, plant.first_choice + max(plant.choices - 1, 1)
+        plant.bind_actuation(ends)()
+        least, most = ends[:, 0].tolist()
+        are_numbers = choices == plant.choices or (
+            not choices and (low, high) == (0, plant.choices - 1)
+        )
+        if plant.choices and are_numbers and (is_binary or plant.choices > 2):
+            factor = (high - low) / (most - least)
+            return low - factor * least, factor
+        if plant.choices and not choices and low <= least and most <= high:
+            return 0.0, 1.0
+        applied = f"{least:g} to {most:g}" if plant.choices else "continuous ones"
+        problem = f"the model knows the {'discrete ' * bool(choices)}actions {low:g} to {high:g}"
+        raise InputError(
+            f"{problem}, but {plant.title} applies {applied}; identify this plant", "path"
+        )
 
     def error_variance(self, plant: Plant) -> float:
         variances = PolynomialModel.decode(self.path).error_variance
@@ -83,4 +120,5 @@ class Identified(Predictor):
 
     def bind_step(self, plant: Plant, estimate: Array, action: Array) -> Call:
         model = PolynomialModel.decode(self.path)
-        return lambda: np.copyto(estimate, model.step(estimate, action))
+        offset, factor = self._action_map(plant, model)
+        return lambda: np.copyto(estimate, model.step(estimate, offset + factor * action))

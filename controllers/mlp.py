@@ -61,4 +61,7 @@ def network_law(network: Perceptron, view: ControllerView, gather: Call = nothin
         network = network.margin()
     outputs = zeros(len(view.estimate), network.outputs)
     evaluate = Stage(chain(gather, network.bind(view.estimate, outputs)), outputs)
-    return (lambda: evaluate().argmax(axis=1)) if view.plant.choices > 2 else evaluate
+    first = view.plant.first_choice
+    if view.plant.choices > 2:
+        return lambda: first + evaluate().argmax(axis=1)
+    return (lambda: first + evaluate()) if first else evaluate

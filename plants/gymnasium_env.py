@@ -1,19 +1,23 @@
 """Any Gymnasium environment with a vector observation, as a plant."""
 
+import weakref
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, Self
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec, load_env_creator
 from gymnasium.spaces import Box, Discrete
 from pydantic import Field, model_validator
 
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.stages import Call
 from cosim.compute.streams import Stream
-from cosim.errors import InputError, blamed_on
+from cosim.errors import InputError, blamed_on, located
 from cosim.inputs.component import one_of
 from cosim.inputs.parameters import whole
+from cosim.inputs.registry import import_user_module
 from cosim.protocols.loop import Predictor
 from cosim.protocols.plant import (
     EpisodeLength,
@@ -24,6 +28,11 @@ from cosim.protocols.plant import (
 )
 
 _UNLIMITED_EPISODE = 1000
+
+
+def _close_all(envs: list[gymnasium.Env[Any, Any]]) -> None:
+    for env in envs:
+        env.close()
 
 
 class GymnasiumPlant(EpisodicPlant):
@@ -42,13 +51,35 @@ class GymnasiumPlant(EpisodicPlant):
     options: dict[str, Any] = Field(default_factory=dict)
     """Further arguments of gymnasium.make."""
 
-    def _make(self, limit: int | None) -> gymnasium.Env[Any, Any]:
+    @cached_property
+    def _recipe(self) -> tuple[EnvSpec, Any]:
+        """The spec with its class resolved, so that it can travel; and the module of the id."""
+        name, _, rest = self.id.rpartition(":")
+        with located("id"):
+            module = import_user_module(name) if name else None
         try:
-            return gymnasium.make(
-                self.id, max_episode_steps=limit, disable_env_checker=True, **self.options
-            )
+            probe = gymnasium.make(rest, disable_env_checker=True, **self.options)
+            probe.close()
+            spec = gymnasium.spec(probe.unwrapped.spec.id)  # type: ignore[union-attr]
+            entry: Any = spec.entry_point
+            entry = load_env_creator(entry) if isinstance(entry, str) else entry
+            return replace(spec, entry_point=entry), module
         except Exception as error:
             raise InputError(f"Gymnasium cannot make it: {error}", "id") from None
+
+    def code_used(self) -> list[Any]:
+        spec, module = self._recipe
+        is_theirs = getattr(spec.entry_point, "__module__", "").startswith("gymnasium.")
+        return [
+            *[module] * (module is not None),
+            *[spec.entry_point, spec.kwargs] * (not is_theirs),
+        ]
+
+    def _make(self, limit: int | None) -> gymnasium.Env[Any, Any]:
+        with blamed_on(self.id):
+            return gymnasium.make(
+                self._recipe[0], max_episode_steps=limit, disable_env_checker=True, **self.options
+            )
 
     @cached_property
     def _interface(self) -> tuple[Any, Any, int]:
@@ -79,6 +110,10 @@ class GymnasiumPlant(EpisodicPlant):
         return int(getattr(self._interface[1], "n", 0))
 
     @property
+    def first_choice(self) -> int:  # type: ignore[override]
+        return int(getattr(self._interface[1], "start", 0))
+
+    @property
     def actions(self) -> int:  # type: ignore[override]
         return 1 if self.choices else int(self._interface[1].shape[0])
 
@@ -102,15 +137,19 @@ class GymnasiumPlant(EpisodicPlant):
         return float((changes**2).sum(axis=1).mean())
 
     def bind_actuation(self, action: Array) -> Call:
-        space = self._interface[1]
+        space, first, last = (
+            self._interface[1],
+            self.first_choice,
+            self.first_choice + self.choices - 1,
+        )
 
         def actuate() -> None:
             if not self.choices:
                 np.clip(action, space.low, space.high, out=action)
             elif self.choices == 2:
-                action[:] = action > 0
-            elif not np.isin(action, range(self.choices)).all():
-                raise InputError(f"{self.id} takes the actions 0 to {self.choices - 1}; give one")
+                action[:] = first + (action > first)
+            elif not np.isin(action, range(first, last + 1)).all():
+                raise InputError(f"{self.id} takes the actions {first} to {last}; give one")
 
         return actuate
 
@@ -118,7 +157,8 @@ class GymnasiumPlant(EpisodicPlant):
         batch, space = len(inputs.action), self._interface[1]
         # The engine ends an episode at its limit, and does not count that as a failure.
         envs = [self._make(self.longest_episode + 1) for _ in range(batch)]
-        state, reward, ended = zeros(batch, self.states), zeros(batch), zeros(batch, dtype=bool)
+        state, reward = zeros(batch, self.states), zeros(batch)
+        failed, ended = zeros(batch, dtype=bool), zeros(batch, dtype=bool)
         # Seeded for each episode, so its start does not depend on how earlier ones went.
         seeds = inputs.stream.child("resets").generator().integers(2**62, size=batch)
 
@@ -130,14 +170,17 @@ class GymnasiumPlant(EpisodicPlant):
 
         def step() -> None:
             actions = inputs.action.astype(space.dtype, order="C")
-            chosen = (actions[:, 0] + space.start).tolist() if self.choices else actions
+            # Before its first command, an actuator that holds has 0, which may be no choice.
+            choices = (self.first_choice, self.first_choice + self.choices - 1)
+            chosen = actions[:, 0].clip(*choices).tolist() if self.choices else actions
             with blamed_on(self.id):
                 for i in np.flatnonzero(inputs.active):
-                    state[i], reward[i], terminated, truncated, _ = envs[i].step(chosen[i])
-                    ended[i] = terminated or truncated
+                    state[i], reward[i], failed[i], truncated, _ = envs[i].step(chosen[i])
+                    ended[i] = failed[i] or truncated
 
+        close = weakref.finalize(ended, _close_all, envs)
         restart(~ended)
-        return PlantRun(state, step, ended, restart, reward)
+        return PlantRun(state, step, failed, restart, reward, ended, close)
 
     def random_rollouts(self, steps: int, seed: int) -> tuple[Array, Array, Array]:
         """States, actions and episode numbers, one row for each step, under random actions."""
@@ -145,7 +188,7 @@ class GymnasiumPlant(EpisodicPlant):
         action, finished = zeros(1, self.actions), np.ones(1, bool)
         run, rng = self.start(PlantInputs(stream, action, finished, finished)), stream.generator()
         if self.choices:
-            actions = rng.integers(self.choices, size=(steps, 1)).astype(float)
+            actions = rng.integers(self.choices, size=(steps, 1)) + float(self.first_choice)
         else:
             actions = rng.normal(size=(steps, self.actions))
             bounded = np.flatnonzero(space.bounded_below & space.bounded_above)
@@ -164,5 +207,6 @@ class GymnasiumPlant(EpisodicPlant):
             else:
                 run.step()
                 length += 1
-                ended = length == self.longest_episode or bool(np.any(run.failed))
+                ended = length == self.longest_episode or bool(np.any(run.ended))
+        run.close()
         return states, actions, episodes

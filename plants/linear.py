@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, model_validator
@@ -27,6 +27,10 @@ from plants.noises import Gaussian
 from plants.references import ReferenceKey
 
 
+class _Earlier(tuple[Any, ...]):
+    """A matrix of a plant that is being changed, which a new `system` may replace."""
+
+
 class Linear(Plant):
     """x' = A x + B u + w with Gaussian w; in Python, `system` takes a python-control StateSpace."""
 
@@ -40,6 +44,8 @@ class Linear(Plant):
     """The covariance of w, or its intensity in continuous time; the identity if left out."""
     sample_time: Positive | None = None
     """If given, a, b and noise_cov describe dx/dt, and are sampled with a zero-order hold."""
+    system: Literal["continuous", "discrete"] | None = None
+    """In Python, a python-control StateSpace in place of a and b; its time base is kept here."""
     start_state: tuple[Real, ...] | None = None
     """The state in the first slot; 0, or the reference's set point, if left out."""
     reference: Annotated[tuple[ReferenceKey, ...], BeforeValidator(as_list)] | None = None
@@ -53,7 +59,7 @@ class Linear(Plant):
         if not isinstance(given, Mapping):
             return given
         table = dict(given)
-        if "system" in table:
+        if not isinstance(table.get("system"), str | None):
             table = _with_state_space(table.pop("system"), table)
         keys = {str(key).lower() for key, value in table.items() if value is not None}
         if "b" in keys and "controller" not in keys:
@@ -70,8 +76,16 @@ class Linear(Plant):
             check_shape(self.noise_cov, square, "noise_cov", "states x states")
         if self.start_state is not None:
             check_length(self.start_state, "start_state", self.a, "the state")
+        if self.system == "continuous" and self.sample_time is None:
+            raise InputError("the system is continuous; give the slot's length here", "sample_time")
+        if self.system == "discrete" and self.sample_time is not None:
+            raise InputError("the system is discrete already; remove this key", "sample_time")
         self._check_reference()
         return self
+
+    def given(self) -> dict[str, Any]:
+        table = super().given()
+        return table | {key: _Earlier(table[key]) for key in ("a", "b") if table.get(key)}
 
     def _check_reference(self) -> None:
         if self.reference is None:
@@ -158,15 +172,12 @@ def _with_state_space(system: Any, table: dict[str, Any]) -> dict[str, Any]:
         raise InputError(
             "should be a python-control StateSpace; convert it with control.ss", "system"
         )
-    if "a" in table or "b" in table:
+    if not all(isinstance(table.get(key), _Earlier | None) for key in ("a", "b")):
         raise InputError("give either system, or a and b", "system")
     if system.dt is None:
         raise InputError("has no time base; set its dt to 0 or to the sample time", "system")
-    if system.dt == 0 and table.get("sample_time") is None:
-        raise InputError("the system is continuous; give the slot's length here", "sample_time")
-    if system.dt != 0 and table.get("sample_time") is not None:
-        raise InputError("the system is discrete already; remove this key", "sample_time")
-    return {**table, "a": system.A, "b": system.B if system.B.size else None}
+    time_base = "continuous" if system.dt == 0 else "discrete"
+    return {**table, "system": time_base, "a": system.A, "b": system.B if system.B.size else None}
 
 
 def _sampled(continuous: LinearSystem, duration: float) -> LinearSystem:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import PlainValidator, model_validator
 
+from cosim.compute.arrays import Array
 from cosim.errors import InputError
 from cosim.inputs.component import Component, resolve
 from cosim.inputs.parameters import Column, File, Positive, Real, SlotsOrZero
@@ -78,17 +79,24 @@ class FromFile(Reference):
     """The CSV file."""
     column: Column | None = None
     """Its name or number; not needed if the file has one column."""
+    header: bool | None = None
+    """Whether the first row names the columns; judged from its content if left out."""
     at_end: Literal["repeat", "hold"] = "repeat"
     """After the last row: repeat from the first, or hold the last value."""
 
     @cached_property
-    def values(self) -> list[float]:
-        table = read_table(self.path)
-        columns = table.data_columns() if self.column is None else [table.find(self.column)]
+    def _read(self) -> tuple[Array, list[str]]:
+        table = read_table(self.path, (), self.header)
+        column = self.column
+        columns, notes = table.data_columns() if column is None else ([table.find(column)], [])
         if len(columns) > 1:
             names = ", ".join(map(table.name_of, columns))
             raise InputError(f"{table.file_name} has the columns {names}; name one", "column")
-        return table.numbers(columns[0]).tolist()
+        notes = [*table.notes, *notes, *table.timing_notes(columns), *table.blank_notes()]
+        return table.numbers(columns[0]).copy(), notes
+
+    def reading_notes(self) -> list[str]:
+        return self._read[1]
 
     @model_validator(mode="after")
     def _is_readable(self) -> Self:
@@ -96,5 +104,7 @@ class FromFile(Reference):
         return self
 
     def at(self, slot: int) -> float:
-        rows = len(self.values)
-        return self.values[slot % rows if self.at_end == "repeat" else min(slot, rows - 1)]
+        values = self._read[0]
+        return float(
+            values[slot % len(values) if self.at_end == "repeat" else min(slot, len(values) - 1)]
+        )

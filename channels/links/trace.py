@@ -1,21 +1,18 @@
 """Replaying measured losses or delays."""
 
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from channels.links.recordings import Reading, Recording, read_recording
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError, located
-from cosim.inputs.parameters import Column, File, Positive
-from cosim.inputs.tables import read_table
+from cosim.inputs.parameters import Column, File, Positive, as_list
 from cosim.protocols.link import Link, LinkView
-from cosim.protocols.signalling import MAX_DELAY
-
-_LOST = -1
 
 
 @kernel
@@ -36,13 +33,23 @@ def _chance_given_the_row_before(good: Array) -> Array:
     return np.where(before, after_delivery, after_loss)
 
 
+def _as_cells(given: Any) -> Any:
+    return [str(cell) if isinstance(cell, int | float) else cell for cell in as_list(given)]
+
+
 class Trace(Link):
-    """A CSV file with one row for each slot, warm-up included, whoever transmits in it."""
+    """A measured link with one row for each slot, warm-up included, whoever transmits in it."""
 
     path: File
     """One column for each terminal, or one column that terminals enter at evenly spaced rows."""
+    format: Literal["auto", "table", "ping", "mahimahi"] = "auto"
+    """table, ping or mahimahi; auto tells them by their content."""
     columns: Annotated[tuple[Column, ...], Field(min_length=1)] | None = None
-    """Names or numbers of the columns to use; all with numbers if left out."""
+    """Names or numbers of the columns to use; all but clocks, counters and text if left out."""
+    header: bool | None = None
+    """Whether the first row names the columns; judged from its content if left out."""
+    lost: Annotated[tuple[str, ...], BeforeValidator(_as_cells)] = ()
+    """The cells that mean a loss, such as ["", "NaN", "-1", "timeout"]."""
     slot_duration: Positive | None = None
     """If given, cells are delays in this unit, rounded up to slots; if not, 1 is a delivery."""
     at_end: Literal["repeat", "refuse"] = "repeat"
@@ -51,28 +58,20 @@ class Trace(Link):
     """Whether each replication enters the file at a random row."""
 
     @cached_property
+    def _recording(self) -> Recording:
+        how = Reading(self.format, self.columns, self.slot_duration, self.lost, self.header)
+        return read_recording(self.path, how)
+
+    @property
     def _delays(self) -> Array:
-        """(rows, columns): the delay in slots, or _LOST."""
-        table = read_table(self.path)
-        columns = list(map(table.find, self.columns)) if self.columns else table.data_columns()
-        if self.slot_duration is None:
-            wanted = "1 or 0 (true or false); or pick `columns`; or, for delays, set slot_duration"
-            cells = [table.numbers(column, lambda x: x in (0, 1), wanted) for column in columns]
-            return np.where(np.column_stack(cells), 0, _LOST)
-        cells = [table.numbers(c, lambda x: x >= 0, "a delay, 0 or more, or lost") for c in columns]
-        slots = np.ceil(np.round(np.column_stack(cells) / self.slot_duration, 9))
-        slots[np.isinf(slots)] = _LOST
-        if slots.max() > MAX_DELAY:
-            problem = f"a delay of {slots.max():,.0f} slots is past the limit of {MAX_DELAY:,}"
-            raise InputError(f"{problem}; give slot_duration in the file's unit")
-        return slots.astype(np.int64)
+        return self._recording.delays
 
     @model_validator(mode="after")
     def _is_readable(self) -> Self:
-        if self.slot_duration is not None and self.delay != 0:
-            raise InputError("the file gives the delays already; remove this key", "delay")
         with located("path"):
-            self.success_probability(self._delays.shape[1])
+            has_delays = self._recording.has_delays
+        if has_delays and self.delay != 0:
+            raise InputError("the file gives the delays already; remove this key", "delay")
         return self
 
     def _column_of(self, terminals: int) -> Array:
@@ -89,22 +88,19 @@ class Trace(Link):
 
     def warnings(self, terminals: int, slots: int) -> list[str]:
         if slots <= len(self._delays):
-            return []
+            return self._recording.notes
         return [
+            *self._recording.notes,
             f"the {len(self._delays):,} rows of {self.path.path.name} repeat over {slots:,} slots; "
-            "intervals hold for this trace, not for the link that it came from"
+            "intervals hold for this trace, not for the link that it came from",
         ]
 
     def success_probability(self, terminals: int) -> Array:
-        return (self._delays != _LOST).mean(axis=0)[self._column_of(terminals)]
-
-    @cached_property
-    def _delay_chances(self) -> Array:
-        counts = np.bincount(self._delays.ravel() - _LOST)[1:]
-        return counts / counts.sum() if counts.any() else np.ones(1)
+        return self._recording.success[self._column_of(terminals)]
 
     def delay_distribution(self) -> Array:
-        return super().delay_distribution() if self.slot_duration is None else self._delay_chances
+        recording = self._recording
+        return recording.delay_chances if recording.has_delays else super().delay_distribution()
 
     def _replay(self, view: LinkView, table: Array) -> Stage:
         column, rows = self._column_of(view.terminals), len(table)
@@ -122,15 +118,15 @@ class Trace(Link):
         return Stage(bind(_read_row, view.clock.now, table, first.T, column, out.T), out)
 
     def start(self, view: LinkView) -> Call:
-        good = self._replay(view, self._delays != _LOST)
+        good = self._replay(view, self._recording.good)
         view.tell(present=good.output)
         if view.knowledge != "previous":
             return good
-        chance = self._replay(view, _chance_given_the_row_before(self._delays != _LOST))
+        chance = self._replay(view, _chance_given_the_row_before(self._recording.good))
         view.tell(previous=chance.output)
         return Stage(chain(good.run, chance.run), good.output)
 
     def start_delays(self, view: LinkView) -> Stage:
-        if self.slot_duration is None:
+        if not self._recording.has_delays:
             return super().start_delays(view)
-        return self._replay(view, self._delays.clip(min=0).astype(np.int32))
+        return self._replay(view, self._delays.clip(min=0))

@@ -208,4 +208,9 @@ def build_parser() -> Parser:
     add("--state", type=_names, default=[], metavar="A,B", help="the log's state columns")
     add("--action", type=_names, default=[], metavar="A,B", help="the log's action columns")
     add("--episode", metavar="NAME", help="the log's column that changes between episodes")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the log's first row names its columns (default: judged from it)",
+    )
     return parser

@@ -141,9 +141,10 @@ def animate_command(arguments: Namespace) -> str:
 def identify_command(arguments: Namespace) -> str:
     from cosim.output.terminal import format_table
 
-    names = ("out", "state", "action", "episode", "degree", "horizon", "steps", "seed")
+    names = ("out", "state", "action", "episode", "header", "degree", "horizon", "steps", "seed")
     options = _assignments(arguments.option)
     fit = cosim.identify(arguments.source, options=options, **_given(arguments, *names))
+    _warn(fit.warnings)
     if arguments.json:
         return json.dumps(fit.facts())
     errors = fit.facts()["held_out_rms_error"]

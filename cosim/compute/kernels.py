@@ -10,12 +10,14 @@ import operator
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 from cosim.compute.arrays import Array
 from cosim.compute.digests import digest_of
@@ -24,6 +26,8 @@ from cosim.compute.native import call_at, pointer_at
 # Fused multiply-add only: NaN and infinity keep their meaning, and sums keep their order.
 # Kernels allocate nothing, so they run without Numba's reference counting.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+
+_MOST_UNROLLED = 32
 
 _compiling = threading.Lock()
 
@@ -62,6 +66,11 @@ def bind(compiled: Any, *arguments: Any) -> BoundKernel:
 def _call_each(addresses: Array) -> None:
     for i in range(len(addresses)):
         call_at(addresses[i, 0], addresses[i, 1])
+
+
+def unrolled(values: Sequence[float]) -> tuple[float, ...] | Array:
+    """A few numbers as a tuple, whose length is a constant so that loops over it unroll."""
+    return tuple(map(float, values)) if len(values) <= _MOST_UNROLLED else np.array(values, float)
 
 
 def fuse(kernels: Sequence[BoundKernel]) -> BoundKernel:
@@ -122,10 +131,12 @@ def _entry(compiled: Any, unpacking: str, records: tuple[type, ...]) -> Any:
     )
     as_c = partial(numba.cfunc, numba.void(numba.types.CPointer(numba.int64)), error_model="numpy")
     with event.install_listener("numba:compile", _Announcer()):
-        try:
+        with suppress(Exception):
             return as_c(cache=True)(scope[name])
-        except Exception:  # an unwritable or damaged cache costs a compilation, never the run
-            return as_c(cache=False)(scope[name])
+        with suppress(Exception):  # a damaged entry is dropped, and written anew
+            FunctionCache(scope[name]).flush()
+            return as_c(cache=True)(scope[name])
+        return as_c(cache=False)(scope[name])  # an unwritable cache costs time, never the run
 
 
 class _Announcer(event.Listener):

@@ -44,25 +44,25 @@ def _kth_largest(values: Array, size: int, k: int) -> tuple[float, int]:
     while True:
         a, b, c = values[low], values[(low + high) // 2], values[high - 1]
         pivot = max(min(a, b), min(max(a, b), c))
-        above = _move_up(values, low, high, pivot)
+        above = _move_up(values, low, high, pivot, False)
         if k <= above:
             high = above
             continue
-        level = _move_up(values, above, high, np.nextafter(pivot, -np.inf))
+        level = _move_up(values, above, high, pivot, True)
         if k <= level:
             return pivot, k - above
         low = level
 
 
 @kernel
-def _move_up(values: Array, low: int, high: int, pivot: float) -> int:
+def _move_up(values: Array, low: int, high: int, pivot: float, or_equal: bool) -> int:
     """Partition without branches: values above the pivot go first. Returns where they end."""
     end = np.uint64(low)
     for i in range(np.uint64(low), np.uint64(high)):
         value = values[i]
         values[i] = values[end]
         values[end] = value
-        end += np.uint64(value > pivot)
+        end += np.uint64(value >= pivot if or_equal else value > pivot)
     return np.int64(end)  # type: ignore[return-value]
 
 

@@ -19,7 +19,7 @@ from cosim.protocols.plant import EpisodicPlant, Plant
 from cosim.protocols.scheduler import LoopView, Scheduler, SchedulerView
 from cosim.scenario.points import Point
 
-BEFORE_SCHEDULING, BEFORE_CONTROL, END_OF_SLOT = range(3)
+BEFORE_SCHEDULING, BEFORE_CONTROL, BEFORE_RESTART, END_OF_SLOT = range(4)
 
 
 class Block:
@@ -46,7 +46,7 @@ class Block:
         self._until_pause = self._bind_slot()
         self._slot, self._paused_at = chain(*self._until_pause), END_OF_SLOT
 
-    def _bind_slot(self) -> tuple[Call, Call, Call]:
+    def _bind_slot(self) -> tuple[Call, ...]:
         """A slot, cut at the pauses in which a trace is recorded or an outside agent acts."""
         loops, uplink, downlink = self.loops, self.uplink, self.downlink
         count_idle, wake = self._bind_retirement()
@@ -70,7 +70,8 @@ class Block:
         return (
             chain(prepare, observe),
             chain(schedule, transmit, observe_again, foresee),
-            chain(control, charge, step, end),
+            chain(control, charge, step),
+            end,
         )
 
     def play(self, slots: int) -> None:
@@ -86,6 +87,10 @@ class Block:
                 self._until_pause[self._paused_at]()
                 if self._paused_at == pause:
                     return
+
+    def close(self) -> None:
+        for loop in self.loops:
+            loop.run.close()
 
     @property
     def measured(self) -> set[str]:

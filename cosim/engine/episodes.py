@@ -77,10 +77,11 @@ class Episodes:
             earn = [lambda: np.add(earned, reward, out=earned, where=active)]
         wrong_for = [loop.terminals.wrong_for, loop.terminals.known_wrong_for]
         wrong_for *= plant.aoii_tolerance is not None
+        ended = run.failed if run.ended is None else run.ended
         window = (played, measured.start, measured.stop)
         self.finish = chain(
             *earn,
-            bind(_find_finished, run.failed, active, plant.longest_episode, self.length, finished),
+            bind(_find_finished, ended, active, plant.longest_episode, self.length, finished),
             bind(_tally, finished, *window, self.length, earned, *counts, returns),
             run.restart,
             *([self._park] if self.retires else []),

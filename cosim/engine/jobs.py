@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,7 +71,8 @@ def simulate(job: Job, report: Callable[[int], None] = lambda _: None) -> Summar
         except Unsolved:
             report(job.terminal_steps)
             return {}
-        return measure(block, scenario.record if job.block == 0 else 0, report)
+        with closing(block):
+            return measure(block, scenario.record if job.block == 0 else 0, report)
 
 
 def measure(block: Block, recorded: int, report: Callable[[int], None]) -> Summary:

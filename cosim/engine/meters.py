@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
-from cosim.compute.kernels import bind, kernel
+from cosim.compute.kernels import bind, kernel, unrolled
 from cosim.compute.products import quadratic_form
 from cosim.compute.signals import by_slot
 from cosim.compute.stages import Call, as_stage, chain, nothing
@@ -111,7 +111,7 @@ class Meters:
         self, one: Array, other: Array, squared_error: Array, urgency: Array, *totals: Array
     ) -> Call:
         loop, (compare, one, other) = self._loop, self._compared(one, other)
-        factors = tuple(1 / float(scale) for scale in loop.plant.scale())
+        factors = unrolled([1 / scale for scale in loop.plant.scale()])
         vectors = (one.T, other.T, factors, loop.weight.T, self._next_weight.T)
         totals = totals or (self._unused(), self._unused())
         return chain(compare, bind(_weigh_errors, *vectors, squared_error, urgency, *totals))

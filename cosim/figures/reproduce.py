@@ -8,9 +8,9 @@ from pathlib import Path
 
 from cosim.errors import InputError
 from cosim.figures import FIGURES, drawings, scenario_file
-from cosim.inputs.files import check_writable, write_atomically
-from cosim.output.plots import save_figure
-from cosim.output.sheets import write_csv
+from cosim.inputs.files import check_writable, write_atomically, write_keeping_old
+from cosim.output.plots import house_style, render
+from cosim.output.sheets import csv_text
 from cosim.results.model import Results, Row
 from cosim.scenario.loading import load
 from cosim.scenario.points import points
@@ -46,10 +46,11 @@ def reproduce(
     for name in names:
         parts = [results_of(scenario) for scenario in FIGURES[name]]
         paths = [folder / f"{name}.{suffix}" for suffix in ("png", "pdf", "csv")]
-        drawing = getattr(drawings, name)(*parts)
-        save_figure(drawing, paths[0])
-        save_figure(drawing, paths[1])
-        write_csv(paths[2], _rows(dict(zip(FIGURES[name], parts, strict=True))))
+        with house_style():
+            drawing = getattr(drawings, name)(*parts)
+        for path in paths[:2]:
+            write_keeping_old(path, render(drawing, path.suffix[1:]))
+        write_keeping_old(paths[2], csv_text(_rows(dict(zip(FIGURES[name], parts, strict=True)))))
         yield parts, paths + [_copy(folder / f"{s}.toml", texts[s]) for s in FIGURES[name]]
 
 

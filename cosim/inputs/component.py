@@ -73,6 +73,14 @@ class Component(Settings):
         """How messages refer to this component."""
         return f"{self.family.removesuffix('s')} {self.kind!r}"
 
+    def reading_notes(self) -> list[str]:
+        """What was in doubt in a file that it has read."""
+        return []
+
+    def code_used(self) -> list[Any]:
+        """Users' modules, classes and functions that it runs, beyond those in its keys."""
+        return []
+
     def given(self) -> dict[str, Any]:
         return {"kind": type(self), **super().given()}
 

@@ -2,7 +2,10 @@
 
 import codecs
 import hashlib
+import itertools
 import os
+import shutil
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -49,7 +52,9 @@ class InputFile:
             status = full.stat()
             if status.st_size > MAX_FILE_BYTES:
                 raise InputError(f"{full} is past the limit of 64 MiB; give a smaller file")
-            return _read(full, status.st_size, status.st_ctime_ns)
+            # Read every time: no time stamp is sure to change with the content on every system.
+            with full.open("rb") as stream:
+                return _shared(full, stream.read(MAX_FILE_BYTES if not status.st_size else -1))
         except OSError as error:
             raise InputError(f"cannot read {full} ({error.strerror}); check the path") from None
 
@@ -79,10 +84,9 @@ class InputFile:
 
 
 @lru_cache(maxsize=8)
-def _read(path: Path, _size: int, _changed: int) -> InputFile:
-    # The points of a sweep share one copy.
-    with path.open("rb") as stream:
-        return InputFile(path, stream.read(MAX_FILE_BYTES))
+def _shared(path: Path, content: bytes) -> InputFile:
+    """The points of a sweep share one copy."""
+    return InputFile(path, content)
 
 
 @contextmanager
@@ -118,6 +122,19 @@ def _temporary(path: Path) -> Path:
 def write_atomically(path: Path, content: bytes | str) -> None:
     with replacing(path) as temporary:
         temporary.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def write_keeping_old(path: Path, content: bytes | str) -> None:
+    """For a name that a user chose: another file by that name stays beside the new one."""
+    content = content.encode() if isinstance(content, str) else content
+    with writing(path):
+        if path.is_file() and (path.stat().st_size != len(content) or path.read_bytes() != content):
+            names = (path.with_name(f"{path.stem}.old{n}{path.suffix}") for n in itertools.count(1))
+            aside = next(name for name in names if not name.exists())
+            with replacing(aside) as temporary:
+                shutil.copy2(path, temporary)
+            print(f"cosim: kept the earlier {path.name} as {aside.name}", file=sys.stderr)
+    write_atomically(path, content)
 
 
 def check_writable(path: Path) -> None:

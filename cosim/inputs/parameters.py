@@ -193,7 +193,7 @@ def _file(value: Any) -> InputFile:
 def function(value: Any) -> Callable[..., Any]:
     """A callable, given as itself or as `module:name`."""
     found = import_named(value) if isinstance(value, str) else value
-    if not callable(found):
+    if not (callable(found) or hasattr(found, "predict")):
         raise InputError(f'should be a function or "module:name", but is {shown(value)}')
     return found
 

@@ -68,21 +68,25 @@ def import_named(path: str) -> Any:
     module_name, _, attribute = path.partition(":")
     if not all(part.isidentifier() for part in (*module_name.split("."), *attribute.split("."))):
         raise InputError(f"{path!r} names nothing; write module:Name, without folders or .py")
-    folders = [str(base_folder.get().absolute()), str(Path.cwd())]
-    _refuse_namesake(module_name, Path(folders[0], *module_name.split(".")).with_suffix(".py"))
-    sys.path[:0] = folders
-    try:
-        with blamed_on(f"importing {module_name}"):
-            module = _import(module_name, folders[0])
-    finally:
-        for folder in folders:
-            sys.path.remove(folder)
+    module = import_user_module(module_name)
     try:
         _imported[path] = reduce(getattr, attribute.split("."), module)
     except AttributeError:
         public = [name for name in vars(module) if not name.startswith("_")]
         raise InputError(f"{module_name}: {unknown('name', attribute, public)}") from None
     return _imported[path]
+
+
+def import_user_module(module_name: str) -> Any:
+    folders = [str(base_folder.get().absolute()), str(Path.cwd())]
+    _refuse_namesake(module_name, Path(folders[0], *module_name.split(".")).with_suffix(".py"))
+    sys.path[:0] = folders
+    try:
+        with blamed_on(f"importing {module_name}"):
+            return _import(module_name, folders[0])
+    finally:
+        for folder in folders:
+            sys.path.remove(folder)
 
 
 def _import(module_name: str, folder: str) -> Any:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import InputError
-from cosim.inputs.files import check_writable, write_atomically
+from cosim.inputs.files import check_writable, write_keeping_old
 from cosim.learning.outcomes import Fit, Training
 from cosim.scenario.loading import ScenarioSource, load
 
@@ -53,6 +53,7 @@ def identify(
     state: Sequence[str] = (),
     action: Sequence[str] = (),
     episode: str | None = None,
+    header: bool | None = None,
     degree: int | None = None,
     horizon: int = 10,
     steps: int = 20_000,
@@ -61,7 +62,7 @@ def identify(
 ) -> Fit:
     """Fit a predictor to a Gymnasium id's rollouts, or to a log: a CSV file or a DataFrame."""
     from controllers import identification
-    from cosim.learning.logs import log_of
+    from cosim.learning.logs import Columns, read_source
 
     _check_range("degree", degree, 1, 5)
     _check_range("horizon", horizon, 2, 1000)
@@ -70,8 +71,15 @@ def identify(
     path = Path(out).expanduser().absolute()
     check_writable(path)
     state, action = ([names] if isinstance(names, str) else names for names in (state, action))
-    name, log = log_of(source, state, action, episode, dict(options or {}), steps, seed)
-    found = identification.identify(log, degree, horizon)
-    fit = Fit(path, found.degree, len(log.states), found.errors, found.hold_errors)
-    write_atomically(path, found.model.encode(fit.facts() | {"source": name, "seed": seed}))
+    is_file = isinstance(source, str | os.PathLike) and Path(source).exists()
+    if is_file and path.exists() and path.samefile(source):
+        raise InputError("is the log itself; give the model another name", "--out")
+    data = read_source(
+        source, Columns(state, action, episode, header), dict(options or {}), steps, seed
+    )
+    found = identification.identify(data.log, degree, horizon)
+    errors = (found.errors, found.hold_errors)
+    fit = Fit(path, found.degree, len(data.log.states), *errors, warnings=list(data.notes))
+    notes = {"source": data.name, "seed": seed, "choices": data.choices}
+    write_keeping_old(path, found.model.encode(fit.facts() | notes))
     return fit

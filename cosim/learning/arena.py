@@ -92,17 +92,18 @@ class _Player:
 
     def play(self, slots: int, law: Law | None, score: Law | None) -> Experience:
         block, loop = self.block, self.block.loops[0]
-        columns = defaultdict(list)
+        columns, first = defaultdict(list), loop.plant.first_choice
         for _ in range(slots):
             inputs = np.concatenate(
                 [controller_inputs(part, self.with_age) for part in block.loops]
             )
             step = self.seen | {"estimate": inputs}
             if law is not None:
-                loop.command[:] = chosen = law(inputs)
+                chosen = law(inputs)
+                loop.command[:] = chosen + first
             block.play_until(END_OF_SLOT)
             if law is None:
-                chosen = loop.command > 0 if loop.plant.choices == 2 else loop.command.copy()
+                chosen = loop.command > first if loop.plant.choices == 2 else loop.command - first
             step["action"] = (
                 chosen if len(block.loops) == 1 else np.zeros((math.prod(block.shape), 0))
             )

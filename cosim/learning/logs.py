@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,47 +17,56 @@ from cosim.inputs.tables import read_table
 from plants.gymnasium_env import GymnasiumPlant
 
 
-def log_of(
-    source: Any,
-    state: Sequence[str],
-    action: Sequence[str],
-    episode: str | None,
-    options: dict[str, Any],
-    steps: int,
-    seed: int,
-) -> tuple[str, Log]:
-    """The source's name, and its data."""
+@dataclass(frozen=True)
+class Source:
+    name: str
+    log: Log
+    choices: int = 0
+    """If not 0, the actions are the numbers of so many discrete choices."""
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Columns:
+    state: Sequence[str]
+    action: Sequence[str]
+    episode: str | None
+    header: bool | None
+
+
+def read_source(
+    source: Any, columns: Columns, options: dict[str, Any], steps: int, seed: int
+) -> Source:
     if hasattr(source, "to_csv"):
         file = InputFile(Path("the DataFrame"), source.to_csv(index=False).encode())
-        return file.path.name, _from_file(file, state, action, episode)
+        return _from_file(file, replace(columns, header=True))
     if not isinstance(source, str | os.PathLike):
         raise InputError("the source should be a Gymnasium id, a CSV file or a DataFrame")
     path = Path(source)
-    if path.is_file() or path.suffix.lower() in (".csv", ".tsv", ".txt") or state:
-        return path.name, _from_file(InputFile.read(path), state, action, episode)
+    if path.is_file() or path.suffix.lower() in (".csv", ".tsv", ".txt") or columns.state:
+        return _from_file(InputFile.read(path), columns)
     plant = validated(GymnasiumPlant, {"id": os.fspath(source), "options": options})
-    return path.name, Log(*plant.random_rollouts(steps, seed))
+    return Source(path.name, Log(*plant.random_rollouts(steps, seed)), plant.choices)
 
 
-def _from_file(
-    file: InputFile, state: Sequence[str], action: Sequence[str], episode: str | None
-) -> Log:
-    """Columns go by name, or by number if the file has no header."""
-    table = read_table(file)
+def _from_file(file: InputFile, given: Columns) -> Source:
+    """Columns go by name, or else by number."""
+    table = read_table(file, (), given.header)
+    names = {name.lower() for header in table.headers for name in header}
 
     def find(name: str) -> int:
-        return table.find(int(name) if name.isdecimal() and not table.headers else name)
+        return table.find(int(name) if name.isdecimal() and name not in names else name)
 
-    def columns(names: Sequence[str]) -> Array:
-        return (
-            np.array([table.numbers(find(name)) for name in names]).reshape(-1, len(table.rows)).T
-        )
+    def numbers(columns: list[int]) -> Array:
+        return np.array([table.numbers(column) for column in columns]).reshape(-1, table.rows).T
 
-    if not state:
-        names = ", ".join(map(table.name_of, table.columns))
-        raise InputError(f"name the columns that hold the state; the file has {names}", "--state")
-    if episode is None and any(cell.lower() == "episode" for row in table.headers for cell in row):
-        episode = "episode"
-    labels = np.array(table.texts(find(episode)) if episode else [""] * len(table.rows))
+    if not given.state:
+        listed = ", ".join(map(table.name_of, table.columns))
+        raise InputError(f"name the columns that hold the state; the file has {listed}", "--state")
+    episode = given.episode or ("episode" if "episode" in names else None)
+    labels = table.labels(find(episode)) if episode else np.zeros(table.rows)
     episodes = np.cumsum(np.append(False, labels[1:] != labels[:-1]))
-    return Log(columns(state), columns(action), episodes)
+    state, action = (list(map(find, part)) for part in (given.state, given.action))
+    notes = table.timing_notes(state + action, episodes)
+    log = Log(numbers(state), numbers(action), episodes)
+    return Source(file.path.name, log, notes=[*table.notes, *notes, *table.blank_notes()])

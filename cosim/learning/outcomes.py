@@ -23,6 +23,7 @@ class Fit:
     errors: dict[int, float]
     """By the number of steps, the root mean square error on held-out data."""
     hold_errors: dict[int, float]
+    warnings: list[str]
 
     def facts(self) -> dict[str, Any]:
         errors = [

@@ -17,7 +17,7 @@ from controllers.training import Recipe, Trainer
 from cosim import metrics
 from cosim.engine.agents import changed
 from cosim.errors import InputError, located
-from cosim.inputs.files import InputFile, check_writable, write_atomically
+from cosim.inputs.files import InputFile, check_writable, write_keeping_old
 from cosim.learning.arena import BlockArena
 from cosim.learning.outcomes import Training
 from cosim.learning.plan import Course, Plan, using
@@ -57,7 +57,7 @@ class TrainingRun:
                 found = list(self._learn(course, best.networks, first))
                 best, checkpoints = _best(found), checkpoints + found
         policy = self._policy(best.networks, self._notes(best.iteration))
-        write_atomically(self.out, policy.content)
+        write_keeping_old(self.out, policy.content)
         curve_file = self.out.with_name(f"{self.out.stem}-learning-curve.png")
         save_learning_curve({c.iteration: c.score for c in checkpoints}, best.metric, curve_file)
         judged = using(policy, list(best.networks), self.plan.scenario)

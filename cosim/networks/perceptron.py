@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from cosim.compute.arrays import Array, zeros
-from cosim.compute.kernels import bind, kernel
+from cosim.compute.kernels import bind, kernel, unrolled
 from cosim.compute.stages import Call, chain
 from cosim.inputs.files import InputFile
 from cosim.networks import tensorfiles
@@ -101,7 +101,7 @@ class Perceptron:
 
     def bind(self, source: Array, out: Array) -> Call:
         """Evaluate (batch, inputs) into (batch, outputs), in single precision like torch."""
-        factors = tuple((1 / self.input_scale.astype(float)).tolist())
+        factors = unrolled((1 / self.input_scale.astype(float)).tolist())
         tile = zeros((self.inputs + 1) * _TILE, dtype=np.float32)
         calls = []
         for weight, bias, column in zip(self.output_weight, self.output_bias, out.T, strict=True):

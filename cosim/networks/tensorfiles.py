@@ -11,7 +11,7 @@ from cosim.compute.arrays import Array
 from cosim.errors import InputError
 from cosim.inputs.files import InputFile
 
-FORMAT_VERSIONS = {"policy": 2, "model": 1}
+FORMAT_VERSIONS = {"policy": 2, "model": 2}
 _MADE_BY = {"policy": "cosim train", "model": "cosim identify"}
 
 

@@ -12,7 +12,7 @@ from cosim.compute.arrays import Array
 from cosim.engine.block import Block
 from cosim.engine.recorder import record
 from cosim.errors import InputError, located, unknown
-from cosim.inputs.files import check_writable, write_atomically
+from cosim.inputs.files import check_writable, write_keeping_old
 from cosim.scenario.model import Scenario
 from cosim.scenario.points import single_point
 from plants.cartpole import CartPole
@@ -60,7 +60,7 @@ def animate(
     first.save(
         buffer, "GIF", save_all=True, append_images=others, duration=_FRAME_MILLISECONDS, loop=0
     )
-    write_atomically(out, buffer.getvalue())
+    write_keeping_old(out, buffer.getvalue())
 
 
 class _Pen:

@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cosim.inputs.files import write_atomically
+from cosim.inputs.files import write_atomically, write_keeping_old
 from cosim.metrics import DESCRIPTIONS
 from cosim.output.numbers import format_metric, marked
 from cosim.results.model import Result, Results, cell, format_point
@@ -37,6 +38,11 @@ class Curve:
     warned: Sequence[bool] = ()
     style: int | None = None
     """Which colour, marker and dashes; the next free ones if left out."""
+
+
+def house_style() -> Any:
+    """A context or decorator that shuts out a user's own settings, such as text.usetex."""
+    return mpl.style.context(["default", {"pdf.fonttype": 42}])  # publishers refuse Type 3 fonts
 
 
 def literal(text: object) -> str:
@@ -115,6 +121,7 @@ def _is_numeric(values: Sequence[Any]) -> bool:
     return all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
 
 
+@house_style()
 def overview(results: Results, metric: str) -> Figure:
     """Bars for one point; for a sweep, lines over its longest key, in a panel for each setting."""
     axes_values = {key: [r.point[key] for r in results] for key in results[0].point}
@@ -172,9 +179,9 @@ def _bars(results: Sequence[Result], metric: str) -> Figure:
 
 
 def render(figure: Figure, file_type: str) -> bytes:
-    # Embedded TrueType, because publishers refuse Type 3 fonts; no date, so that files repeat.
+    # No date, so that files repeat.
     buffer, dates = io.BytesIO(), {"pdf": {"CreationDate": None}}
-    with mpl.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
+    with house_style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure.savefig(buffer, format=file_type, dpi=160, metadata=dates.get(file_type))
     return buffer.getvalue()
@@ -184,9 +191,10 @@ def save_figure(figure: Figure, path: Path) -> None:
     write_atomically(path, render(figure, path.suffix.lstrip(".")))
 
 
+@house_style()
 def save_learning_curve(curve: dict[int, float], metric: str, path: Path) -> None:
     figure, (axes,) = new_figure()
     axes.plot(list(curve), list(curve.values()), **line_style(2), markersize=4)
     axes.set(xlabel="Iteration", ylabel=f"{DESCRIPTIONS[metric]}, on seeds not trained on")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    save_figure(figure, path)
+    write_keeping_old(path, render(figure, "png"))

@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 import tomli_w
 
-from cosim.inputs.files import write_atomically
+from cosim.inputs.files import write_atomically, write_keeping_old, writing
 from cosim.metrics import DESCRIPTIONS, direction
 from cosim.output.numbers import format_bounds, format_estimate, format_exact, format_metric, marked
 from cosim.output.plots import overview, render
@@ -16,6 +16,7 @@ from cosim.results.model import Result, Results, format_point
 from cosim.results.statistics import Estimate
 
 MAX_POINTS_SHOWN = 200
+_MARK = b'<meta name="generator" content="cosim report">'
 
 
 def write_report(results: Results, path: Path, baseline: str | None = None) -> None:
@@ -42,11 +43,26 @@ def write_report(results: Results, path: Path, baseline: str | None = None) -> N
             (r.scheduler, format_point(r.point), text) for r in results for text in r.warnings
         ],
         plots=[(DESCRIPTIONS[name], _embedded(results, name)) for name in _plotted(results)],
-        scenario=tomli_w.dumps(results.scenario),
+        scenario=tomli_w.dumps(_for_toml(results.scenario)),
         command=_command(results.provenance["options"]),
         provenance=results.provenance,
     )
-    write_atomically(path, page)
+    with writing(path):
+        is_ours = path.is_file() and _MARK in path.read_bytes()[:400]
+    (write_atomically if is_ours else write_keeping_old)(path, page)
+
+
+def _for_toml(value: Any) -> Any:
+    """TOML has no None, which a sweep from Python may hold."""
+    if isinstance(value, dict):
+        return {key: _for_toml(item) for key, item in value.items()}
+    return (
+        list(map(_for_toml, value))
+        if isinstance(value, list)
+        else "None"
+        if value is None
+        else value
+    )
 
 
 def _plotted(results: Results) -> list[str]:

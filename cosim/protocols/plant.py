@@ -42,7 +42,8 @@ def _penalty(given: Any) -> Any:
 def _controller(given: Any) -> Any:
     if isinstance(given, str) and ":" in given:
         given = function(given)
-    if callable(given) and not isinstance(given, type | Mapping | Controller):
+    is_law = callable(given) or hasattr(given, "predict")
+    if is_law and not isinstance(given, type | Mapping | Controller):
         given = {"kind": "function", "function": given}
     return None if given is None else resolve(Controller, given)
 
@@ -83,13 +84,16 @@ class LinearSystem:
 
 @dataclass(frozen=True)
 class PlantRun:
-    """One block's copies of a plant. The last three are for plants with episodes."""
+    """One block's copies of a plant. What follows `step` is for plants with episodes."""
 
     state: Array
     step: Call
     failed: Array | None = None
     restart: Call = nothing
     reward: Array | None = None
+    ended: Array | None = None
+    """The failed episodes and those that were cut short, if they can be."""
+    close: Call = nothing
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,7 @@ class Plant(Component):
     disturbances: ClassVar[int] = 1
     choices: ClassVar[int] = 0
     """The number of discrete actions, or 0 if the action is continuous."""
+    first_choice: ClassVar[int] = 0
     has_equations: ClassVar[bool] = True
     has_labelled_states: ClassVar[bool] = False
     """If true, states are labels, and the error is 1 between any two."""

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
-from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -133,7 +132,14 @@ class Results:
         return self.provenance["options"].get("baseline")
 
     def by_point(self) -> Iterator[list[Result]]:
-        return (list(group) for _, group in groupby(self, key=lambda result: result.point))
+        group: list[Result] = []
+        for result in self:
+            # A value may be swept twice, so a scheduler that comes again also begins a point.
+            if group and (result.point != group[0].point or result.scheduler == group[0].scheduler):
+                yield group
+                group = []
+            group.append(result)
+        yield group
 
     def differences(self, baseline: str) -> Iterator[tuple[Result, dict[str, Estimate]]]:
         if baseline not in self.schedulers:

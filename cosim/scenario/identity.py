@@ -2,10 +2,10 @@
 
 import hashlib
 import json
+import math
 import os
-import sys
-import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,8 +14,7 @@ from cosim.inputs.component import Component, Settings
 from cosim.inputs.files import InputFile
 from cosim.inputs.parameters import Ramp
 from cosim.inputs.registry import import_path
-
-_OWN_PACKAGES = ("cosim", "plants", "channels", "controllers")
+from cosim.scenario.contents import content_digest, is_own, module_of
 
 
 def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
@@ -30,7 +29,7 @@ def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
         return {str(key): _plain(item, describe) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
         return [_plain(item, describe) for item in value]
-    if hasattr(value, "tolist"):
+    if hasattr(value, "tolist") and not isinstance(value, type):
         return value.tolist()
     return value if isinstance(value, str | int | float | None) else describe(value)
 
@@ -52,25 +51,24 @@ def to_data(value: Any, folder: Path = Path()) -> Any:
 def _objects(value: Any) -> list[Any]:
     found: list[Any] = []
     _plain(value, found.append)
-    return found
+    return found + [
+        code for item in found if isinstance(item, Component) for code in item.code_used()
+    ]
+
+
+def reading_notes(value: Any) -> list[str]:
+    parts = (item for item in _objects(value) if isinstance(item, Component))
+    return list(dict.fromkeys(note for part in parts for note in part.reading_notes()))
 
 
 def _code_of(item: Any) -> Any:
     return type(item) if isinstance(item, Component) else item
 
 
-def _module_of(item: Any) -> ModuleType | None:
-    return sys.modules.get(import_path(_code_of(item)).partition(":")[0])
-
-
-def _is_own(module: ModuleType | None) -> bool:
-    return module is not None and module.__name__.partition(".")[0] in _OWN_PACKAGES
-
-
 def user_modules(value: Any) -> set[ModuleType]:
     """The modules of the classes and functions in a scenario that this project does not ship."""
-    modules = map(_module_of, _objects(value))
-    return {module for module in modules if module is not None and not _is_own(module)}
+    modules = (module_of(_code_of(item)) for item in _objects(value))
+    return {module for module in modules if module is not None and not is_own(module)}
 
 
 def input_files(value: Any) -> Iterator[InputFile]:
@@ -83,23 +81,37 @@ def input_files(value: Any) -> Iterator[InputFile]:
 def _content(item: Any) -> str:
     if isinstance(item, InputFile):
         return item.digest
-    code, module = _code_of(item), _module_of(item)
-    if _is_own(module):
-        return str(to_data(item) if code is item else item.kind)
-    path, source = import_path(code), getattr(module, "__file__", None) or ""
-    digest = hashlib.sha256(path.encode())
-    if is_network := hasattr(code, "state_dict") and not isinstance(code, type):
-        digest.update(repr(code).encode())
-        for tensor in code.state_dict().values():
-            digest.update(tensor.cpu().numpy().tobytes())
-    is_named = getattr(module, path.partition(":")[2], None) is code
-    if not (os.path.isfile(source) and (is_named or is_network)):
-        # A closure or a class typed into a notebook cannot be recognized again.
-        return uuid.uuid4().hex
-    digest.update(InputFile.read(source).content)
-    return digest.hexdigest()
+    if isinstance(item, os.PathLike):
+        return os.fspath(item)
+    if not isinstance(item, Component):
+        return content_digest(item)
+    kind = item.kind if is_own(module_of(type(item))) else content_digest(type(item))
+    return " ".join([kind, *map(content_digest, item.code_used())])
+
+
+def described(value: Any) -> Any:
+    """Like `to_data`, but files and code stand as digests of their content, wherever they lie."""
+    return _plain(value, _content)
 
 
 def fingerprint(value: Any) -> str:
-    """Equal for equal settings, file contents and users' code, wherever the files lie."""
-    return hashlib.sha256(json.dumps(_plain(value, _content), sort_keys=True).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(described(value), sort_keys=True).encode()).hexdigest()
+
+
+def distinct_labels(values: Sequence[Any], folder: Path) -> list[Any]:
+    """Swept values as results show them. Different objects of one name are numbered."""
+    labels = [_without_infinity(to_data(value, folder)) for value in values]
+    texts = [label if isinstance(label, str) else json.dumps(label) for label in labels]
+    counts = Counter(texts)
+    return [
+        f"{text} #{position}" if counts[text] > 1 and _objects(value) else label
+        for position, (value, label, text) in enumerate(zip(values, labels, texts, strict=True))
+    ]
+
+
+def _without_infinity(label: Any) -> Any:
+    if isinstance(label, dict):
+        return {key: _without_infinity(item) for key, item in label.items()}
+    if isinstance(label, list):
+        return list(map(_without_infinity, label))
+    return str(label) if isinstance(label, float) and not math.isfinite(label) else label

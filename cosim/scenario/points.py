@@ -13,6 +13,7 @@ from cosim.inputs.parameters import MAX_TERMINALS
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, success_of
 from cosim.protocols.plant import EpisodicPlant, Plant, queue_of, sampler_of
+from cosim.scenario.identity import distinct_labels
 from cosim.scenario.loading import load
 from cosim.scenario.model import MAX_POINTS, Scenario
 from cosim.scenario.overrides import key_parts
@@ -29,7 +30,7 @@ _QUEUE_WARMUP = 5000
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A scenario without a sweep, and the swept values that made it."""
+    """A scenario without a sweep, and the labels of the swept values that made it."""
 
     scenario: Scenario
     values: dict[str, Any]
@@ -159,9 +160,14 @@ def points(scenario: Scenario) -> Iterator[Point]:
     for key in order:
         if key_parts(key)[0] == "sweep":
             raise InputError("a sweep cannot change itself; remove this key", f"sweep.{key}")
-    for combination in itertools.product(*scenario.sweep.values()):
-        values = dict(zip(scenario.sweep, combination, strict=True))
-        yield Point(load(scenario, {"sweep": {}, **{key: values[key] for key in order}}), values)
+    axes = (
+        list(zip(values, distinct_labels(values, scenario._folder), strict=True))
+        for values in scenario.sweep.values()
+    )
+    for combination in itertools.product(*axes):
+        chosen = dict(zip(scenario.sweep, combination, strict=True))
+        point = load(scenario, {"sweep": {}, **{key: chosen[key][0] for key in order}})
+        yield Point(point, {key: label for key, (_, label) in chosen.items()})
 
 
 def single_point(scenario: Scenario, command: str) -> Point:

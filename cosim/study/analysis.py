@@ -10,7 +10,6 @@ from cosim.errors import InputError
 from cosim.protocols.scheduler import Scheduler
 from cosim.results.model import Bounds, Result
 from cosim.results.statistics import Estimate
-from cosim.scenario.identity import to_data
 from cosim.scenario.points import Point
 from cosim.verdicts.diagnosis import diagnose
 from cosim.verdicts.intervals import interval_of
@@ -36,7 +35,7 @@ def analyse(point: Point, scheduler: Scheduler, tally: Tally) -> tuple[Result, f
         found.warnings += _below_bound(uoi, bounds)
     result = Result(
         scheduler.label,
-        to_data(point.values, point.scenario._folder),
+        point.values,
         estimates,
         found.warnings,
         point.warmup,

@@ -2,7 +2,6 @@
 
 import pickle
 import sys
-import sysconfig
 from collections.abc import Callable
 from concurrent.futures import Future
 from importlib.metadata import version
@@ -10,6 +9,7 @@ from typing import Any
 
 from cosim.engine.jobs import Job, Summary, simulate
 from cosim.errors import InputError
+from cosim.scenario.contents import is_installed
 from cosim.scenario.identity import user_modules
 
 try:
@@ -30,12 +30,8 @@ def _simulate_packed(packed: bytes, release: str) -> Summary:
 
 
 def _pack(job: Job) -> bytes:
-    installed = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
-    travelling = [
-        module
-        for module in user_modules(job.point.scenario)
-        if not (getattr(module, "__file__", None) or installed[0]).startswith(installed)
-    ]
+    travelling = [m for m in user_modules(job.point.scenario) if not is_installed(m)]
+    travelling = [module for module in travelling if module.__name__ != "__main__"]
     for module in travelling:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -61,6 +57,8 @@ class Cluster:
             raise InputError(
                 f"no Dask scheduler answers at {cluster}; {mend}", "--cluster"
             ) from None
+        if self._client.status != "running":
+            raise InputError("the Dask client is closed; make a new one", "--cluster")
         self._executor = self._client.get_executor(pure=False)
         if not self._client.nthreads():
             print("cosim: the cluster has no workers yet; waiting for one.", file=sys.stderr)

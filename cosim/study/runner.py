@@ -94,8 +94,8 @@ def _precision(target: float | None, metric: str | None, cap: int) -> Precision 
 def _check_metric(metric: str, scenario: Scenario) -> None:
     point = next(points(scenario))
     contends = any(scheduler.contention for scheduler in point.scenario.schedulers)
-    with located(file=scenario._file):
-        measured = Block(point, OutsideScheduler(), 0, 1).measured
+    with located(file=scenario._file), closing(Block(point, OutsideScheduler(), 0, 1)) as block:
+        measured = block.measured
     metrics.chosen(metric, [*measured, *["collision_rate"] * contends])
 
 
@@ -127,7 +127,7 @@ class _Survey:
                 try:
                     survey._add(point)
                 except InputError as error:
-                    where = format_point(to_data(point.values))
+                    where = format_point(point.values)
                     problem = f"{error.problem} (at {where})" if where else error.problem
                     raise InputError(problem, error.key) from error.__cause__
         return survey

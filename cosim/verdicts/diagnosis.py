@@ -9,6 +9,7 @@ from cosim.engine.tally import Tally
 from cosim.protocols.scheduler import Scheduler
 from cosim.results.statistics import estimate
 from cosim.results.verdicts import SOLVER_FAILED
+from cosim.scenario.identity import reading_notes
 from cosim.scenario.points import Point
 from cosim.verdicts.evidence import judge_growth, judge_tails
 from cosim.verdicts.findings import Findings
@@ -34,7 +35,7 @@ def diagnose(point: Point, scheduler: Scheduler, tally: Tally) -> Findings:
         check_against_exact(found, point, tally)
         judge_tails(found, fleet, tally)
         check_settling(found, point, scheduler, tally)
-    found.warnings += scheduler.warnings(fleet)
+    found.warnings += scheduler.warnings(fleet) + reading_notes(fleet.plants)
     for key, link in point.links.items():
         if key == "downlink" or not scheduler.ideal:
             found.warnings += link.warnings(fleet.terminals, point.slots_played)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cosim
-from helpers import SAMPLES, assert_near, first, strict_json
+from helpers import GOOD_GAIN, SAMPLES, assert_near, first, strict_json
 
 SOURCE = {"kind": "linear", "a": 0.9}
 VARIANCE = 1 / (1 - 0.9**2)
@@ -60,3 +60,34 @@ def test_a_model_of_format_1_still_opens():
     predictor = {"kind": "identified", "path": SAMPLES / "model-v1.safetensors"}
     plant = {"kind": "gymnasium", "id": "CartPole-v1", "controller": "mlp", "predictor": predictor}
     assert first(plant, count=3, slots=50, warmup=0, replications=2).metrics["mse"].mean < 1e-4
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_model_of_gymnasiums_cart_has_its_actions_converted_for_ours(version):
+    def survived(predictor):
+        plant = {"kind": "cartpole", "controller": GOOD_GAIN, "predictor": predictor}
+        return first(plant, ["round-robin"], 6).metrics["steps_survived"]
+
+    identified = {"kind": "identified", "path": SAMPLES / f"model-v{version}.safetensors"}
+    assert_near(survived(identified), survived("model").mean, reference_error=0.02)
+
+
+def test_a_model_of_discrete_actions_is_refused_for_continuous_ones():
+    predictor = {"kind": "identified", "path": SAMPLES / "model-v2.safetensors"}
+    plant = {"kind": "linear", "a": 0.5 * np.eye(4), "b": np.ones((4, 1)), "predictor": predictor}
+    with pytest.raises(cosim.InputError, match="knows the discrete actions 0 to 1"):
+        first(plant)
+
+
+def test_a_log_with_uneven_steps_is_named_and_never_replaced(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    log = np.column_stack([rng.choice([0.01, 0.05, 0.2], 300).cumsum(), rng.normal(size=(300, 2))])
+    np.savetxt(tmp_path / "log.csv", log, delimiter=",", header="t,x,u")
+    arguments = ("identify", "log.csv", "--state", "x", "--action", "u")
+    assert "column 't' of log.csv has uneven steps" in cli(*arguments).err
+    assert "is the log itself" in cli(*arguments, "--out", "./log.csv").err
+    np.testing.assert_array_equal(np.loadtxt(tmp_path / "log.csv", delimiter=","), log)
+
+    earlier = (tmp_path / "model.safetensors").read_bytes()
+    assert "as model.old1.safetensors" in cli(*arguments, "--degree", 3).err
+    assert (tmp_path / "model.old1.safetensors").read_bytes() == earlier

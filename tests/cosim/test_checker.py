@@ -76,3 +76,14 @@ def test_sound_components_pass_and_match_the_built_in_ones():
     own = {"plants": [Walk(count=5)], "schedulers": [scheduler(lambda v: v.top_k(v.squared_error))]}
     assert cosim.run(built_in)[0].metrics == cosim.run(built_in, own)[0].metrics
     assert_identical(cosim.run(built_in), cosim.run(cosim.Scenario(**built_in)))
+
+
+def test_a_plant_may_have_a_thousand_and_one_states():
+    class Wide(cosim.Plant):
+        states = disturbances = 1001
+
+        def step(self, state, action, noise):
+            return state + noise
+
+    table = scenario(slots=20, warmup=1, replications=4) | {"plants": [Wide()]}
+    assert cosim.run(table)[0].metrics["mse"].mean == pytest.approx(1001, rel=0.02)

@@ -63,3 +63,40 @@ def test_the_remote_controller_keeps_its_own_sampling_offset():
     env = gymnasium.make("cosim/RemoteControl-v0", scenario=scenario(plant, ["aoi"], 2))
     env.reset(seed=0)
     assert [env.step(np.zeros(1))[0][1] for _ in range(4)] == [0, 1, 2, 0]
+
+
+def vector_env(**options):
+    table = scenario("wiener", count=3, success=0.5)
+    return gymnasium.make_vec("cosim/Scheduling-v0", 3, scenario=table, episode_slots=6, **options)
+
+
+def test_each_copy_follows_its_own_seed_in_a_list():
+    envs, action = vector_env(), np.tile([0.1, 0.2, 0.3], (3, 1))
+    envs.reset(seed=[7, 8, 7])
+    seen = [envs.step(action)[0] for _ in range(4)][-1]
+    single = gymnasium.make("cosim/Scheduling-v0", scenario=scenario(count=3, success=0.5))
+    single.reset(seed=8)
+    np.testing.assert_array_equal(seen[1], [single.step(action[0])[0] for _ in range(4)][-1])
+    assert np.array_equal(seen[0], seen[2])
+    assert not np.array_equal(seen[0], seen[1])
+
+
+def test_a_mask_resets_only_its_copies():
+    envs, action = vector_env(), np.zeros((3, 3))
+    envs.reset(seed=0)
+    before = [envs.step(action)[0] for _ in range(4)][-1]
+    after, _ = envs.reset(options={"reset_mask": np.array([False, True, False])})
+    np.testing.assert_array_equal(after[[0, 2]], before[[0, 2]])
+    assert not after[1, :3].any()
+    assert [envs.step(action)[3] for _ in range(2)][-1].tolist() == [True, False, True]
+
+
+def test_a_frame_is_rendered_on_request():
+    envs = vector_env(render_mode="rgb_array")
+    envs.reset(seed=0)
+    envs.step(np.zeros((3, 3)))
+    one, other, _ = envs.render()
+    assert (one.shape, one.dtype) == ((200, 400, 3), np.uint8)
+    assert (one != other).any()
+    with pytest.raises(cosim.InputError, match="render_mode"):
+        cosim.envs.RemoteControlEnv(render_mode="human")

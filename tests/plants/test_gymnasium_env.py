@@ -1,9 +1,11 @@
 import gymnasium
 import numpy as np
 import pytest
+from ticker import Ticker
 
 import cosim
-from helpers import assert_near, first, scenario
+import cosim.envs
+from helpers import ROOT, assert_near, first, scenario
 
 
 def lean(estimate):
@@ -47,3 +49,51 @@ def test_what_has_no_meaning_is_refused(keys, message):
     plant = {"kind": "gymnasium", "id": "CartPole-v1", "controller": lean, **keys}
     with pytest.raises(cosim.InputError, match=message):
         cosim.run(scenario(plant, replications=2))
+
+
+def ticker(action=1, **options):
+    def law(estimate):
+        return np.full(len(estimate), action)
+
+    return {"kind": "gymnasium", "id": "ticker:Ticker-v0", "options": options, "controller": law}
+
+
+@pytest.mark.parametrize(
+    ("choices", "lowest", "action"), [(2, 1, 1), (2, 1, 2), (3, -1, -1), (2, -1, -1), (2, -1, 0)]
+)
+def test_discrete_actions_begin_where_the_space_says(choices, lowest, action):
+    result = first(ticker(action, choices=choices, lowest=lowest), slots=50, warmup=0)
+    assert result.metrics["episode_return"].mean == 10 * action
+
+
+@pytest.mark.parametrize(
+    ("options", "last", "fails"),
+    [({"stop_at": 5}, 5, False), ({"fail_at": 5}, 5, True), ({}, 10, False)],
+)
+def test_agents_are_told_how_an_episode_ended(options, last, fails):
+    table = scenario(ticker(**options))
+    with gymnasium.make("cosim/RemoteControl-v0", scenario=table) as env:
+        env.reset(seed=0)
+        *before, (observation, _, terminated, truncated, _) = (env.step(1) for _ in range(last))
+    assert not any(step[2] or step[3] for step in before)
+    assert (observation[0], terminated, truncated) == (last, fails, not fails)
+    with gymnasium.make("cosim/Scheduling-v0", scenario=table, metric="steps_survived") as env:
+        env.reset(seed=0)
+        assert (min(env.step(np.zeros(1))[1] for _ in range(12)) < 0) == fails
+
+
+def test_every_environment_is_closed():
+    before = Ticker.still_open
+    first(ticker(), slots=50, warmup=0)
+    assert Ticker.still_open <= before
+
+
+def test_an_environment_beside_the_scenario_is_found_and_is_part_of_the_study(toml, tmp_path):
+    source = (ROOT / "tests/support/ticker.py").read_text()
+    (tmp_path / "beside.py").write_text(source)
+    plant = {"kind": "gymnasium", "id": "beside:Beside-v0", "controller": "beside:always_one"}
+    path = toml(scenario(plant, slots=50, warmup=0))
+    assert cosim.run(path, out=tmp_path / "study")[0].metrics["episode_return"].mean == 10
+    (tmp_path / "beside.py").write_text(source.replace("float(action)", "2.0"))
+    with pytest.raises(cosim.InputError, match="another"):
+        cosim.run(path, out=tmp_path / "study")

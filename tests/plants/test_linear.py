@@ -82,3 +82,20 @@ def test_a_faulty_model_gets_a_named_cause(keys, message):
 def test_asymmetry_of_round_off_size_is_accepted():
     cost = Linear(a=A, b=B, cost={"q": [[1, 0.1 + 0.2], [0.3, 1]], "r": 1}).cost
     assert cost.q[0][1] == cost.q[1][0]
+
+
+def test_a_discrete_system_is_never_sampled_again():
+    table = scenario({"kind": "linear", "system": control.ss(0.5, 1, 1, 0, dt=0.1)})
+    for change in ({"plants.0.sample_time": 0.1}, {"sweep": {"plants.0.sample_time": [0.1]}}):
+        with pytest.raises(cosim.InputError, match="discrete already"):
+            cosim.run(cosim.load(table), change)
+
+
+def test_systems_can_be_swept():
+    systems = [control.ss(pole, 1, 1, 0, dt=1) for pole in (0.5, 2)]
+    plant = {"kind": "linear", "system": systems[0], "cost": {"q": 1, "r": 1}}
+    table = scenario(plant, ["round-robin"], 2, sweep={"plants.0.system": systems})
+    results = cosim.run(table)
+    assert len(list(results.by_point())) == 2
+    for result, pole in zip(results, (0.5, 2), strict=True):
+        assert_near(result.metrics["mse"], 1 + pole**2 / 2)

@@ -35,7 +35,7 @@ def test_json_has_the_documented_shape_and_nothing_else_is_on_standard_output(cl
         sweep={"plants.0.count": [4]},
     )
     (entry,) = strict_json(cli("run", toml(table), "--json").out)["results"]
-    assert list(entry) == ["scheduler", "point", "metrics", "warnings"]
+    assert list(entry) == ["scheduler", "point", "metrics", "warnings", "exact"]
     assert (entry["scheduler"], entry["point"], entry["warnings"]) == (
         "round-robin",
         {"plants.0.count": 4},
@@ -136,6 +136,8 @@ def test_reproduce_takes_a_policy_and_keeps_an_edited_scenario(cli, tmp_path):
     ],
 )
 def test_misuse_gets_one_message(arguments, message, cli):
+    if arguments[:1] == ["train"]:
+        pytest.importorskip("torch")
     done = cli(*arguments)
     assert (done.code, done.out, done.err.count("\n")) == (2, "", 1)
     assert message in done.err

@@ -16,13 +16,14 @@ def draw(**environment):
     return in_subprocess([sys.executable, "-c", DRAW], env=os.environ | environment)
 
 
-def test_compilation_is_announced_once_and_a_damaged_cache_is_survived(tmp_path):
+def test_compilation_is_announced_once_and_a_damaged_cache_is_repaired(tmp_path):
     cold, warm = (draw(NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert "compiling" in cold.stderr
     assert warm.stderr == ""
     for file in tmp_path.rglob("*.nb?"):
         file.write_bytes(file.read_bytes()[:20])
     assert draw(NUMBA_CACHE_DIR=str(tmp_path)).stdout == cold.stdout
+    assert draw(NUMBA_CACHE_DIR=str(tmp_path)).stderr == ""
 
 
 def test_an_unwritable_cache_still_runs(tmp_path):

@@ -1,9 +1,12 @@
+import sys
+
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cosim.compute.arrays import zeros
 from cosim.compute.selection import bind_top_k
+from helpers import in_subprocess
 
 
 @settings(max_examples=200)
@@ -28,3 +31,14 @@ def test_top_k_matches_a_stable_sort(replications, terminals, k, distinct, seed)
         rank = np.argsort(np.argsort(-values, axis=1, kind="stable"), axis=1)
         expected = rank < np.minimum(budget, k)[:, None]
         np.testing.assert_array_equal(picked, expected & (values > -np.inf))
+
+
+def test_ties_at_zero_end_when_denormals_are_flushed():
+    program = (
+        "import torch, cosim; torch.set_flush_denormal(True)\n"
+        "plants = [{'kind': 'wiener', 'count': 40}]\n"
+        "channel = {'kind': 'bernoulli', 'subchannels': 30}\n"
+        "table = {'plants': plants, 'channel': channel, 'schedulers': ['uoi'], 'replications': 8}\n"
+        "print(cosim.run(table, {'slots': 50}, workers=1)[0].metrics['mse'].mean)"
+    )
+    assert 1 < float(in_subprocess([sys.executable, "-c", program]).stdout) < 1.25

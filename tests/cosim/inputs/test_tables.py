@@ -47,7 +47,10 @@ def test_a_file_as_people_save_it_gives_the_clean_result(content):
 
 def test_titles_above_one_column_and_a_column_of_remarks_are_passed_over():
     assert columns('Report 7\n""\ndelay_ms\n3\n４\n') == [[3, 4]]
-    assert read_table(InputFile(Path("log.csv"), b"a,note\n1,checked\n0,\n")).data_columns() == [0]
+    assert read_table(InputFile(Path("log.csv"), b"a,note\n1,checked\n0,\n")).data_columns() == (
+        [0],
+        [],
+    )
 
 
 def test_the_header_tells_decimal_commas_from_two_columns():

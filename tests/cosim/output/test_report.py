@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 
+import matplotlib
 import pytest
 from matplotlib.text import Text
 from selenium import webdriver
@@ -55,7 +56,7 @@ def test_the_report_works_offline_keeps_names_as_text_and_repeats_the_run(
 
     rows = browser.find_element(By.CSS_SELECTOR, ".point tbody").find_elements(By.TAG_NAME, "tr")
     cells = [[cell.text for cell in row.find_elements(By.TAG_NAME, "td")] for row in rows]
-    assert [(row[0], row[1], row[4]) for row in cells] == [
+    assert [(row[0], row[1], row[5]) for row in cells] == [
         ("1", "=1+1", "better"),
         ("2", "<b>$x^$</b>", "-"),
         ("3", "_hidden", "worse"),
@@ -87,3 +88,9 @@ def test_names_stay_text_in_the_table_and_the_csv(cli, toml, tmp_path):
             cells = {cell for row in csv.reader(file) for cell in row}
         assert {"<b>$x^$</b>", "'=1+1"} <= cells
         assert "=1+1" not in cells
+
+
+def test_a_users_latex_setting_does_not_reach_the_plots(cli, toml, tmp_path):
+    with matplotlib.rc_context({"text.usetex": True}):
+        assert cli("run", toml(SWEPT), "--out", "study").code == cli("report", "study").code == 0
+    assert "data:image/" in (tmp_path / "study" / "report.html").read_text()

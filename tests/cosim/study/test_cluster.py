@@ -10,6 +10,7 @@ from distributed import Client, LocalCluster
 import cosim
 from helpers import (
     EXAMPLES,
+    ROOT,
     SAMPLES,
     assert_identical,
     command,
@@ -85,3 +86,17 @@ def test_a_fault_on_a_worker_comes_back_as_its_message(client):
 
     with pytest.raises(cosim.InputError, match="over its budget"):
         cosim.run(scenario("wiener", [Everyone()], 3), cluster=client)
+
+
+def test_a_users_environment_travels(client, tmp_path, toml):
+    shutil.copy(ROOT / "tests/support/ticker.py", tmp_path / "roaming.py")
+    plant = {"kind": "gymnasium", "id": "roaming:Roaming-v0", "controller": "roaming:always_one"}
+    (result,) = cosim.run(toml(scenario(plant, slots=50, warmup=0)), cluster=client)
+    assert result.metrics["episode_return"].mean == 10
+
+
+def test_a_closed_client_is_named(client):
+    with Client(client.scheduler.address, set_as_default=False) as closed:
+        pass
+    with pytest.raises(cosim.InputError, match="closed"):
+        cosim.run(scenario(), cluster=closed)

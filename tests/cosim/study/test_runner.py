@@ -1,6 +1,8 @@
 import gc
 import weakref
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import cosim
@@ -96,3 +98,27 @@ def test_capacity_of_carts_lies_between_the_rows_of_the_reference_table():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(cosim.InputError, match=message):
         cosim.run(scenario(), **options)
+
+
+def test_none_and_infinity_can_be_swept_and_stored(tmp_path):
+    class Capped(cosim.Scheduler):
+        cap: object = 1
+
+        def start(self, view):
+            return lambda: view.top_k(np.minimum(view.age, self.cap or np.inf))
+
+    sweep = {"schedulers.0.cap": [None, np.inf, 0.1]}
+    results = cosim.run(scenario("wiener", [Capped()], 3, slots=30, sweep=sweep), out=tmp_path)
+    assert [result.metrics["age"].mean > 2 for result in results] == [False, False, True]
+    labels = [result.point["schedulers.0.cap"] for result in cosim.load_results(tmp_path)]
+    assert labels == [None, "inf", 0.1]
+
+
+def test_an_edit_that_leaves_size_and_times_alone_is_read(tmp_path, monkeypatch):
+    (path := tmp_path / "link.csv").write_text("1\n1\n")
+    status, real = path.stat(), Path.stat
+    monkeypatch.setattr(Path, "stat", lambda p, **keys: status if p == path else real(p, **keys))
+    table = scenario(channel={"kind": "trace", "path": path})
+    assert cosim.run(table)[0].metrics["delivery_rate"].mean == 1
+    path.write_text("1\n0\n")
+    assert cosim.run(table)[0].metrics["delivery_rate"].mean == 0.5

@@ -1,0 +1,107 @@
+"""Users' networks and agents as functions on arrays. Whoever has one has imported its library."""
+
+import copy
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.errors import InputError
+
+Law = Callable[[Array], Any]
+_CALLS_WATCHED = 8
+
+_shared_state = threading.RLock()
+"""Global generators, and agents that cannot be copied, serve one block at a time."""
+
+
+def _agent_of(given: Any) -> Any:
+    """The Stable-Baselines3 model or policy that `given` is, or whose `predict` it is."""
+    owner = given.__self__ if getattr(given, "__name__", "") == "predict" else given
+    return owner if hasattr(owner, "predict") and hasattr(owner, "observation_space") else None
+
+
+def observed_size(given: Any) -> int | None:
+    agent = _agent_of(given) if hasattr(given, "__self__") or hasattr(given, "predict") else None
+    return None if agent is None else int(np.prod(agent.observation_space.shape or 0))
+
+
+def as_law(given: Any) -> Law:
+    if observed_size(given) is not None:
+        return _agent_law(_agent_of(given))
+    torch = sys.modules.get("torch")
+    if torch is not None and isinstance(given, torch.nn.Module):
+        return _module_law(given, torch)
+    return given if callable(given) else given.predict
+
+
+def _agent_law(agent: Any) -> Law:
+    """`predict` scales and clips the actions, which calling the policy does not."""
+    normalizer = getattr(agent, "get_vec_normalize_env", lambda: None)()
+
+    def law(seen: Array) -> Array:
+        seen = np.array(seen) if normalizer is None else normalizer.normalize_obs(np.array(seen))
+        with _shared_state:
+            return agent.predict(seen, deterministic=True)[0]
+
+    return law
+
+
+def _module_law(module: Any, torch: Any) -> Law:
+    # Pruning and weight norm keep derived tensors, which deepcopy refuses.
+    held = (value for part in module.modules() for value in vars(part).values())
+    derived = {id(t): t.detach().clone() for t in held if torch.is_tensor(t) and not t.is_leaf}
+    # A copy in evaluation mode: dropout is off, and threads share no state.
+    module = copy.deepcopy(module, derived).eval()
+    tensors = (*module.parameters(), *module.buffers())
+    weights = [tensor for tensor in tensors if tensor.is_floating_point()]
+    like = next(
+        (tensor for tensor in weights if tensor.ndim > 1), next(iter(weights), torch.empty(0))
+    )
+
+    def law(estimate: Array) -> Array:
+        with torch.no_grad():
+            output = module(torch.tensor(estimate).to(like.device, like.dtype))
+        if isinstance(output, torch.distributions.Distribution):
+            output = output.sample()
+        if not torch.is_tensor(output):
+            mend = "wrap it in a module or function that returns the actions alone"
+            raise InputError(f"the network returns a {type(output).__name__}; {mend}")
+        return (output.dequantize() if output.is_quantized else output).cpu().double().numpy()
+
+    return law
+
+
+def repeatable(law: Law, rng: np.random.Generator) -> Law:
+    """A law that draws from torch's or NumPy's global generator follows the scenario's seed."""
+    torch, quiet_calls = sys.modules.get("torch"), 0
+
+    def states() -> tuple[Any, Any]:
+        return np.random.get_state(), torch and torch.get_rng_state()
+
+    def seeded(seen: Array) -> Any:
+        nonlocal quiet_calls
+        if quiet_calls >= _CALLS_WATCHED:
+            return law(seen)
+        with _shared_state:
+            users, seed = states(), int(rng.integers(2**32))
+            np.random.seed(seed)
+            if torch:
+                torch.default_generator.manual_seed(seed)
+            before = states()
+            try:
+                return law(seen)
+            finally:
+                after = states()
+                drew = before[0][2] != after[0][2] or (
+                    torch and not torch.equal(before[1], after[1])
+                )
+                quiet_calls = -sys.maxsize if drew else quiet_calls + 1
+                np.random.set_state(users[0])
+                if torch:
+                    torch.set_rng_state(users[1])
+
+    return seeded

@@ -1,0 +1,53 @@
+"""What both environments share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.engine.block import Block
+from cosim.errors import InputError, unknown
+from cosim.scenario.loading import ScenarioSource, load
+from cosim.scenario.points import Point, single_point
+
+LARGEST = 1e30  # observations are clipped to this, so that they fit single precision
+METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
+_PICTURE, _INK, _AMBER = (200, 400), (27, 42, 65), (245, 168, 0)
+_WEIGHTS = {"kind": "iid", "weights": [1, 100], "probabilities": [0.95, 0.05]}
+_CHANNEL = {"kind": "bernoulli", "subchannels": 2, "success": {"from": 0.7, "to": 1.0}}
+SOURCES = {"plants": [{"kind": "wiener", "count": 10, "context": _WEIGHTS}]}
+CARTS = {"plants": [{"kind": "cartpole", "count": 10, "context": "diverging"}]}
+
+
+def point_of(
+    scenario: ScenarioSource | None, default: dict[str, Any], overrides: Mapping[str, Any] | None
+) -> Point:
+    given = scenario or {**default, "channel": _CHANNEL, "schedulers": ["uoi"]}
+    return single_point(load(given, overrides), "an environment")
+
+
+def new_block(point: Point, rng: np.random.Generator, replications: int) -> Block:
+    return Block(point, point.scenario.schedulers[0], int(rng.integers(2**62)), replications)
+
+
+def observed(values: Array) -> Array:
+    return np.nan_to_num(values).clip(-LARGEST, LARGEST).astype(np.float32, order="C")
+
+
+def checked_render_mode(mode: str | None) -> str | None:
+    if mode not in (None, *METADATA["render_modes"]):
+        raise InputError(unknown("mode", mode, METADATA["render_modes"]), "render_mode")
+    return mode
+
+
+def picture(block: Block, replication: int) -> Array:
+    """A bar for each terminal's error, on a log scale. It is amber after a delivery."""
+    height, width = _PICTURE
+    terminal = np.arange(width) * block.shape[1] // width
+    errors = block.view.squared_error[replication] / (block.view.error_variance + 1e-300)
+    bars = np.nan_to_num(np.log1p(errors) / np.log1p(1e3)).clip(0.02, 1)[terminal]
+    is_gap = (np.diff(terminal, prepend=-1) > 0) & (4 * block.shape[1] < width)
+    colours = np.where(block.view.delivered[replication][terminal, None], _AMBER, _INK)
+    is_inked = (np.linspace(1, 0, height)[:, None] < bars) & ~is_gap
+    return np.where(is_inked[..., None], colours, 255).astype(np.uint8)

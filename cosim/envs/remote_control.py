@@ -1,0 +1,120 @@
+"""`cosim/RemoteControl-v0`: the agent is the remote controller of terminal 0."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+
+from cosim.compute.arrays import Array
+from cosim.engine.agents import (
+    OutsideController,
+    Rewards,
+    changed,
+    check_outside_control,
+)
+from cosim.engine.block import BEFORE_CONTROL, BEFORE_RESTART
+from cosim.envs.common import (
+    CARTS,
+    LARGEST,
+    METADATA,
+    checked_render_mode,
+    new_block,
+    observed,
+    picture,
+    point_of,
+)
+from cosim.errors import InputError
+from cosim.protocols.plant import EpisodicPlant, Plant, sampler_of
+from cosim.scenario.loading import ScenarioSource
+
+
+def _part(plant: Plant, terminals: slice) -> Plant:
+    keys: dict[str, Any] = {"count": len(range(plant.count)[terminals])}
+    if not (sampler := sampler_of(plant)).on_demand:
+        keys["sampling"] = sampler.for_terminals(plant, terminals)
+    return plant.model_copy(update=keys)
+
+
+class RemoteControlEnv(gymnasium.Env[Array, Any]):
+    """Observes terminal 0's estimate after the delivery, and its age, and any next reference.
+
+    The other terminals keep their controllers, and the scenario's first scheduler runs the uplink.
+    With episodes the reward is 1 for each step, or the environment's own; otherwise it is minus the
+    terminal's control cost or tracking error, and an episode lasts `episode_slots`. A continuous
+    action in [-1, 1] is multiplied by `action_scale`.
+    """
+
+    metadata = METADATA
+
+    def __init__(
+        self,
+        scenario: ScenarioSource | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        episode_slots: int = 200,
+        action_scale: float = 1.0,
+        render_mode: str | None = None,
+    ) -> None:
+        self.render_mode = checked_render_mode(render_mode)
+        point = point_of(scenario, CARTS, overrides)
+        check_outside_control(point)
+        first, *others = point.scenario.plants
+        self._episodic, self._tracks = isinstance(first, EpisodicPlant), first.target(0) is not None
+        if not (self._episodic or self._tracks or first.cost):
+            raise InputError(
+                "the agent's reward is minus the control cost; give one", "plants.0.cost"
+            )
+        own = _part(first, slice(1)).model_copy(update={"controller": OutsideController()})
+        rest = [_part(first, slice(1, None))] if first.count > 1 else []
+        self._point = changed(point, {"plants": [own, *rest, *others]})
+        self._episode_slots = episode_slots
+        size = first.states + 1 + np.size(np.array(first.target(0))) * self._tracks
+        self.observation_space = Box(-LARGEST, LARGEST, (size,), np.float32)
+        self.action_space = (
+            Discrete(first.choices, start=first.first_choice)
+            if first.choices
+            else Box(-1, 1, (first.actions,))
+        )
+        self._action_scale = action_scale
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.close()
+        self._block = new_block(self._point, self.np_random, 1)
+        self._loop = self._block.loops[0]
+        self._block.play_until(BEFORE_CONTROL)
+        metric = "control_cost" if self._loop.plant.cost else "tracking_error"
+        self._costs = None if self._episodic else Rewards(self._block, metric)
+        return self._observe(), {}
+
+    def _observe(self) -> Array:
+        return observed(self._loop.law.view.observation(True, self._tracks)[0])
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        loop = self._loop
+        loop.command[0] = action if loop.plant.choices else self._action_scale * np.asarray(action)
+        self._block.play_until(BEFORE_RESTART)
+        last_state = loop.state[0].copy()
+        self._block.play_until(BEFORE_CONTROL)
+        if self._costs is not None:
+            reward = float(self._costs.collect()[0, 0])
+            return self._observe(), reward, False, loop.clock.slot >= self._episode_slots, {}
+        reward = 1.0 if loop.run.reward is None else float(loop.run.reward[0])
+        if not loop.finished[0]:
+            return self._observe(), reward, False, False, {}
+        # The plant has restarted already. Its last state is shown as if it had been delivered.
+        terminated = loop.run.failed is not None and bool(loop.run.failed[0])
+        last_seen = observed(
+            np.concatenate([last_state, [0], self._observe()[len(last_state) + 1 :]])
+        )
+        return last_seen, reward, terminated, not terminated, {}
+
+    def render(self) -> Any:
+        return picture(self._block, 0) if self.render_mode else None
+
+    def close(self) -> None:
+        if hasattr(self, "_block"):
+            self._block.close()

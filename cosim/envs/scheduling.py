@@ -1,0 +1,239 @@
+"""`cosim/Scheduling-v0`: the agent is the scheduler."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from cosim.compute.arrays import Array
+from cosim.compute.matching import UNASSIGNED
+from cosim.engine.agents import (
+    OutsideAssigner,
+    OutsideScheduler,
+    Rewards,
+    changed,
+)
+from cosim.engine.block import BEFORE_SCHEDULING
+from cosim.envs.common import (
+    LARGEST,
+    METADATA,
+    SOURCES,
+    checked_render_mode,
+    new_block,
+    observed,
+    picture,
+    point_of,
+)
+from cosim.errors import InputError
+from cosim.scenario.loading import ScenarioSource
+
+
+class _Task:
+    """A scenario as an agent meets it."""
+
+    def __init__(
+        self,
+        scenario: ScenarioSource | None,
+        overrides: Mapping[str, Any] | None,
+        metric: str | None,
+        episode_slots: int,
+    ) -> None:
+        point = point_of(scenario, SOURCES, overrides)
+        self.links = len(point.fleet.link.subchannel_links())
+        agent = OutsideAssigner() if self.links else OutsideScheduler()
+        self.point = changed(point, {"schedulers": [agent]})
+        self.metric, self.episode_slots = metric, episode_slots
+        terminals = self.point.fleet.terminals
+        pairs = terminals * (self.links or 1)
+        self.observation_space = Box(0, np.log1p(LARGEST), (3 * terminals + pairs,), np.float32)
+        self.action_space = Box(-1, 1, (pairs,), np.float32)
+        _Episode(self, np.random.default_rng(0), 1).block.close()  # so that faults show at once
+
+
+class _Episode:
+    """The replications of one block, scheduled by priorities."""
+
+    def __init__(self, task: _Task, rng: np.random.Generator, replications: int) -> None:
+        self.task, self.replications, self._links = task, replications, task.links
+        self.block = new_block(task.point, rng, replications)
+        self.rewards = Rewards(self.block, task.metric)
+        self.block.play_until(BEFORE_SCHEDULING)
+        self.rewards.collect()
+
+    @property
+    def has_ended(self) -> bool:
+        return self.block.clock.slot >= self.task.episode_slots
+
+    def observe(self) -> Array:
+        view = self.block.view
+        chances = view.subchannel_success[..., : self._links or 1]
+        if not view.fleet.always_ready:
+            free = view.free if self._links else view.budget[:, None] > 0
+            chances = chances * view.active[..., None] * free[:, None]
+        parts = [view.squared_error, view.urgency, view.age, chances.reshape(self.replications, -1)]
+        return np.log1p(observed(np.hstack(parts))).clip(max=self.task.observation_space.high)
+
+    def step(self, priorities: Array) -> Array:
+        """Returns the rewards."""
+        (size,), view, decision = self.task.action_space.shape, self.block.view, self.block.decision
+        if np.shape(priorities) != (self.replications, size) or np.isnan(priorities).any():
+            each = "each terminal and sub-channel" if self._links else "each terminal"
+            raise InputError(f"an action is {size} priorities, one for {each}")
+        if self._links:
+            pairs = view.assign(1 + priorities.reshape(view.subchannel_success.shape))
+            decision.output[:] = pairs.any(axis=2)
+            decision.subchannel[:] = np.where(decision.output, pairs.argmax(axis=2), UNASSIGNED)
+        else:
+            decision.output[:] = view.top_k(priorities)
+        self.block.play_until(BEFORE_SCHEDULING)
+        return self.rewards.collect().mean(axis=1)
+
+
+class SchedulingEnv(gymnasium.Env[Array, Array]):
+    """Observes log(1 + x) of N squared errors, N urgencies, N ages and N chances of delivery.
+
+    The action is N priorities, of which the K highest transmit. The reward is the terminals' mean
+    reward for `metric`, the scenario's headline metric by default. On a `parallel` link, chances
+    and priorities are N x K, terminal by terminal, and the best matching transmits.
+    """
+
+    metadata = METADATA
+
+    def __init__(
+        self,
+        scenario: ScenarioSource | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        metric: str | None = None,
+        episode_slots: int = 200,
+        render_mode: str | None = None,
+    ) -> None:
+        self.render_mode = checked_render_mode(render_mode)
+        self._task = _Task(scenario, overrides, metric, episode_slots)
+        self.observation_space, self.action_space = (
+            self._task.observation_space,
+            self._task.action_space,
+        )
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.close()
+        self._episode = _Episode(self._task, self.np_random, 1)
+        return self._episode.observe()[0], {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        reward = float(self._episode.step(np.asarray(action)[None])[0])
+        return self._episode.observe()[0], reward, False, self._episode.has_ended, {}
+
+    def render(self) -> Any:
+        return picture(self._episode.block, 0) if self.render_mode else None
+
+    def close(self) -> None:
+        if hasattr(self, "_episode"):
+            self._episode.block.close()
+
+
+@dataclass
+class _Group:
+    """Copies that began together. `rows` are theirs in the episode's block."""
+
+    rng: np.random.Generator
+    copies: Array
+    rows: Array
+    episode: _Episode
+
+
+class SchedulingVectorEnv(VectorEnv[Array, Array, Array]):
+    """`num_envs` copies of SchedulingEnv in one block. All end, and start again, together.
+
+    A copy that gets a seed of its own, or is reset apart from the rest, moves to its own block.
+    """
+
+    metadata: ClassVar[dict[str, Any]] = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioSource | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        metric: str | None = None,
+        episode_slots: int = 200,
+        render_mode: str | None = None,
+    ) -> None:
+        self.num_envs, self.render_mode = num_envs, checked_render_mode(render_mode)
+        self._task, self._groups = _Task(scenario, overrides, metric, episode_slots), list[_Group]()
+        self.single_observation_space = self._task.observation_space
+        self.single_action_space = self._task.action_space
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+
+    def _begin(self, rng: np.random.Generator, copies: Array) -> _Group:
+        return _Group(rng, copies, np.arange(len(copies)), _Episode(self._task, rng, len(copies)))
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Array, dict[str, Any]]:
+        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        seeds = list(seed) if isinstance(seed, Sequence | np.ndarray) else None
+        if mask.shape != (self.num_envs,) or mask.dtype != bool or not (self._groups or mask.all()):
+            raise InputError(
+                f"should be {self.num_envs} booleans, after a full reset", "reset_mask"
+            )
+        if seeds is not None and len(seeds) != self.num_envs:
+            raise InputError(f"should be one seed, or a list of {self.num_envs}", "seed")
+        super().reset(seed=None if seeds is not None or seed is None else int(seed))  # type: ignore[arg-type]
+        for group in self._groups:
+            stays = ~mask[group.copies]
+            group.copies, group.rows = group.copies[stays], group.rows[stays]
+            if not stays.any():
+                group.episode.block.close()
+        self._groups = [group for group in self._groups if group.copies.size]
+        if seeds is None and mask.any():
+            self._groups.append(self._begin(self.np_random, np.flatnonzero(mask)))
+        for copy in np.flatnonzero(mask) if seeds is not None else ():
+            own = seeds and seeds[copy]
+            rng = self.np_random if own is None else seeding.np_random(int(own))[0]  # type: ignore[arg-type]
+            self._groups.append(self._begin(rng, np.array([copy])))
+        return self._observe(), {}
+
+    def _observe(self) -> Array:
+        observations = np.empty(self.observation_space.shape or (), np.float32)
+        for group in self._groups:
+            observations[group.copies] = group.episode.observe()[group.rows]
+        return observations
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        if np.shape(actions) != self.action_space.shape:
+            raise InputError(f"the actions should have the shape {self.action_space.shape}")
+        rewards, truncated = np.zeros(self.num_envs), np.zeros(self.num_envs, bool)
+        for number, group in enumerate(self._groups):
+            if group.episode.has_ended:
+                group.episode.block.close()
+                self._groups[number] = self._begin(group.rng, group.copies)
+                continue
+            priorities = np.zeros((group.episode.replications, np.shape(actions)[1]))
+            priorities[group.rows] = np.asarray(actions)[group.copies]
+            rewards[group.copies] = group.episode.step(priorities)[group.rows]
+            truncated[group.copies] = group.episode.has_ended
+        return self._observe(), rewards, np.zeros(self.num_envs, bool), truncated, {}
+
+    def render(self) -> Any:
+        places = {
+            c: (g, row) for g in self._groups for c, row in zip(g.copies, g.rows, strict=True)
+        }
+        frames = (picture(places[c][0].episode.block, places[c][1]) for c in sorted(places))
+        return tuple(frames) if self.render_mode else None
+
+    def close_extras(self, **_: Any) -> None:
+        for group in self._groups:
+            group.episode.block.close()

@@ -1,0 +1,40 @@
+"""What a column's name says of its content."""
+
+import re
+
+_CLOCKS = re.compile(
+    r"(icmp |packet |pkt |frame |sample |row |send |sent |tx |rx |recv |elapsed |unix |sim )?"
+    r"(t|ts|time ?(stamp)?|date ?(time)?|clock|elapsed|epoch|sec(ond)?s?|zeit|temps|seq(uence)?"
+    r"|index|idx|ind|i|k|n|no|nr|num(ber)?|id|slot|step|sample|frame|packet|pkt|row|count(er)?|tick)"
+    r"( ?(no|nr|num|number|id))?( (in )?(s|sec|seconds|ms|us|µs|μs|ns|min))?|unnamed( 0)?"
+)
+_UNIT = re.compile(r"(?:^| )(s|ms|us|µs|μs|ns)$")
+_LOSSES = {"lost", "loss", "losses", "drop", "dropped", "erased", "erasure", "missed", "failed"}
+_DOUBTFUL = {"error", "err", "fail", "failure", "timeout", "outage", "miss", "missing", "nack"}
+_NEUTRAL = {"packet", "pkt", "is", "was", "flag", "link", "node", "sensor", "terminal"}
+_OTHER_QUANTITIES = {"ttl", "bytes", "size", "len", "length", "rssi", "snr", "lqi", "jitter"}
+
+
+def words_of(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def is_clock_name(name: str) -> bool:
+    return bool(_CLOCKS.fullmatch(" ".join(words_of(name))))
+
+
+def time_unit(name: str) -> str | None:
+    found = _UNIT.search(" ".join(words_of(name)))
+    return found[1].replace("µ", "u").replace("μ", "u") if found else None
+
+
+def marks_losses(name: str) -> bool | None:
+    """Whether 1 means a loss in a column of this name; None if the name leaves a doubt."""
+    words = {word for word in words_of(name) if not word.isdecimal() and len(word) > 1}
+    if not words & (_LOSSES | _DOUBTFUL):
+        return False
+    return True if words <= _LOSSES | _NEUTRAL else None
+
+
+def is_other_quantity(name: str) -> bool:
+    return bool(set(words_of(name)) & _OTHER_QUANTITIES)

@@ -1,0 +1,150 @@
+"""A digest of what a user's object does: its code, and everything that it holds."""
+
+import hashlib
+import os
+import pickle
+import sys
+import sysconfig
+import uuid
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from cosim.inputs.files import InputFile
+from cosim.inputs.registry import import_path
+
+_OWN_PACKAGES = ("cosim", "plants", "channels", "controllers")
+_PLAIN = (int, float, complex, str, bytes, tuple, np.ndarray, np.generic)
+
+
+def module_of(item: Any) -> ModuleType | None:
+    return (
+        item
+        if isinstance(item, ModuleType)
+        else sys.modules.get(import_path(item).partition(":")[0])
+    )
+
+
+def is_own(module: ModuleType | None) -> bool:
+    return module is not None and module.__name__.partition(".")[0] in _OWN_PACKAGES
+
+
+def is_installed(module: ModuleType | None) -> bool:
+    """Whether it is part of Python or of a library, and so not what a user is editing."""
+    if module is None or module.__name__ == "__main__":
+        return False
+    places = (sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
+    return is_own(module) or (getattr(module, "__file__", None) or places[0]).startswith(places)
+
+
+class _Digester(pickle.Pickler):
+    """Pickle walks the object, and nothing is ever loaded from what it writes."""
+
+    def __init__(self) -> None:
+        self.digest, self._seen = hashlib.sha256(), dict[int, Any]()
+        super().__init__(self, protocol=4)
+        self.fast = True  # or equal objects would differ by which of their parts are shared
+
+    def write(self, data: bytes) -> None:
+        self.digest.update(data)
+
+    def persistent_id(self, item: Any) -> str | None:
+        if isinstance(item, set | frozenset):
+            return repr(sorted(map(repr, item)))
+        if (parts := self._parts(item)) is None:
+            return None
+        if id(item) not in self._seen:
+            self._seen[id(item)] = item
+            inner = _Digester()
+            inner._seen = self._seen
+            inner.dump(parts)
+            return inner.digest.hexdigest()
+        return "seen"
+
+    def _parts(self, item: Any) -> Any:
+        """What stands for an object that pickle would store by name, or not repeatably."""
+        if isinstance(item, CodeType):
+            return item.co_code, item.co_consts, item.co_names
+        if isinstance(item, ModuleType):
+            path = "" if is_installed(item) else getattr(item, "__file__", None) or ""
+            return item.__name__, InputFile.read(path).digest if os.path.isfile(path) else ""
+        if isinstance(item, MethodType):
+            return item.__func__, item.__self__
+        if isinstance(item, type | FunctionType):
+            module = sys.modules.get(item.__module__)
+            own = () if is_installed(module) else _definition(item)
+            return item.__qualname__, module, own
+        return _network_parts(item)
+
+
+def _definition(item: type | FunctionType) -> Any:
+    """The code that is loaded, which a file may no longer match, and a notebook has no file."""
+    if isinstance(item, type):
+        members = {name: getattr(member, "fget", member) for name, member in vars(item).items()}
+        members = {name: getattr(m, "__func__", m) for name, m in members.items()}
+        wanted = (FunctionType, *_PLAIN)
+        skipped = ("__doc__", "__firstlineno__", "__static_attributes__")
+        kept = {
+            n: m
+            for n, m in members.items()
+            if isinstance(m, wanted) and not n.startswith("__pydantic")
+        }
+        return item.__bases__, [
+            (name, m) for name, m in sorted(kept.items()) if name not in skipped
+        ]
+    read = [(name, item.__globals__.get(name)) for name in sorted(_names(item.__code__))]
+    wanted_globals = [(name, value) for name, value in read if _is_followed(value)]
+    closure = [cell.cell_contents for cell in item.__closure__ or ()]
+    return item.__code__, item.__defaults__, item.__kwdefaults__, closure, wanted_globals
+
+
+def _names(code: CodeType) -> set[str]:
+    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _is_followed(value: Any) -> bool:
+    """Lists and the like are left out: code fills them while it runs, as logs and caches."""
+    is_network = (
+        hasattr(value, "state_dict") or hasattr(value, "policy") or hasattr(value, "detach")
+    )
+    return is_network or isinstance(value, (type, FunctionType, ModuleType, *_PLAIN))
+
+
+def _network_parts(item: Any) -> Any:
+    if (torch := sys.modules.get("torch")) is None:
+        return None
+    if isinstance(item, torch.Tensor):
+        values = (item.dequantize() if item.is_quantized else item).detach().cpu().to_dense()
+        return str(item.dtype), values.to(
+            torch.complex128 if item.is_complex() else torch.float64
+        ).numpy()
+    if isinstance(item, torch.jit.ScriptModule):
+        return str(item.inlined_graph), item.state_dict()
+    if isinstance(item, torch.ScriptObject):  # the packed weights of a quantized layer
+        return item.__getstate__()
+    if isinstance(item, torch.nn.Module):
+        # Hooks are numbered as they are made, and SB3's policies keep what training left behind.
+        held = {
+            n: list(v.values()) if "hooks" in n and isinstance(v, dict) else v
+            for n, v in vars(item).items()
+        }
+        unused = ("training", "optimizer", "action_dist", "observation_space")
+        return type(item), [(name, value) for name, value in held.items() if name not in unused]
+    if hasattr(item, "low") and hasattr(item, "high") and hasattr(item, "np_random"):
+        return item.low, item.high
+    if isinstance(getattr(item, "policy", None), torch.nn.Module):
+        normalizer = getattr(item, "get_vec_normalize_env", lambda: None)()
+        return item.policy, getattr(normalizer, "obs_rms", None)
+    return None
+
+
+def content_digest(item: Any) -> str:
+    """Equal only for objects that act alike. One that cannot be looked into equals no other."""
+    digester = _Digester()
+    try:
+        digester.dump(item)
+    except Exception:
+        return f"unknown {uuid.uuid4().hex}"
+    return digester.digest.hexdigest()
