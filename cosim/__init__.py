@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from cosim.scenario.loading import load
     from cosim.scenario.model import Scenario
     from cosim.study.capacity import capacity
+    from cosim.study.periodic import best_periodic
     from cosim.study.runner import run
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "Results",
     "Scenario",
     "Scheduler",
+    "best_periodic",
     "capacity",
     "check",
     "expected_window",
@@ -70,6 +72,7 @@ _HOMES = {
     "cosim.results.archive": ("load_results",),
     "cosim.study.capacity": ("capacity",),
     "cosim.results.model": ("Results",),
+    "cosim.study.periodic": ("best_periodic",),
     "cosim.study.runner": ("run",),
 }
 

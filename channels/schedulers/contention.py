@@ -1,16 +1,24 @@
 """The contention window that the CSMA schedulers share."""
 
-from typing import Annotated, NamedTuple
+from contextlib import suppress
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 
-from cosim.compute.arrays import Array, zeros
+from channels.schedulers.ranking import at_present_chance
+from channels.schedulers.uoi import update_index
+from channels.schedulers.whittle import lagrangian_index
+from channels.solvers.source import sources_of
+from channels.solvers.theory import shares
+from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.matching import UNASSIGNED
+from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, Stage, chain
+from cosim.errors import InputError
 from cosim.inputs.parameters import NonNegative, whole
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import COLLIDES, SENDS, Assignment, Scheduler, SchedulerView
+from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Assignment, Scheduler, SchedulerView
 
 
 class WindowScheduler(Scheduler):
@@ -32,6 +40,42 @@ class WindowScheduler(Scheduler):
             return []
         usable = f"only {self.window} of the {fleet.subchannels} sub-channels can be claimed"
         return [f"each mini-slot claims one sub-channel, so {usable}; widen the window"]
+
+
+class RankingScheduler(WindowScheduler):
+    """One in which the terminals' indices decide who wins."""
+
+    waits_for_errors = True
+
+    index: Literal["auto", "uoi", "whittle"] = "auto"
+    """uoi is the paper's index; auto takes that of uoi-whittle where it can be solved."""
+
+    def check(self, fleet: Fleet) -> None:
+        if self.index == "whittle":
+            with self.explaining():
+                sources_of(fleet)
+
+    def bind_index(self, view: SchedulerView) -> Stage:
+        if self.index == "whittle":
+            with self.explaining():
+                return lagrangian_index(view)
+        if self.index == "auto" and view.terminals > view.subchannels:
+            with suppress(InputError):
+                return lagrangian_index(view)
+        return at_present_chance(view, update_index(view, shares(view.fleet)))
+
+
+@kernel
+def _note_silence(decision: Array, delivered: Array, failed: Array) -> None:
+    for i in range(failed.size):
+        failed[i] = (decision[i] != SILENT) & ~delivered[i]
+
+
+def bind_failures(view: SchedulerView, decision: Array, failed: Array) -> Call:
+    """Mark who takes its last packet to be lost."""
+    if view.fleet.signalling.assumes_delivery:
+        return bind_copy(view.lost, failed)
+    return bind(_note_silence, flat(decision), flat(view.delivered), flat(failed))
 
 
 class Heard(NamedTuple):

@@ -1,39 +1,45 @@
 """CSMA in which a more urgent terminal backs off for less time."""
 
 import math
-from contextlib import suppress
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
 
-from channels.schedulers.contention import ContentionWindow, Heard, WindowScheduler
-from channels.schedulers.ranking import at_present_chance
-from channels.schedulers.uoi import update_index
-from channels.schedulers.whittle import lagrangian_index
-from channels.solvers.source import sources_of
+from channels.schedulers.contention import ContentionWindow, Heard, RankingScheduler, bind_failures
+from channels.schedulers.pursuit import LOG_RANGE, least_span, new_pursuits, pursue
 from channels.solvers.theory import shares
-from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.products import bind_copy
-from cosim.compute.stages import Call, Stage, chain
-from cosim.errors import InputError
+from cosim.compute.stages import Call, chain
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import SILENT, SchedulerView
+from cosim.protocols.scheduler import SchedulerView
 
 _LOAD = 2.1  # contenders per sub-channel, on average, if the whole window were played
 _TILT = 0.9  # the first mini-slots are kept emptier: the most urgent must not collide
 _GAP_GAIN, _TOP_GAIN = 0.05, 0.02
 _HASTE, _HASTE_SLOTS = 6.0, 400  # the gains start this much higher, and fade over so many slots
-_RETRY_SPREAD = 3
+_RETRY_SPREAD, _BLUR, _MOST_BLUR = 3, 3.0, 0.5
 _GAP_RANGE = (1e-7, 2.0)
-_LOG_RANGE = 600.0
+
+
+class _Ladder(NamedTuple):
+    """The levels that all terminals of a replication keep, and what they are made from."""
+
+    levels: Array
+    top: Array
+    """The logarithm of the first."""
+    gaps: Array
+    pursuits: Array
+    blur: Array
+    """Over how many mini-slots all backoffs are spread, while the levels pursue a backlog."""
+    haste: Array
 
 
 @kernel
 def _back_off(
-    index: Array, active: Array, failed: Array, uniform: Array, levels: Array, backoff: Array
+    index: Array, active: Array, failed: Array, uniform: Array, ladder: _Ladder, backoff: Array
 ) -> None:
-    window = levels.shape[1]
+    levels, window = ladder.levels, ladder.levels.shape[1]
     for n in range(len(index)):
         for r in range(len(levels)):
             if not (active[n, r] and index[n, r] > levels[r, window - 1]):
@@ -45,20 +51,14 @@ def _back_off(
                 first += half * (index[n, r] <= levels[r, first + half - 1])
                 width -= half
             # Without this, two terminals on one level would collide again and again.
-            extra = int(uniform[n, r] * _RETRY_SPREAD) if failed[n, r] else 0
+            extra = int(uniform[n, r] * (ladder.blur[r] + _RETRY_SPREAD * failed[n, r]))
             backoff[n, r] = min(first + extra, window)
 
 
 @kernel
-def _tune(
-    heard: Heard,
-    targets: Array,
-    haste: Array,
-    top: Array,
-    gaps: Array,
-    levels: Array,
-) -> None:
+def _tune(heard: Heard, targets: Array, ladder: _Ladder) -> None:
     """Move each level so that its mini-slot is heard busy as often as its target says."""
+    haste, top, gaps = ladder.haste, ladder.top, ladder.gaps
     haste[0] += (1 - haste[0]) / _HASTE_SLOTS
     claims, length = heard.claims, heard.length
     for r in range(top.size):
@@ -71,69 +71,54 @@ def _tune(
                 gaps[r, m] = min(max(gap, _GAP_RANGE[0]), _GAP_RANGE[1])
             span += gaps[r, m]
         shift = haste[0] * _TOP_GAIN * span * ((claims[r, 0] > 0) - targets[0])
-        top[r] = min(max(top[r] + shift, -_LOG_RANGE), _LOG_RANGE)
-        level = math.exp(top[r])
+        shift += pursue(_earliness(claims[r], targets), ladder.pursuits[r])
+        top[r] = min(max(top[r] + shift, -LOG_RANGE), LOG_RANGE)
+        level, least_gap = math.exp(top[r]), least_span(ladder.pursuits[r]) / targets.size
+        ladder.blur[r] = targets.size * min(_BLUR * least_gap * targets.size / span, _MOST_BLUR)
         for m in range(targets.size):
-            level /= 1 + gaps[r, m]
-            levels[r, m] = level
+            level /= 1 + max(gaps[r, m], least_gap)
+            ladder.levels[r, m] = level
 
 
 @kernel
-def _note_silence(decision: Array, delivered: Array, failed: Array) -> None:
-    for i in range(failed.size):
-        failed[i] = (decision[i] != SILENT) & ~delivered[i]
+def _earliness(claims: Array, targets: Array) -> float:
+    """By how much the first busy mini-slot came before it was due."""
+    due = 0.0
+    for m in range(targets.size):
+        due += targets[m]
+        if claims[m]:
+            return 1 - due
+    return -due
 
 
-def _bind_failures(view: SchedulerView, decision: Array, failed: Array) -> Call:
-    """Mark who takes its last packet to be lost."""
-    if view.fleet.signalling.assumes_delivery:
-        return bind_copy(view.lost, failed)
-    return bind(_note_silence, flat(decision), flat(view.delivered), flat(failed))
-
-
-class PriorityCsma(WindowScheduler):
+class PriorityCsma(RankingScheduler):
     """The backoff is the first of W falling levels that the index exceeds; the levels self-tune."""
-
-    waits_for_errors = True
-
-    index: Literal["auto", "uoi", "whittle"] = "auto"
-    """uoi is the paper's index; auto takes that of uoi-whittle where it can be solved."""
-
-    def check(self, fleet: Fleet) -> None:
-        if self.index == "whittle":
-            with self.explaining():
-                sources_of(fleet)
 
     def settling_slots(self, fleet: Fleet) -> float:
         return 6 * _HASTE_SLOTS
 
-    def _index(self, view: SchedulerView) -> Stage:
-        if self.index == "whittle":
-            with self.explaining():
-                return lagrangian_index(view)
-        if self.index == "auto" and view.terminals > view.subchannels:
-            with suppress(InputError):
-                return lagrangian_index(view)
-        return update_index(view, shares(view.fleet))
-
     def start(self, view: SchedulerView) -> Call:
-        index, window = (
-            at_present_chance(view, self._index(view)),
-            ContentionWindow(view, self.window),
-        )
+        index, window = self.bind_index(view), ContentionWindow(view, self.window)
         uniform, failed = view.zeros(), view.zeros(bool)
         tilt = 1 + _TILT * np.linspace(-1, 1, self.window)
         targets = 1 - np.exp(-np.minimum(tilt * _LOAD * view.subchannels / self.window, 1))
         top, gaps, levels = zeros(view.replications), *np.zeros((2, view.replications, self.window))
-        haste = np.array([_HASTE])
+        ladder = _Ladder(
+            levels,
+            top,
+            gaps,
+            new_pursuits(view.replications),
+            zeros(view.replications),
+            np.array([_HASTE]),
+        )
         typical = np.mean(view.mean_weight * view.error_variance / shares(view.fleet))
         top[:], gaps[:] = math.log(typical or 1), 2 / self.window
         view.watch("top_level", levels[:, 0])
         view.watch("lowest_level", levels[:, -1])
-        inputs = (index.output.T, view.active.T, failed.T, uniform.T, levels)
+        inputs = (index.output.T, view.active.T, failed.T, uniform.T, ladder)
         contend = chain(
-            _bind_failures(view, window.decision, failed),
-            bind(_tune, window.heard, targets, haste, top, gaps, levels),
+            bind_failures(view, window.decision, failed),
+            bind(_tune, window.heard, targets, ladder),
             index.run,
             view.stream.uniform(uniform),
             bind(_back_off, *inputs, window.backoff.T),

@@ -6,7 +6,7 @@ budget gives a lower bound on every scheduler, an index, and for one terminal th
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -42,6 +42,8 @@ class Population:
 class Relaxation:
     """`eager` and `sparing` are optimal at `price`, with rates above and below the budget."""
 
+    populations: tuple[Population, ...]
+    points: int
     problems: list[PricedProblem]
     eager: list[Policy]
     sparing: list[Policy]
@@ -107,9 +109,8 @@ def _refined(populations: tuple[Population, ...], budget: float) -> Relaxation:
         raise Unsolved("did not converge") from None
 
 
-def _grid(population: Population, points: int) -> Grid:
-    """Sized by the error between deliveries. A finer grid also reaches further, to test both."""
-    source, gap = population.source, population.slots_between_deliveries
+def grid_for(source: Source, gap: float, points: int) -> Grid:
+    """Sized by the error over the `gap` between deliveries. A finer grid also reaches further."""
     diffusion = source.noise_std * math.sqrt(min(gap, 1 / max(1 - source.a**2, 1e-12)) + 1)
     growth = math.exp(min(gap * math.log(source.a), math.log(_MAX_GROWTH))) if source.a > 1 else 1
     return Grid(source, diffusion / 2, math.sqrt(points) * diffusion * growth, points)
@@ -120,28 +121,28 @@ def _solve(
 ) -> Relaxation:
     problems = []
     for population in populations:
-        grid = _grid(population, points)
+        grid = grid_for(population.source, population.slots_between_deliveries, points)
         problems += [PricedProblem(grid, success) for success in population.success]
     counts = np.concatenate([population.terminals for population in populations])
+
+    found = partial(Relaxation, populations, points, problems)
 
     def totals(policies: list[Policy]) -> Array:
         return counts @ np.array([(policy.cost, policy.rate) for policy in policies])
 
     eager = latest = [problem.always_transmit() for problem in problems]
     if budget >= counts.sum() * (1 - 1e-12):
-        return Relaxation(problems, eager, eager, 0.0, totals(eager)[0] / counts.sum())
+        return found(eager, eager, 0.0, totals(eager)[0] / counts.sum())
     sparing, price = None, guess or totals(eager)[0] / budget
     for _ in range(100):
         latest = [problem.solve(price, old) for problem, old in zip(problems, latest, strict=True)]
         cost, rate = totals(latest)
         if sparing is not None and cost + price * rate >= totals(eager) @ (1, price) * (1 - 1e-7):
-            return Relaxation(
-                problems, eager, sparing, price, (cost + price * (rate - budget)) / counts.sum()
-            )
+            return found(eager, sparing, price, (cost + price * (rate - budget)) / counts.sum())
         eager, sparing = (latest, sparing) if rate > budget else (eager, latest)
         if sparing is not None and totals(sparing)[0] <= totals(eager)[0] * (1 + 1e-9):
             # Further transmissions are of no use, so they have no price.
-            return Relaxation(problems, eager, sparing, 0.0, totals(eager)[0] / counts.sum())
+            return found(eager, sparing, 0.0, totals(eager)[0] / counts.sum())
         if sparing is None:
             price *= 4
         else:

@@ -143,6 +143,10 @@ def build_parser() -> Parser:
     add("--entry", type=int, metavar="I", help="the plant entry whose count is varied (default: 0)")
     add("--max-count", type=int, metavar="N", help="where the search stops (default: 512)")
 
+    purpose = "find the best periodic schedule of linear plants"
+    add = command("periodic", purpose, "scenario", "--set", "--json", "--metric")
+    add("--max-period", type=int, metavar="N", help="the longest period tried (default: 10)")
+
     add = command("report", "write one HTML page about a stored run", "--baseline")
     add("folder", type=Path, metavar="DIR", help="the --out folder of `cosim run`")
     add("--out", type=Path, metavar="FILE", help="default: DIR/report.html")

@@ -117,6 +117,19 @@ def capacity_command(arguments: Namespace) -> str:
     return format_table(rows)
 
 
+def periodic_command(arguments: Namespace) -> str:
+    options = _given(arguments, "max_period", "metric")
+    best = cosim.best_periodic(arguments.scenario, _assignments(arguments.set), **options)
+    if arguments.json:
+        return json.dumps(asdict(best))
+    turns = [turn[0] if len(turn) == 1 else turn for turn in best.sequence]
+    return (
+        f"The best schedule has period {len(turns)}. Its exact {best.metric} is {best.mean:.7g} "
+        f"for each terminal, and {best.total:.7g} in total.\n"
+        f'{{ kind = "periodic", sequence = {turns} }}'
+    )
+
+
 def report_command(arguments: Namespace) -> str:
     from cosim.output.report import write_report
 

@@ -24,6 +24,7 @@ _NAMES = {
     "ideal": "Ideal link",
     "uoi-whittle": "Lagrangian index (ours)",
     "priority-csma": "Priority CSMA (ours)",
+    "tournament": "Tournament (ours)",
     "learned": "Trained pair (ours)",
 }
 _STYLES = {name: style for style, name in enumerate(n for n in _NAMES if n != "ideal")}

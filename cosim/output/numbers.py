@@ -1,6 +1,7 @@
 """Estimates as text, with no more digits than their intervals support."""
 
 import math
+from collections.abc import Iterator
 
 from cosim.results.model import Result
 from cosim.results.statistics import Estimate
@@ -45,17 +46,20 @@ def format_exact(result: Result, names: list[str]) -> dict[str, str]:
     return {name: f"{result.exact[name]:.6g}" if name in result.exact else "" for name in names}
 
 
-def format_bounds(result: Result) -> dict[str, str]:
-    bounds, cells = result.bounds, {}
-    if bounds.lower and (uoi := result.metrics.get("uoi")):
-        cells["lower bound"] = (
-            f"{bounds.lower:.4g} (grid {(bounds.grid_error or 0) / bounds.lower:.2%})"
-        )
-        spread = uoi.half_width / bounds.lower
-        cells["gap"] = f"{result.gap:+.1%}" + (f" ± {spread:.1%}" if uoi.ci95 else "")
-    if bounds.upper is not None:
-        cells["upper bound"] = f"{bounds.upper:.4g} ({bounds.theorem})"
-    return cells
+def format_bounds(result: Result) -> Iterator[dict[str, str]]:
+    """A row for each limit that applies."""
+    for metric, bounds in [("uoi", result.bounds), *result.limits.items()]:
+        cells = {}
+        if bounds.lower and (found := result.metrics.get(metric)):
+            error = f" ± {bounds.grid_error / bounds.lower:.2%}" if bounds.grid_error else ""
+            spread = f" ± {found.half_width / bounds.lower:.1%}" if found.ci95 else ""
+            cells["lower bound"] = f"{bounds.lower:.5g}{error}"
+            cells["gap"] = f"{found.mean / bounds.lower - 1:+.1%}{spread}"
+            cells["from"] = bounds.source or "one price"
+        if bounds.upper is not None:
+            cells["upper bound"] = f"{bounds.upper:.4g} ({bounds.theorem})"
+        if cells:
+            yield {"metric": metric, **cells}
 
 
 def marked(name: str, warnings: list[str]) -> str:

@@ -109,14 +109,7 @@ def _section(
         )
         if set(others) & set(result.exact):
             details.append({"Scheduler": "\N{EM SPACE}exact"} | format_exact(result, others))
-    bounds = [
-        {
-            "Scheduler": r.scheduler,
-            **{f"uoi {name}": text for name, text in format_bounds(r).items()},
-        }
-        for r in ranked
-        if format_bounds(r)
-    ]
+    bounds = [{"Scheduler": r.scheduler, **row} for r in ranked for row in format_bounds(r)]
     replications = max(result.replications for result in group)
     sizes = f"{replications:,} replications, after {group[0].warmup:,} warm-up slots"
     return {

@@ -39,8 +39,8 @@ def format_results(results: Results) -> str:
             label = dict.fromkeys(result.point, "") | {"scheduler": "  exact"}
             rows.append(label | format_exact(result, names))
     sections = [format_table(rows, keys)]
-    if bounded := [_labels(r) | format_bounds(r) for r in results if format_bounds(r)]:
-        sections.append("Bounds on uoi\n" + format_table(bounded, keys))
+    if bounded := [_labels(r) | row for r in results for row in format_bounds(r)]:
+        sections.append("Bounds, with their grid errors\n" + format_table(bounded, keys + 1))
     paired = [
         _labels(result)
         | {name: format_estimate(found, signed=True) for name, found in differences.items()}

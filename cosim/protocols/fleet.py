@@ -87,9 +87,11 @@ class Fleet:
         """Likewise, for all that rests on an error which only the noise drives."""
         if self.measure != "before":
             return 'measure = "before"'
-        if self.downlink is not None and not signalling_of(self.downlink).reveals_arrivals:
-            return "a downlink whose ack is neither lost nor late"
-        return self.unlike_the_papers_uplink()
+        return self.unlike_the_papers_downlink() or self.unlike_the_papers_uplink()
+
+    def unlike_the_papers_downlink(self) -> str | None:
+        is_known = self.downlink is None or signalling_of(self.downlink).reveals_arrivals
+        return None if is_known else "a downlink whose ack is neither lost nor late"
 
     @cached_property
     def success(self) -> Array:

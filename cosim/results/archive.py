@@ -68,6 +68,7 @@ def _result(entry: dict[str, Any]) -> Result:
     }
     bounds = Bounds(**{key: entry.get("bounds", {}).get(key) for key in asdict(Bounds())})
     parts: dict[str, Any] = {key: entry.get(key, {}) for key in ("exact", "verdicts")}  # since 2
+    parts["limits"] = {name: Bounds(**limit) for name, limit in entry.get("limits", {}).items()}
     for key in _ARRAYS:
         parts[key] = {name: np.array(values, dtype=float) for name, values in entry[key].items()}
     basics = (entry["scheduler"], entry["point"], estimates, entry["warnings"], entry["warmup"])

@@ -20,13 +20,18 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Bounds:
-    """Limits on `uoi`; None where their assumptions do not hold."""
+    """Limits on a metric; None where their assumptions do not hold."""
 
     lower: float | None = None
     grid_error: float | None = None
-    """How much `lower` changes on a grid with half the nodes."""
+    """How much `lower` changes on a coarser grid."""
     upper: float | None = None
     theorem: str | None = None
+    source: str | None = None
+    """What `lower` rests on."""
+
+    def known(self) -> Row:
+        return {key: value for key, value in asdict(self).items() if value is not None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,7 @@ class Result:
     warnings: list[str]
     warmup: int
     bounds: Bounds = Bounds()
+    """On `uoi`, for every scheduler."""
     ideal: bool = field(default=False, repr=False)
     samples: dict[str, Array] = field(default_factory=dict, repr=False)
     per_terminal: dict[str, Array] = field(default_factory=dict, repr=False)
@@ -47,6 +53,8 @@ class Result:
     """The long-run means that are known without simulation."""
     verdicts: dict[str, str] = field(default_factory=dict)
     """Why a metric is None."""
+    limits: dict[str, Bounds] = field(default_factory=dict)
+    """By metric, the other lower bounds: above all those for schedulers that see only ages."""
 
     @property
     def replications(self) -> int:
@@ -158,9 +166,10 @@ class Results:
             found = {name: value and asdict(value) for name, value in result.metrics.items()}
             entry = {"scheduler": result.scheduler, "point": result.point, "metrics": found}
             entry["warnings"] = result.warnings
-            bounds = {**asdict(result.bounds), "gap": result.gap}
-            if bounds := {key: value for key, value in bounds.items() if value is not None}:
-                entry["bounds"] = bounds
+            if bounds := result.bounds.known():
+                entry["bounds"] = bounds | ({} if result.gap is None else {"gap": result.gap})
+            if result.limits:
+                entry["limits"] = {name: limit.known() for name, limit in result.limits.items()}
             entry |= {key: part for key in ("exact", "verdicts") if (part := getattr(result, key))}
             if result in paired:
                 differences = {name: asdict(value) for name, value in paired[result].items()}

@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from channels.solvers.relaxation import relax
 from cosim.engine.tally import Tally
-from cosim.errors import InputError
 from cosim.protocols.scheduler import Scheduler
 from cosim.results.model import Bounds, Result
 from cosim.results.statistics import Estimate
 from cosim.scenario.points import Point
+from cosim.study.bounds import bounds_of_its_class, bounds_on_uoi
 from cosim.verdicts.diagnosis import diagnose
 from cosim.verdicts.intervals import interval_of
 
@@ -31,8 +30,9 @@ def analyse(point: Point, scheduler: Scheduler, tally: Tally) -> tuple[Result, f
         per_terminal = {name: np.divide(*tally.terminals[name]) for name in sound}
     uoi, bounds = estimates.get("uoi"), Bounds()
     if uoi is not None and not scheduler.ideal:
-        bounds = _bounds(point, scheduler)
+        bounds = bounds_on_uoi(point, scheduler)
         found.warnings += _below_bound(uoi, bounds)
+    others = {} if scheduler.ideal or not sound else bounds_of_its_class(point, scheduler)
     result = Result(
         scheduler.label,
         point.values,
@@ -46,6 +46,7 @@ def analyse(point: Point, scheduler: Scheduler, tally: Tally) -> tuple[Result, f
         recorded=tally.trace,
         exact=found.exact,
         verdicts=found.verdicts,
+        limits={name: limit for name, limit in others.items() if name in sound},
     )
     return result, found.shortfall
 
@@ -56,14 +57,3 @@ def _below_bound(uoi: Estimate, bounds: Bounds) -> list[str]:
         return []
     problem = f"uoi is {uoi.mean:.4g}, clearly below the lower bound of {bounds.lower:.4g}"
     return [f"{problem}; the run has not settled, or has missed the rare large errors"]
-
-
-def _bounds(point: Point, scheduler: Scheduler) -> Bounds:
-    theorem, upper = scheduler.upper_bound(point.fleet) or (None, None)
-    try:
-        relaxation = relax(point.fleet, scheduler.mean_budget(point.fleet))
-    except InputError:
-        relaxation = None
-    if relaxation is None or not relaxation.converged:
-        return Bounds(upper=upper, theorem=theorem)
-    return Bounds(relaxation.uoi, relaxation.grid_error, upper, theorem)

@@ -1,0 +1,111 @@
+"""The exact optimum of a small fleet, played from its table of costs to go."""
+
+import threading
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from channels.solvers.objective import Goal, first_metric
+from channels.solvers.optimum import Optimum, layouts, optimum_of
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call, Stage
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import Scheduler, SchedulerView
+
+_solving = threading.Lock()
+
+
+class _Table(NamedTuple):
+    values: Array
+    """(states, choices)"""
+    served: Array
+    """(choices, terminals)"""
+    nodes: Array
+    """(terminals, nodes), padded."""
+    sizes: Array
+    node_strides: Array
+    level_strides: Array
+    between_nodes: int
+    """How many terminals can lie between two nodes: all, or none."""
+
+
+@kernel
+def _choose(table: _Table, seen: Array, level: Array, along: Array, out: Array) -> None:
+    for r in range(out.shape[1]):
+        state = 0
+        for n in range(len(out)):
+            nodes, cell = table.nodes[n], 0
+            while cell < table.sizes[n] - 1 - (table.between_nodes > 0):
+                if not nodes[cell + 1] <= seen[n, r]:
+                    break
+                cell += 1
+            if table.between_nodes:
+                along[n] = (seen[n, r] - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
+            state += cell * table.node_strides[n] + level[n, r] * table.level_strides[n]
+        best, least = 0, np.inf
+        for choice in range(len(table.served)):
+            value = 0.0
+            for corner in range(1 << table.between_nodes):
+                share, at = 1.0, state
+                for n in range(table.between_nodes):
+                    share *= along[n] if corner >> n & 1 else 1 - along[n]
+                    at += table.node_strides[n] * (corner >> n & 1)
+                value += share * table.values[at, choice]
+            if value < least:
+                best, least = choice, value
+        for n in range(len(out)):
+            out[n, r] = table.served[best, n]
+
+
+def _table_of(optimum: Optimum, interpolates: bool) -> _Table:
+    nodes, solution = optimum.layout.nodes, optimum.solution
+    count, shape = len(nodes), np.array(solution.values.shape[1:])
+    strides = np.append(np.cumprod(shape[:0:-1])[::-1], 1) * (shape > 1)
+    return _Table(
+        np.ascontiguousarray(solution.values.reshape(len(solution.choices), -1).T),
+        np.array([[n in choice for n in range(count)] for choice in solution.choices]),
+        np.array([np.resize(own, shape.max()) for own in nodes]),
+        shape[count:],
+        strides[count:],
+        strides[:count],
+        count * interpolates,
+    )
+
+
+class FleetOptimal(Scheduler):
+    """The best scheduler of a small fleet of linear plants, by dynamic programming."""
+
+    fills_subchannels = True
+
+    sees: Literal["ages", "errors"] = "ages"
+    """ages; or errors and next weights, for up to three scalar terminals."""
+    metric: Goal | None = None
+    """What to minimize; the table's first metric if left out."""
+
+    @property
+    def reads_errors(self) -> bool:  # type: ignore[override]
+        return self.sees == "errors"
+
+    def goal(self, fleet: Fleet) -> Goal:
+        return self.metric or first_metric(fleet)
+
+    def optimum(self, fleet: Fleet) -> Optimum:
+        with _solving, self.explaining():
+            return optimum_of(fleet, self.goal(fleet), self.sees)
+
+    def check(self, fleet: Fleet) -> None:
+        with self.explaining():
+            layouts(fleet, self.goal(fleet), self.sees)
+
+    def warnings(self, fleet: Fleet) -> list[str]:
+        if (found := self.optimum(fleet)).converged:
+            return []
+        error = f"its truncation error is {found.truncation_error / found.mean:.1%}"
+        return [f"{error} at the largest size allowed; the policy is only near the best"]
+
+    def start(self, view: SchedulerView) -> Call:
+        table, picked = _table_of(self.optimum(view.fleet), self.reads_errors), view.zeros(bool)
+        seen = view.squared_error if self.reads_errors else view.age
+        inputs = (table, seen.T, view.level.T, zeros(view.terminals))
+        return Stage(bind(_choose, *inputs, picked.T), picked)

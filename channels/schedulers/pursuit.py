@@ -1,0 +1,39 @@
+"""Keeping a shared scale on the top of the indices, which unstable errors move fast.
+
+A slow tuning falls behind them, all terminals tie above the scale, and no error is mended again.
+"""
+
+import math
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.compute.kernels import kernel
+
+LOG_RANGE = 600.0
+_ADAPTATION, _TOLERATED = 0.2, 0.1
+_LEAST_STEP, _LARGEST_STEP = 1e-3, 2.0
+_STEPS_IN_A_SPAN = 6.0
+
+
+def new_pursuits(*shape: int) -> Array:
+    """The last axis holds a step, and the last surprise."""
+    return np.zeros((*shape, 2))
+
+
+@kernel
+def pursue(surprise: float, pursuit: Array) -> float:
+    """The shift, on a log scale. `surprise` has mean 0 and variance 1 if the scale is in place.
+
+    The step grows while surprises repeat their sign, and shrinks while they do not.
+    """
+    clipped = min(max(surprise, -1.0), 1.0)
+    step = pursuit[0] * math.exp(_ADAPTATION * (clipped * pursuit[1] - _TOLERATED))
+    pursuit[0], pursuit[1] = min(max(step, _LEAST_STEP), _LARGEST_STEP), clipped
+    return pursuit[0] * surprise
+
+
+@kernel
+def least_span(pursuit: Array) -> float:
+    """A scale that is narrow for its step would jump over the indices, to and fro."""
+    return _STEPS_IN_A_SPAN * pursuit[0]

@@ -1,0 +1,84 @@
+"""The joint problem of a few terminals, by relative value iteration on the product of their nodes.
+
+Arrays have one axis for each terminal's weight level, and then one for each terminal's node.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.errors import Unsolved
+
+_TOLERANCE = 2e-5
+_MOST_ITERATIONS = 4000
+_STEP = 0.7  # less than 1, or the values would cycle with a periodic schedule
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One terminal. A node is an age or an error, and a delivery leaves it at node 0."""
+
+    success: float
+    cost: Array
+    """(levels, nodes), for the node that the deliveries leave."""
+    drift: Array
+    """Row i takes a function of the next slot's node to its mean from node i."""
+    level_moves: Array
+    trusted: int
+    """Convergence is judged on so many nodes; the rest only extend the function."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    mean: float
+    choices: list[tuple[int, ...]]
+    """The sets of terminals that can be served."""
+    values: Array
+    """(choices, levels..., nodes...): the cost to go of each."""
+
+
+def _along(matrix: Array, values: Array, axis: int) -> Array:
+    if len(matrix) == 1:
+        return values
+    if axis == values.ndim - 1:
+        return (values.reshape(-1, len(matrix)) @ matrix.T).reshape(values.shape)
+    stacked = values.reshape(-1, len(matrix), int(np.prod(values.shape[axis + 1 :])))
+    return (matrix @ stacked).reshape(values.shape)
+
+
+def _served(values: Array, members: Sequence[Member], choice: tuple[int, ...]) -> Array:
+    for n in choice:
+        p, fresh = members[n].success, values.take([0], axis=len(members) + n)
+        values = (1 - p) * values
+        values += p * fresh
+    return values
+
+
+def solve_jointly(members: Sequence[Member], subchannels: int) -> Solution:
+    count = len(members)
+    choices = list(itertools.combinations(range(count), subchannels))
+    cost = np.zeros([m.cost.shape[axis] for axis in (0, 1) for m in members])
+    for n, member in enumerate(members):
+        cost += np.expand_dims(member.cost, [a for a in range(2 * count) if a % count != n])
+    values = cost.copy()
+    trusted = (slice(None),) * count + tuple(slice(member.trusted) for member in members)
+    for _ in range(_MOST_ITERATIONS):
+        ahead = values
+        for n, member in enumerate(members):
+            ahead = _along(member.drift, _along(member.level_moves, ahead, n), count + n)
+        ahead = ahead + cost
+        change = _served(ahead, members, choices[0])
+        for choice in choices[1:]:
+            np.minimum(change, _served(ahead, members, choice), out=change)
+        change -= values
+        low, high = change[trusted].min(), change[trusted].max()
+        if high - low <= _TOLERANCE * high:
+            by_choice = np.array([_served(ahead, members, choice) for choice in choices])
+            return Solution(float(change.flat[0]) / count, choices, by_choice)
+        if not np.isfinite(high - low):
+            break
+        values += _STEP * (change - change.flat[0])
+    raise Unsolved("did not converge")

@@ -1,0 +1,82 @@
+"""The best limits known for a scheduler's metrics."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
+
+from channels.schedulers.fleet_optimal import FleetOptimal
+from channels.solvers.ages import exact_age_costs, relax_ages
+from channels.solvers.objective import Goal, first_metric
+from channels.solvers.optimum import Optimum, optimum_of
+from channels.solvers.relaxation import relax
+from channels.solvers.urgency_prices import tightened
+from cosim.errors import InputError
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import Scheduler
+from cosim.results.model import Bounds
+from cosim.scenario.points import Point
+
+_QUICK_SIZE = 120_000
+"""Up to this size an optimum is solved though no scheduler asks for it."""
+
+
+def _optimum(point: Point, metric: Goal, sees: str) -> Optimum:
+    for other in point.scenario.schedulers:
+        if isinstance(other, FleetOptimal) and (other.goal(point.fleet), other.sees) == (
+            metric,
+            sees,
+        ):
+            return other.optimum(point.fleet)
+    return optimum_of(point.fleet, metric, sees, _QUICK_SIZE)
+
+
+def _exact(point: Point, scheduler: Scheduler, metric: Goal, sees: str) -> Bounds | None:
+    fleet = point.fleet
+    if scheduler.mean_budget(fleet) == fleet.subchannels < fleet.terminals:
+        with suppress(InputError):
+            if (found := _optimum(point, metric, sees)).converged:
+                return Bounds(found.mean, found.truncation_error, source="exact optimum")
+    return None
+
+
+def _relaxed(fleet: Fleet, budget: float) -> Bounds:
+    with suppress(InputError):
+        if (plain := relax(fleet, budget)).converged:
+            better = tightened(plain, fleet.subchannels) if budget == fleet.subchannels else None
+            source = "prices by urgency" if better else "one price"
+            return Bounds((better or plain).uoi, plain.grid_error, source=source)
+    return Bounds()
+
+
+def bounds_on_uoi(point: Point, scheduler: Scheduler) -> Bounds:
+    """The lower one holds for every scheduler with this one's budget."""
+    theorem, upper = scheduler.upper_bound(point.fleet) or (None, None)
+    lower = _exact(point, scheduler, "uoi", "errors")
+    lower = lower or _relaxed(point.fleet, scheduler.mean_budget(point.fleet))
+    return replace(lower, upper=upper, theorem=theorem)
+
+
+@lru_cache(maxsize=8)
+def _relaxed_by_age(fleet: Fleet, metric: Goal, budget: float) -> Bounds | None:
+    with suppress(InputError):
+        lower = relax_ages(exact_age_costs(fleet, metric, budget), budget)[0]
+        return Bounds(lower, source="one price")
+    return None
+
+
+def bounds_of_its_class(point: Point, scheduler: Scheduler) -> dict[str, Bounds]:
+    """By metric: limits for schedulers that see only ages, and an optimum of another metric."""
+    fleet, found = point.fleet, dict[str, Bounds]()
+    own = [scheduler.goal(fleet)] if isinstance(scheduler, FleetOptimal) else []
+    goals: list[Goal] = [first_metric(fleet), "uoi", *own]
+    for metric in dict.fromkeys(goals):
+        if not scheduler.reads_errors:
+            budget = scheduler.mean_budget(fleet)
+            best = _exact(point, scheduler, metric, "ages") or _relaxed_by_age(
+                fleet, metric, budget
+            )
+            if best:
+                found[metric] = replace(best, source=f"ages only: {best.source}")
+        elif metric != "uoi" and (best := _exact(point, scheduler, metric, "errors")):
+            found[metric] = best
+    return found
