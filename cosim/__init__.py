@@ -15,14 +15,13 @@ if TYPE_CHECKING:
         water_filling,
     )
     from cosim.checker import check
-    from cosim.errors import InputError
+    from cosim.errors import InputError, ResultWarning
     from cosim.learning.api import identify, train
+    from cosim.output.presentation import Results, load_results
     from cosim.protocols.link import Link
     from cosim.protocols.loop import Context, Controller
     from cosim.protocols.plant import EpisodicPlant, Plant
     from cosim.protocols.scheduler import Scheduler
-    from cosim.results.archive import load_results
-    from cosim.results.model import Results
     from cosim.scenario.loading import load
     from cosim.scenario.model import Scenario
     from cosim.study.capacity import capacity
@@ -36,6 +35,7 @@ __all__ = [
     "InputError",
     "Link",
     "Plant",
+    "ResultWarning",
     "Results",
     "Scenario",
     "Scheduler",
@@ -62,16 +62,15 @@ _HOMES = {
     ),
     "cosim.checker": ("check",),
     "cosim.learning.api": ("identify", "train"),
-    "cosim.errors": ("InputError",),
+    "cosim.errors": ("InputError", "ResultWarning"),
     "cosim.protocols.link": ("Link",),
     "cosim.protocols.loop": ("Context", "Controller"),
     "cosim.protocols.plant": ("EpisodicPlant", "Plant"),
     "cosim.protocols.scheduler": ("Scheduler",),
     "cosim.scenario.loading": ("load",),
     "cosim.scenario.model": ("Scenario",),
-    "cosim.results.archive": ("load_results",),
     "cosim.study.capacity": ("capacity",),
-    "cosim.results.model": ("Results",),
+    "cosim.output.presentation": ("Results", "load_results"),
     "cosim.study.periodic": ("best_periodic",),
     "cosim.study.runner": ("run",),
 }
@@ -82,7 +81,10 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("uoi-cosim")
     for module, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(module), name)
+            try:
+                return getattr(import_module(module), name)
+            except ImportError as error:
+                raise import_module("cosim.errors").shadowing(error) or error from None
     raise AttributeError(f"cosim has no {name!r}; it offers {', '.join(__all__)}")
 
 

@@ -1,11 +1,23 @@
 """The one exception that users are meant to see, and helpers that word it."""
 
 import difflib
+import sys
 import sysconfig
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+OWN_PACKAGES = ("cosim", "plants", "channels", "controllers")
+_OWN_FOLDERS = tuple(str(Path(__file__).parents[1] / name) for name in OWN_PACKAGES)
+FROZEN_MEND = (
+    "a component is frozen, so declare each setting in the class, as in `gain: float = 1.0`, "
+    "and keep what changes inside start()"
+)
+
+
+class ResultWarning(UserWarning):
+    """A result has diverged, or is in doubt."""
 
 
 class InputError(ValueError):
@@ -42,18 +54,50 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> str:
     choices = sorted(valid)
     if not choices:
         return f"unknown {what} {name!r}; none is taken here"
-    nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.0)[0]
-    return f"unknown {what} {name!r}; the nearest is {nearest!r} (valid: {', '.join(choices)})"
+    close = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.55)
+    nearest = f"; the nearest is {close[0]!r}" if close else ""
+    return f"unknown {what} {name!r}{nearest} (valid: {', '.join(choices)})"
+
+
+def users_frames(error: BaseException) -> list[traceback.FrameSummary]:
+    others = ("<frozen", sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
+    return [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith(others)
+        and not any(Path(frame.filename).is_relative_to(own) for own in _OWN_FOLDERS)
+    ]
+
+
+def name_clash(name: str, path: object) -> InputError:
+    problem = f"{path} has the name of uoi-cosim's own package {name!r}, so one hides the other"
+    return InputError(f"{problem}; rename it, as to my_{name}, and change its imports")
+
+
+def shadowing(error: Exception) -> InputError | None:
+    """The cause of a failed import, if a user's module is named like one of our packages."""
+    name = (getattr(error, "name", None) or "").partition(".")[0]
+    if not isinstance(error, ImportError) or name not in OWN_PACKAGES[1:]:
+        return None
+    module = sys.modules.get(name)
+    path = next(iter(getattr(module, "__path__", ())), None) or getattr(module, "__file__", None)
+    if path is not None and path not in _OWN_FOLDERS:
+        return name_clash(name, path)
+    folders = (Path(frame.filename).parent for frame in users_frames(error))
+    found = (p for folder in folders for p in (folder / f"{name}.py", folder / name) if p.exists())
+    return next((name_clash(name, p) for p in found if str(p) not in _OWN_FOLDERS), None)
 
 
 def failure_of(who: str, error: Exception) -> InputError:
-    """Describe an exception in a user's code by the last line outside installed libraries."""
+    """Describe an exception in a user's code by the last line that is the user's."""
     if isinstance(error, InputError):
         return error
-    frames = traceback.extract_tb(error.__traceback__)
-    libraries = ("<frozen", sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
-    last = ([frame for frame in frames if not frame.filename.startswith(libraries)] or frames)[-1]
+    if clash := shadowing(error):
+        return clash
+    last = (users_frames(error) or traceback.extract_tb(error.__traceback__))[-1]
     place = f"{Path(last.filename).name}, line {last.lineno}"
+    if "frozen_instance" in str(error):
+        return InputError(f"{who} sets an attribute ({place}); {FROZEN_MEND}")
     return InputError(f"{who} raised {type(error).__name__}: {error} ({place})")
 
 

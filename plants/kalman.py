@@ -1,6 +1,9 @@
 """Sensors that see noisy outputs, for a Kalman filter at the terminal or at the receiver."""
 
+from typing import Self
+
 import numpy as np
+from pydantic import model_validator
 
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.products import bind_products, square_root
@@ -10,7 +13,7 @@ from cosim.control_theory.linearization import linearized
 from cosim.control_theory.riccati import NoSolution, solve_riccati
 from cosim.control_theory.stability import unreachable_modes
 from cosim.errors import InputError
-from cosim.inputs.parameters import Matrix, Semidefinite, check_shape
+from cosim.inputs.parameters import Matrix, Semidefinite, check_shape, widened
 from cosim.protocols.loop import Sensor
 from cosim.protocols.plant import EpisodicPlant, Plant
 
@@ -20,6 +23,11 @@ class _Outputs(Sensor):
     """C, outputs x states."""
     noise_cov: Semidefinite
     """The covariance of the Gaussian v, outputs x outputs."""
+
+    @model_validator(mode="after")
+    def _noise_fits_the_outputs(self) -> Self:
+        self._settle(noise_cov=widened(self.noise_cov, len(self.c)))
+        return self
 
     def check(self, plant: Plant) -> None:
         if plant.linear_system() is None:

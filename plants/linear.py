@@ -21,6 +21,7 @@ from cosim.inputs.parameters import (
     as_list,
     check_length,
     check_shape,
+    widened,
 )
 from cosim.protocols.plant import ControllerKey, LinearSystem, Plant
 from plants.noises import Gaussian
@@ -71,8 +72,11 @@ class Linear(Plant):
         square = (self.states, self.states)
         check_shape(self.a, square, "a", "square")
         if self.b is not None:
+            if np.shape(self.b) == (1, self.states):
+                self._settle(b=tuple(zip(*self.b, strict=True)))
             check_shape(self.b, (self.states, self.actions), "b", "one row for each state")
         if self.noise_cov is not None:
+            self._settle(noise_cov=widened(self.noise_cov, self.states))
             check_shape(self.noise_cov, square, "noise_cov", "states x states")
         if self.start_state is not None:
             check_length(self.start_state, "start_state", self.a, "the state")

@@ -1,36 +1,52 @@
 import os
 import shutil
+import subprocess
 import sys
+import sysconfig
+import venv
 import zipfile
+from pathlib import Path
 
-from helpers import ROOT, in_subprocess
+from helpers import ROOT, follow, in_subprocess
+
+PACKAGES = ("cosim", "plants", "channels", "controllers")
 
 
-def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
-    packages = ("cosim", "plants", "channels", "controllers")
-    for package in packages:
-        shutil.copytree(
-            ROOT / package,
-            tmp_path / "source" / package,
-            ignore=shutil.ignore_patterns("__pycache__"),
-        )
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, tmp_path / "source")
-    source = tmp_path / "source"
-    files = {
-        p.relative_to(source).as_posix() for name in packages for p in (source / name).rglob("*.*")
-    }
-    in_subprocess(
-        [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source]
-    )
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        assert files <= set(wheel.namelist())
-        wheel.extractall(tmp_path / "site")
+def built_wheel(folder):
+    source = folder / "source"
+    for name in (*PACKAGES, "examples"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    files = {p.relative_to(source).as_posix() for n in PACKAGES for p in (source / n).rglob("*.*")}
+    options = ("--wheel", "--no-isolation", "--outdir", folder)
+    in_subprocess([sys.executable, "-m", "build", *options, source])
+    with zipfile.ZipFile(wheel := next(folder.glob("*.whl"))) as archive:
+        assert files | {"cosim/examples/tour.ipynb"} <= set(archive.namelist())
+    return wheel
 
-    code = "import cosim.cli.main as m; print(m.__file__); m.main(['animate', '--slots', '2'])"
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    assert (
-        str(tmp_path / "site")
-        in in_subprocess([sys.executable, "-c", code], cwd=tmp_path, env=environment).stdout
-    )
-    assert (tmp_path / "carts.gif").is_file()
+
+def test_from_the_wheel_and_an_empty_folder_the_readme_and_the_tutorial_lead_to_a_pdf(tmp_path):
+    home, work = tmp_path / "environment", tmp_path / "work"
+    venv.create(home)
+    python = home / "bin" / "python"
+    pip = [sys.executable, "-m", "pip", "--python", python, "install", "--no-index", "--no-deps"]
+    in_subprocess([*pip, built_wheel(tmp_path)])
+    # The libraries are borrowed, to save the download. A path in a .pth brings no editable install.
+    site = next(home.glob("lib/*/site-packages"))
+    (site / "libraries.pth").write_text(sysconfig.get_path("purelib"))
+    work.mkdir()
+    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    code = [python, "-c", "import cosim; print(cosim.__file__)"]
+    assert Path(in_subprocess(code, cwd=work, env=environment).stdout).is_relative_to(site)
+
+    for page in ("README.md", "docs/tutorial.md"):
+        printed = follow(ROOT / page, work, python, environment)
+    assert (work / "survival.pdf").read_bytes().startswith(b"%PDF")
+    assert "wins at every size: True" in printed
+
+    (work / "channels").mkdir()
+    (work / "channels" / "__init__.py").touch()
+    hidden = [python, "-m", "cosim", "run", "carts.toml"]
+    done = subprocess.run(hidden, cwd=work, env=environment, capture_output=True, text=True)
+    assert f"{work / 'channels'} has the name of" in done.stderr

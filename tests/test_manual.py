@@ -10,31 +10,23 @@ import pytest
 
 import cosim
 from cosim.inputs.registry import FAMILIES, kinds
-from helpers import EXAMPLES, ROOT, in_subprocess
+from helpers import EXAMPLES, ROOT, blocks, follow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-RUNNABLE = [page for page in PAGES if {"console", "python"} & {kind for kind, _ in blocks(page)}]
+RUNNABLE = [
+    page
+    for page in PAGES[1:]
+    if {"console", "python"} & {kind for kind, _ in blocks(page)} and page.stem != "tutorial"
+]
+"""The README and the tutorial are followed from the wheel, in test_install.py."""
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 def test_commands_and_snippets_run(page, tmp_path):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}}
-    for kind, text in blocks(page):
-        if named := re.match(r"# (\S+\.(?:py|toml))\n", text):
-            (tmp_path / named[1]).write_text(text, encoding="utf-8")
-        elif kind == "python":
-            in_subprocess([sys.executable, "-c", text], **options)
-        elif kind == "console":
-            for line in re.findall(r"^\$ (.*)", text, re.MULTILINE):
-                assert in_subprocess(line, shell=True, **options).stdout
+    assert follow(page, tmp_path, Path(sys.executable), os.environ)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -53,7 +53,7 @@ _SHARED: dict[str, dict[str, Any]] = {
         "action": "append",
         "default": [],
         "metavar": "KEY=VALUE",
-        "help": "replace a dotted key with a TOML value, such as plants.0.count=30",
+        "help": "replace a dotted key with a value, such as plants.0.count=30",
     },
     "--workers": {"type": int, "metavar": "N", "help": "threads (default: all cores)"},
     "--json": {"action": "store_true", "help": "print JSON instead of a table"},
@@ -69,13 +69,19 @@ def build_parser() -> Parser:
         description="How well are many plants controlled over a scarce, lossy uplink?",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    debug: dict[str, Any] = {"action": "store_true", "help": "show an error's whole traceback"}
+    parser.add_argument("--debug", **debug)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, *shared: str) -> Callable[..., Any]:
         subparser = commands.add_parser(name, help=purpose, description=purpose)
         for flag in shared:
             subparser.add_argument(flag, **_SHARED[flag])
+        subparser.add_argument("--debug", **debug, default=argparse.SUPPRESS)
         return subparser.add_argument
+
+    add = command("new", "write an example scenario to start from, or list them")
+    add("name", nargs="?", metavar="NAME", help="such as cartpole")
 
     common = ("scenario", "--set", "--workers", "--json", "--metric")
     add = command("run", "compare the schedulers of a scenario", *common, "--baseline")
@@ -89,6 +95,7 @@ def build_parser() -> Parser:
     add(
         "--max-replications", type=int, metavar="N", help="the cap for --precision (default: 16384)"
     )
+    add("--metrics", type=_names, metavar="A,B", help="the table's columns (default: all)")
     add("--cluster", metavar="ADDRESS", help="run on this Dask scheduler")
 
     add = command(
@@ -130,7 +137,8 @@ def build_parser() -> Parser:
         help="the CartPole controller (default: the bundled one)",
     )
 
-    command("list", "show every kind, with its parameters and defaults")
+    add = command("list", "show every kind, with its parameters and defaults")
+    add("topic", nargs="?", metavar="NAME", help="a family, such as schedulers, or one kind")
 
     add = command("capacity", "find the largest fleet that meets a target", *common)
     add(

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import cosim
-from cosim.errors import InputError
+from cosim.errors import InputError, unknown
+from cosim.metrics import METRICS
 
 
 def _assignments(texts: list[str]) -> dict[str, Any]:
@@ -36,8 +37,15 @@ def _wrote(*paths: Path) -> str:
     return "Wrote " + ", ".join(map(str, paths))
 
 
+def new_command(arguments: Namespace) -> str:
+    from cosim.cli.starters import list_examples, write_example
+
+    return _wrote(write_example(arguments.name)) if arguments.name else list_examples()
+
+
 def run_command(arguments: Namespace) -> str:
     from cosim.output.terminal import format_results, warning_lines
+    from cosim.study.runner import run_quietly
 
     if arguments.max_replications is not None and arguments.precision is None:
         raise InputError("caps --precision; give that too", "--max-replications")
@@ -46,14 +54,17 @@ def run_command(arguments: Namespace) -> str:
         logging.disable(logging.ERROR)
     names = ("workers", "out", "metric", "baseline", "precision", "max_replications", "cluster")
     overrides = _assignments(arguments.set)
-    results = cosim.run(arguments.scenario, overrides, progress=True, **_given(arguments, *names))
+    for name in arguments.metrics or ():
+        if name not in METRICS:
+            raise InputError(unknown("metric", name, METRICS), "--metrics")
+    results = run_quietly(arguments.scenario, overrides, progress=True, **_given(arguments, *names))
     _warn(warning_lines(results))
     if arguments.out is not None:
-        print(_wrote(arguments.out / "results.{csv,json,png}"), file=sys.stderr)
+        print(_wrote(arguments.out / "results.{csv,json,png,pdf}"), file=sys.stderr)
     return (
         json.dumps(results.summary(), allow_nan=False)
         if arguments.json
-        else format_results(results)
+        else format_results(results, arguments.metrics)
     )
 
 
@@ -87,10 +98,10 @@ def reproduce_command(arguments: Namespace) -> str:
     return "\n".join(lines)
 
 
-def list_command(_: Namespace) -> str:
+def list_command(arguments: Namespace) -> str:
     from cosim.output.catalogue import format_catalogue
 
-    return format_catalogue()
+    return format_catalogue(arguments.topic)
 
 
 def capacity_command(arguments: Namespace) -> str:

@@ -3,13 +3,23 @@
 import contextlib
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 
 from cosim.cli import commands
 from cosim.cli.arguments import build_parser
-from cosim.errors import InputError
+from cosim.errors import InputError, shadowing, users_frames
 
 BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def _refuse(error: InputError, debug: bool) -> int:
+    if debug:
+        traceback.print_exception(error)
+    elif error.__cause__ and (frames := users_frames(error.__cause__)):
+        print("In your code:\n", *traceback.format_list(frames), sep="", end="", file=sys.stderr)
+    print(f"cosim: error: {error}", file=sys.stderr)
+    return BAD_INPUT
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,8 +32,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             text = getattr(commands, f"{arguments.command}_command")(arguments)
         print(text, flush=True)
     except InputError as error:
-        print(f"cosim: error: {error}", file=sys.stderr)
-        return BAD_INPUT
+        return _refuse(error, arguments.debug)
+    except ImportError as error:
+        if (clash := shadowing(error)) is None:
+            raise
+        return _refuse(clash, arguments.debug)
     except MemoryError:
         print("cosim: error: out of memory; lower the count or --workers", file=sys.stderr)
         return BAD_INPUT

@@ -41,12 +41,20 @@ class Law:
         """`next_age` is the truth's, which after the deliveries holds the next slot's."""
         self._clock, self._next_age, self._age = clock, next_age, zeros(len(estimate))
         self.view = ControllerView(
-            Clock(), stream, plant, read_only(estimate), read_only(self._age)
+            Clock(),
+            stream,
+            len(estimate) // plant.count,
+            plant.count,
+            plant,
+            read_only(estimate),
+            read_only(self._age),
         )
         stage, controller = Stage(nothing, zeros(len(estimate), plant.actions)), plant.controller
         if controller is not None:
             with blamed_on(controller.title):
-                stage = as_stage(controller.start(self.view), stage.output, controller.title)
+                stage = as_stage(
+                    self.view.as_batch(controller.start(self.view)), stage.output, controller.title
+                )
         self.output = stage.output
         self.plan = stage.plan if isinstance(stage, PlannedLaw) else None
         self.act = chain(stage.run, bind_actuation(plant, stage.output))

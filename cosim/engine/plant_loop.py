@@ -71,10 +71,17 @@ class PlantLoop:
     def _start_context(self) -> tuple[Array, Array, Call]:
         context, batch = self.plant.context, len(self.state)
         stream = self.stream.child("context")
-        view = ContextView(self.clock, stream, read_only(self.state), self.terminals.level)
+        view = ContextView(
+            self.clock,
+            stream,
+            batch // self.plant.count,
+            self.plant.count,
+            read_only(self.state),
+            self.terminals.level,
+        )
         shape = (batch, self.plant.states if context.per_dimension else 1)
         with blamed_on(context.title):
-            stage = as_stage(context.start(view), zeros(*shape), context.title)
+            stage = as_stage(view.as_batch(context.start(view)), zeros(*shape), context.title)
         next_weight = stage.output.reshape(shape, order="F")
         if context.from_state or stage.run is nothing:
             return next_weight, next_weight, stage.run

@@ -8,13 +8,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from cosim.metrics import DESCRIPTIONS
-from cosim.output.plots import Curve, draw_curves, new_figure, place_legend, scheduler_curves
+from cosim.output.overview import scheduler_curves
+from cosim.output.plots import Curve, draw_curves, new_figure, place_legend
+from cosim.output.styles import key_label, styles_of
 from cosim.results.model import Result, Results
 from cosim.results.statistics import Estimate, estimate
 
 _COUNT = "plants.0.count"
-_FLEET_SIZE = "Number of terminals, N"
-_RATE = "Allowed update rate, ρ"
+_FLEET_SIZE = key_label(_COUNT)
+_RATE = key_label("rate")
 _UNDER_THE_CEILING = ("upper right", (1, 0.93))
 _NAMES = {
     "round-robin": "Round robin",
@@ -27,12 +29,11 @@ _NAMES = {
     "tournament": "Tournament (ours)",
     "learned": "Trained pair (ours)",
 }
-_STYLES = {name: style for style, name in enumerate(n for n in _NAMES if n != "ideal")}
 
 
 def _over_fleet_size(results: Results, metric: str) -> list[Curve]:
     curves = scheduler_curves(results.entries, _COUNT, metric)
-    return [replace(c, label=_NAMES[c.label], style=_STYLES.get(c.label)) for c in curves]
+    return [replace(c, label=_NAMES[c.label]) for c in curves]
 
 
 def _draw(axes: Axes, curves: list[Curve], xlabel: str, ylabel: str) -> None:
@@ -88,8 +89,8 @@ def optimal(results: Results) -> Figure:
         "uoi-optimal": "UoI-optimal",
     }
     curves = [
-        _over_rate([r for r in results if r.scheduler == kind], label, style)
-        for style, (kind, label) in enumerate(names.items(), start=1)
+        _over_rate([r for r in results if r.scheduler == kind], label, styles_of([kind])[kind])
+        for kind, label in names.items()
     ]
     return _one_panel(curves, _RATE, DESCRIPTIONS["uoi"])
 
@@ -108,9 +109,7 @@ def window(results: Results) -> Figure:
         curves.append(
             Curve(f"N = {count}", windows, ratios, warned=[bool(p[0].warnings) for p in pairs])
         )
-    figure = _one_panel(
-        curves, "Contention window, W (mini-slots)", "Mean UoI, CSMA over centralized"
-    )
+    figure = _one_panel(curves, key_label("window"), "Mean UoI, CSMA over centralized")
     axes = figure.axes[0]
     axes.set_xscale("log", base=2)
     axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())

@@ -9,12 +9,13 @@ from pathlib import Path
 from cosim.errors import InputError
 from cosim.figures import FIGURES, drawings, scenario_file
 from cosim.inputs.files import check_writable, write_atomically, write_keeping_old
-from cosim.output.plots import house_style, render
+from cosim.output.plots import render
 from cosim.output.sheets import csv_text
+from cosim.output.styles import house_style
 from cosim.results.model import Results, Row
 from cosim.scenario.loading import load
 from cosim.scenario.points import points
-from cosim.study.runner import run
+from cosim.study.runner import run_quietly
 
 _BUNDLED_CONTROLLER = 'controller = { kind = "mlp" }'
 
@@ -41,7 +42,7 @@ def reproduce(
     @cache
     def results_of(name: str) -> Results:
         changes = overrides if name in controlled else None
-        return run(scenario_file(name), changes, workers=workers, progress=True)
+        return run_quietly(scenario_file(name), changes, workers=workers, progress=True)
 
     for name in names:
         parts = [results_of(scenario) for scenario in FIGURES[name]]

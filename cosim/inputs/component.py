@@ -1,13 +1,33 @@
 """Frozen, validated configuration, and how a table with a `kind` becomes a component."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import wraps
 from typing import Any, ClassVar, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
 
-from cosim.errors import InputError, join_key, located, unknown
+from cosim.errors import FROZEN_MEND, InputError, join_key, located, unknown
 from cosim.inputs.registry import find_kind, import_path, kind_name, kinds
+
+
+def _explained(init: Callable[..., None]) -> Callable[..., None]:
+    """A user's `__init__`, which gets a message if it is that of an ordinary class."""
+
+    @wraps(init)
+    def checked(self: BaseModel, /, *arguments: Any, **keys: Any) -> None:
+        problem = f"{type(self).__name__} has an ordinary __init__, which cannot work here"
+        refusal = InputError(f"{problem}: {FROZEN_MEND}. Then remove the __init__")
+        try:
+            init(self, *arguments, **keys)
+        except (TypeError, AttributeError, ValidationError) as error:
+            if "frozen_instance" in str(error) or not isinstance(error, ValidationError):
+                raise refusal from error
+            raise
+        if not hasattr(self, "__pydantic_fields_set__"):
+            raise refusal
+
+    return checked
 
 
 class Settings(BaseModel):
@@ -29,6 +49,8 @@ class Settings(BaseModel):
         # would have to be pickled for a cluster.
         if "<locals>" in cls.__qualname__:
             cls.__pydantic_parent_namespace__ = None
+        if "__init__" in vars(cls):
+            cls.__init__ = _explained(cls.__init__)  # type: ignore[method-assign]
 
     @model_validator(mode="before")
     @classmethod
@@ -54,6 +76,10 @@ class Settings(BaseModel):
         """A copy with some keys changed. Unlike pydantic's, it is validated and derives afresh."""
         return validated(type(self), {**Settings.given(self), **(update or {})})
 
+    def _settle(self, **values: Any) -> None:
+        """While validating: write a key out in full, now that the others say what it means."""
+        vars(self).update(values)
+
     def given(self) -> dict[str, Any]:
         """The table that would build this object again."""
         return {name: value for name, value in self if name in self.model_fields_set}
@@ -63,6 +89,8 @@ class Component(Settings):
     """Settings of one kind in a family, such as the scheduler `uoi`."""
 
     family: ClassVar[str]
+    usual_kind: ClassVar[str | None] = None
+    """What a table without a `kind` means, if it has only the keys of that."""
 
     @property
     def kind(self) -> str:
@@ -128,6 +156,9 @@ def resolve(base: type[Component], given: Any) -> Component:
         raise InputError(f'should be a table like {{ kind = "{example}" }}, but is {shown(given)}')
     table = {"kind" if str(key).lower() == "kind" else key: value for key, value in given.items()}
     with located("kind"):
+        if "kind" not in table and base.usual_kind:
+            keys = find_kind(base.family, base.usual_kind).model_fields
+            table |= {"kind": base.usual_kind} if all(normal_key(k) in keys for k in table) else {}
         if "kind" not in table:
             raise InputError(f"this key is required; add one of {', '.join(kinds(base.family))}")
         kind = table.pop("kind")

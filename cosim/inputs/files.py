@@ -1,6 +1,7 @@
 """Reading users' files whatever their encoding, and writing files atomically."""
 
 import codecs
+import errno
 import hashlib
 import itertools
 import os
@@ -95,7 +96,12 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        mend = "free some space or choose a writable place, then repeat the command"
+        in_the_way = next((p for p in (path, *path.parents) if os.path.isfile(p)), None)
+        mend = "choose a place where you may write"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            mend = "free some space, then repeat the command"
+        elif in_the_way and error.errno in (errno.EEXIST, errno.ENOTDIR):
+            mend = f"{in_the_way} is a file where a folder is needed, so choose another name"
         raise InputError(f"cannot write {path} ({error.strerror}); {mend}") from None
 
 

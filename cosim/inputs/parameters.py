@@ -15,6 +15,7 @@ from cosim.errors import InputError, located
 from cosim.inputs.component import shown
 from cosim.inputs.files import InputFile
 from cosim.inputs.registry import import_named
+from cosim.inputs.typed import number, typed_value
 
 MAX_TERMINALS = 1_000_000
 MAX_SLOTS = 10**9
@@ -25,6 +26,8 @@ _ROUND_OFF = 1e-8
 
 def _number(wanted: str, accept: Callable[[float], bool]) -> Callable[[Any], float]:
     def check(value: Any) -> float:
+        if isinstance(value, str) and value.strip().endswith("%") and number(value) is not None:
+            value = number(value)
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if is_number and _LARGEST < abs(value) < math.inf:
             raise InputError(f"{shown(value)} is past the limit of {_LARGEST:g}; rescale it")
@@ -142,7 +145,8 @@ Rows = tuple[tuple[float, ...], ...]
 
 def _matrix(value: Any) -> Rows:
     """A number is a 1 x 1 matrix, and a flat list is one row."""
-    value = _listed(value)
+    is_typed = isinstance(value, str) and value.lstrip().startswith("[")
+    value = typed_value(value) if is_typed else _listed(value)
     if not isinstance(value, list | tuple):
         return ((_real(value),),)
     if not value or not all(isinstance(_listed(row), list | tuple) for row in value):
@@ -158,7 +162,9 @@ def _matrix(value: Any) -> Rows:
 
 
 def _semidefinite(value: Any) -> Rows:
+    """A flat list is the diagonal."""
     matrix = np.array(_matrix(value))
+    matrix = np.diag(matrix[0]) if len(matrix) == 1 else matrix
     check_shape(matrix, (len(matrix), len(matrix)), "", "square")
     tolerance, skew = _ROUND_OFF * np.abs(matrix).max(), np.abs(matrix - matrix.T)
     if skew.max() > tolerance:
@@ -173,6 +179,11 @@ def _semidefinite(value: Any) -> Rows:
 
 Matrix = Annotated[Rows, PlainValidator(_matrix)]
 Semidefinite = Annotated[Rows, PlainValidator(_semidefinite)]
+
+
+def widened(matrix: Rows, size: int) -> Rows:
+    """A number, where a larger square is needed, stands for that multiple of the identity."""
+    return _matrix(matrix[0][0] * np.eye(size)) if len(matrix) == 1 < size else matrix
 
 
 def check_shape(matrix: Rows | Array, shape: tuple[int, int], key: str, meaning: str) -> None:

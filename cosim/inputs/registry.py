@@ -7,7 +7,7 @@ from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any
 
-from cosim.errors import InputError, blamed_on, unknown
+from cosim.errors import OWN_PACKAGES, InputError, blamed_on, name_clash, unknown
 from cosim.inputs.files import base_folder
 
 FAMILIES = (
@@ -27,6 +27,7 @@ FAMILIES = (
 
 _imported: dict[str, Any] = {}
 """What `import_named` has found. An object such as a torch module does not know its own name."""
+_kept_folder: list[str] = []
 
 
 @cache
@@ -79,6 +80,12 @@ def import_named(path: str) -> Any:
 
 def import_user_module(module_name: str) -> Any:
     folders = [str(base_folder.get().absolute()), str(Path.cwd())]
+    if (top := module_name.partition(".")[0]) in OWN_PACKAGES:
+        own = Path(__file__).parents[2] / top
+        for path in (Path(folder, name) for folder in folders for name in (f"{top}.py", top)):
+            wanted = path.joinpath(*module_name.split(".")[1:]).with_suffix(".py")
+            if path != own and wanted.is_file():
+                raise name_clash(top, path)
     _refuse_namesake(module_name, Path(folders[0], *module_name.split(".")).with_suffix(".py"))
     sys.path[:0] = folders
     try:
@@ -87,6 +94,15 @@ def import_user_module(module_name: str) -> Any:
     finally:
         for folder in folders:
             sys.path.remove(folder)
+        _keep_importable(folders[0])
+
+
+def _keep_importable(folder: str) -> None:
+    """For a sibling module that is imported late. It comes last, and only the latest is kept."""
+    if folder not in sys.path:
+        sys.path[:] = [entry for entry in sys.path if entry not in _kept_folder]
+        _kept_folder[:] = [folder]
+        sys.path.append(folder)
 
 
 def _import(module_name: str, folder: str) -> Any:

@@ -27,7 +27,7 @@ from cosim.output.plots import save_learning_curve
 from cosim.scenario.identity import to_data
 from cosim.scenario.points import Point
 from cosim.study.progress import progress_bar
-from cosim.study.runner import run
+from cosim.study.runner import run_quietly
 
 _CHECKPOINTS = 10
 # Added to the seed: far above any that a scenario is likely to use, and apart from each other.
@@ -61,7 +61,7 @@ class TrainingRun:
         curve_file = self.out.with_name(f"{self.out.stem}-learning-curve.png")
         save_learning_curve({c.iteration: c.score for c in checkpoints}, best.metric, curve_file)
         judged = using(policy, list(best.networks), self.plan.scenario)
-        evaluation = run(self.plan.scenario, judged | {"seed": _JUDGING + self.seed})
+        evaluation = run_quietly(self.plan.scenario, judged | {"seed": _JUDGING + self.seed})
         return Training(self.out, curve_file, evaluation)
 
     def _policy(self, networks: dict[str, Perceptron], notes: dict[str, Any]) -> InputFile:
@@ -130,7 +130,9 @@ class TrainingRun:
             "replications": min(scenario.replications, 512),
         }
         sizes["seed"] = _CHOOSING + self.seed
-        results = [run(self._with(networks, point).scenario, sizes) for point in course.lessons]
+        results = [
+            run_quietly(self._with(networks, point).scenario, sizes) for point in course.lessons
+        ]
         metric = results[0].headline
         found = [part[0].metrics.get(metric) for part in results]
         return metric, float(np.mean([e.mean if e else math.nan for e in found]))

@@ -28,6 +28,8 @@ _INK, _GHOST, _FLASH, _FALL = "#1B2A41", "#A9BFD6", "#F5A800", "#FAD9D2"
 def animate(
     scenario: Scenario, names: Sequence[str] | None, slots: int, carts: int, out: Path
 ) -> None:
+    if out.suffix.lower() not in (".gif", ""):
+        raise InputError(f"only a GIF can be written; name it {out.stem}.gif", "--out")
     point = single_point(scenario, "animate")
     plant = scenario.plants[0]
     labelled = {scheduler.label: scheduler for scheduler in scenario.schedulers}

@@ -2,9 +2,10 @@
 
 import inspect
 import json
+import textwrap
 from collections.abc import Iterable, Iterator
 
-from cosim.errors import InputError
+from cosim.errors import InputError, unknown
 from cosim.inputs.component import Settings
 from cosim.inputs.registry import FAMILIES, find_kind, kinds
 from cosim.protocols.link import Link
@@ -12,28 +13,33 @@ from cosim.protocols.plant import Plant
 from cosim.protocols.scheduler import Scheduler
 from cosim.scenario.model import Scenario
 
+_WIDTH, _COLUMN = 80, 28
 _SHARED_KEYS: dict[str, type[Settings]] = {"plants": Plant, "links": Link, "schedulers": Scheduler}
+
+
+def _wrapped(text: str, indent: int) -> str:
+    return textwrap.fill(text, _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
 
 
 def _keys(model: type[Settings], names: Iterable[str]) -> Iterator[str]:
     for name in names:
         field = model.model_fields[name]
         default = None if field.is_required() else field.get_default(call_default_factory=True)
-        shown = (
-            " (required)"
-            if field.is_required()
-            else ""
-            if default is None
-            else f" = {json.dumps(default, default=str)}"
-        )
-        yield f"      {name + shown:<29} {field.description or ''}".rstrip()
+        shown = "" if default is None else f" = {json.dumps(default, default=str)}"
+        head = f"    {name}{' (required)' if field.is_required() else shown}"
+        if len(head) >= _COLUMN:
+            yield _wrapped(head, 8)
+        if text := " ".join((field.description or "").split()):
+            yield _wrapped(head[: _COLUMN * (len(head) < _COLUMN)].ljust(_COLUMN) + text, _COLUMN)
+        elif len(head) < _COLUMN:
+            yield head
 
 
 def _kind(family: str, name: str) -> Iterator[str]:
     try:
         kind = find_kind(family, name)
     except InputError as error:  # one broken plug-in should not hide the rest
-        yield f"  {name}: {error}"
+        yield _wrapped(f"  {name}: {error}", 6)
         return
     shared = _SHARED_KEYS[family].model_fields if family in _SHARED_KEYS else {}
     summary = (inspect.getdoc(kind) or "").partition("\n")[0]
@@ -44,15 +50,30 @@ def _kind(family: str, name: str) -> Iterator[str]:
         or field.description != shared[key].description
         or field.default != shared[key].default
     ]
-    yield f"  {name}: {summary}"
+    yield _wrapped(f"  {name}: {summary}", 6)
     yield from _keys(kind, own)
 
 
-def format_catalogue() -> str:
-    lines = ["scenario", *_keys(Scenario, Scenario.model_fields)]
-    for family in FAMILIES:
-        lines += ["", family]
-        if (base := _SHARED_KEYS.get(family)) is not None:
-            lines += ["  (every kind)", *_keys(base, base.model_fields)]
-        lines += [line for name in sorted(kinds(family)) for line in _kind(family, name)]
+def _family(family: str, names: Iterable[str]) -> str:
+    lines = [family, *(line for name in names for line in _kind(family, name))]
+    if (base := _SHARED_KEYS.get(family)) is not None:
+        lines += ["  (every kind)", *_keys(base, base.model_fields)]
     return "\n".join(lines)
+
+
+def format_catalogue(topic: str | None = None) -> str:
+    """Everything, or one family, or the kinds of one name."""
+    wanted = topic and topic.lower().replace("_", "-")
+    wanted = {"channel": "links", "channels": "links"}.get(wanted or "", wanted)
+    parts = []
+    if wanted in (None, "scenario"):
+        parts.append("\n".join(["scenario", *_keys(Scenario, Scenario.model_fields)]))
+    for family in FAMILIES:
+        if wanted in (None, family, family.removesuffix("s")):
+            parts.append(_family(family, sorted(kinds(family))))
+        elif wanted in kinds(family):
+            parts.append(_family(family, [str(wanted)]))
+    if not parts:
+        every = {"scenario", *FAMILIES, *(kind for family in FAMILIES for kind in kinds(family))}
+        raise InputError(unknown("family or kind", topic, every))
+    return "\n\n".join(parts)

@@ -3,8 +3,10 @@
 from pathlib import Path
 
 from cosim.inputs.files import writing
-from cosim.output.plots import overview, save_figure
+from cosim.output.overview import overview
+from cosim.output.plots import save_figure
 from cosim.output.sheets import write_csv
+from cosim.output.trace_plot import trace_plot
 from cosim.results.archive import save_results
 from cosim.results.model import Results
 
@@ -20,4 +22,6 @@ def write_results(results: Results, folder: Path) -> None:
     else:
         with writing(folder):  # differences from an earlier run would no longer match
             (folder / "paired.csv").unlink(missing_ok=True)
-    save_figure(overview(results, results.headline), folder / "results.png")
+    save_figure(overview(results, results.headline), folder / "results")
+    if results[0].recorded:
+        save_figure(trace_plot(results, results[0]), folder / "trace")

@@ -7,11 +7,14 @@ from typing import Any
 
 import jinja2
 import tomli_w
+from matplotlib.figure import Figure
 
 from cosim.inputs.files import write_atomically, write_keeping_old, writing
 from cosim.metrics import DESCRIPTIONS, direction
 from cosim.output.numbers import format_bounds, format_estimate, format_exact, format_metric, marked
-from cosim.output.plots import overview, render
+from cosim.output.overview import overview
+from cosim.output.plots import render
+from cosim.output.trace_plot import trace_plot
 from cosim.results.model import Result, Results, format_point
 from cosim.results.statistics import Estimate
 
@@ -42,7 +45,8 @@ def write_report(results: Results, path: Path, baseline: str | None = None) -> N
         warnings=[
             (r.scheduler, format_point(r.point), text) for r in results for text in r.warnings
         ],
-        plots=[(DESCRIPTIONS[name], _embedded(results, name)) for name in _plotted(results)],
+        plots=[(DESCRIPTIONS[n], _embedded(overview(results, n))) for n in _plotted(results)],
+        traces=[_embedded(trace_plot(results, r)) for r in groups[0][:4] if r.recorded],
         scenario=tomli_w.dumps(_for_toml(results.scenario)),
         command=_command(results.provenance["options"]),
         provenance=results.provenance,
@@ -70,8 +74,8 @@ def _plotted(results: Results) -> list[str]:
     return [name for name in dict.fromkeys(wanted) if name in results.metric_names]
 
 
-def _embedded(results: Results, metric: str) -> str:
-    return base64.b64encode(render(overview(results, metric), "png")).decode()
+def _embedded(figure: Figure) -> str:
+    return base64.b64encode(render(figure, "png")).decode()
 
 
 def _section(

@@ -30,32 +30,39 @@ def _labels(result: Result) -> Row:
     return labels | {"scheduler": marked(result.scheduler, result.warnings)}
 
 
-def format_results(results: Results) -> str:
-    names, keys = results.metric_names, len(results[0].point) + 1
+def sections(
+    results: Results, names: list[str] | None = None
+) -> Iterator[tuple[str, list[Row], int]]:
+    """Each table's title, its rows, and how many columns say whose row it is."""
+    names, keys = names or results.metric_names, len(results[0].point) + 1
     rows = []
     for result in results:
         rows.append(_labels(result) | {name: format_metric(result, name) for name in names})
-        if result.exact:
+        if set(result.exact) & set(names):
             label = dict.fromkeys(result.point, "") | {"scheduler": "  exact"}
             rows.append(label | format_exact(result, names))
-    sections = [format_table(rows, keys)]
-    if bounded := [_labels(r) | row for r in results for row in format_bounds(r)]:
-        sections.append("Bounds, with their grid errors\n" + format_table(bounded, keys + 1))
+    yield "", rows, keys
+    bounds = [
+        _labels(r) | row for r in results for row in format_bounds(r) if row["metric"] in names
+    ]
+    if bounds:
+        yield "Bounds, with their grid errors", bounds, keys + 1
     paired = [
-        _labels(result)
-        | {name: format_estimate(found, signed=True) for name, found in differences.items()}
-        for result, differences in (
-            results.differences(results.baseline) if results.baseline else ()
-        )
+        _labels(result) | {n: format_estimate(found[n], signed=True) for n in names if n in found}
+        for result, found in (results.differences(results.baseline) if results.baseline else ())
     ]
     if paired:
-        sections.append(
-            f"Paired differences from {results.baseline}\n" + format_table(paired, keys)
-        )
+        yield f"Paired differences from {results.baseline}", paired, keys
+
+
+def format_results(results: Results, names: list[str] | None = None) -> str:
+    tables = (
+        f"{title}\n{format_table(rows, keys)}" for title, rows, keys in sections(results, names)
+    )
     note = "Means with 95% intervals."
     if any(result.warnings for result in results):
-        note += " * has a warning, on standard error."
-    return "\n\n".join([*sections, note])
+        note += " * has a warning."
+    return "\n\n".join([*tables, note]).removeprefix("\n")
 
 
 def warning_lines(results: Results) -> Iterator[str]:

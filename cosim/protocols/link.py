@@ -71,7 +71,7 @@ class LinkChain:
 class Link(Component):
     """The radio link of every terminal. Its state moves whether or not a terminal transmits."""
 
-    family = "links"
+    family, usual_kind = "links", "bernoulli"
     memoryless: ClassVar[bool] = False
     counts_attempts: ClassVar[bool] = False
     """If true, a sample is sent again until it is acknowledged, and `view.attempt` counts."""

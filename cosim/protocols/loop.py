@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -23,7 +23,32 @@ class LoopPart(Component):
 
 
 @dataclass(eq=False)
-class ContextView(View):
+class BatchView(View):
+    """A batch holds a plant entry's terminals one after the other, each with all replications."""
+
+    replications: int
+    count: int
+
+    def by_terminal(self, array: Array) -> Array:
+        """(batch, ...) as (replications, count, ...). The view's own arrays stay current so."""
+        return array.reshape(self.replications, self.count, *array.shape[1:], order="F")
+
+    def as_batch(self, produce: Call) -> Call:
+        """A user's function, which may return either shape."""
+        if isinstance(produce, Stage) or not callable(produce):
+            return produce
+
+        def flattened() -> Any:
+            result = produce()
+            if np.shape(result)[:2] != (self.replications, self.count):
+                return result
+            return np.reshape(result, (-1, *np.shape(result)[2:]), order="F")
+
+        return flattened
+
+
+@dataclass(eq=False)
+class ContextView(BatchView):
     state: Array
     """(batch, states): the true state."""
     level: Array
@@ -115,7 +140,7 @@ class Predictor(LoopPart):
 
 
 @dataclass(eq=False)
-class ControllerView(View):
+class ControllerView(BatchView):
     plant: "Plant"
     estimate: Array
     """(batch, states): the estimate after this slot's delivery, predicted for `slot`."""

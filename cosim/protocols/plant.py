@@ -22,6 +22,7 @@ from cosim.inputs.parameters import (
     check_shape,
     function,
     whole,
+    widened,
 )
 from cosim.protocols.loop import Context, Controller, Predictor, Sensor
 from cosim.protocols.traffic import Queue, Sampler
@@ -173,6 +174,12 @@ class Plant(Component):
         self.bind_step(noisy, action, noise)()
         self.bind_prediction(state, action)()
         return float((((noisy - state) / self.scale()) ** 2).sum(axis=1).mean())
+
+    def fit_cost(self) -> None:
+        """Called once the plant is valid, and so knows its sizes."""
+        if self.cost is not None:
+            q, r = widened(self.cost.q, self.states), widened(self.cost.r, self.actions)
+            self._settle(cost=Cost(q=q, r=r))
 
     def check(self) -> None:
         """Raise an InputError if the parts of this loop do not fit together."""

@@ -38,8 +38,7 @@ def save_results(results: Results, folder: Path) -> None:
         file.write("\n]}\n")
 
 
-def load_results(folder: str | os.PathLike[str]) -> Results:
-    """The results that `out` stored in a folder."""
+def read_results(folder: str | os.PathLike[str]) -> Results:
     path = Path(folder) if Path(folder).is_file() else Path(folder, FILE_NAME)
     mend = "repeat `cosim run` with this folder as --out"
     try:

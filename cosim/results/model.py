@@ -150,13 +150,16 @@ class Results:
         yield group
 
     def differences(self, baseline: str) -> Iterator[tuple[Result, dict[str, Estimate]]]:
+        return ((result, result.minus(reference)) for result, reference in self._pairs(baseline))
+
+    def _pairs(self, baseline: str) -> Iterator[tuple[Result, Result]]:
         if baseline not in self.schedulers:
             raise InputError(unknown("scheduler", baseline, self.schedulers), "baseline")
         for group in self.by_point():
             reference = next((result for result in group if result.scheduler == baseline), None)
             for result in group:
                 if reference is not None and result.scheduler != baseline:
-                    yield result, result.minus(reference)
+                    yield result, reference
 
     def summary(self) -> Row:
         """What `--json` prints."""
@@ -193,10 +196,14 @@ class Results:
                 }
 
     def paired_rows(self, baseline: str) -> Iterator[Row]:
-        for result, differences in self.differences(baseline):
-            for name, found in differences.items():
+        for result, reference in self._pairs(baseline):
+            differences, sides = result.minus(reference), (result, reference)
+            warnings = " | ".join(f"{r.scheduler}: {text}" for r in sides for text in r.warnings)
+            for name in (name for name in result.metrics if name in reference.metrics):
                 labels = {**result.labels(), "baseline": baseline, "metric": name}
-                yield labels | _interval(found, "difference")
+                yield (
+                    labels | _interval(differences.get(name), "difference") | {"warnings": warnings}
+                )
 
     def replication_rows(self) -> Iterator[Row]:
         for result in self:

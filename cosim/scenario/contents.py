@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from cosim.errors import OWN_PACKAGES
 from cosim.inputs.files import InputFile
 from cosim.inputs.registry import import_path
 
-_OWN_PACKAGES = ("cosim", "plants", "channels", "controllers")
 _PLAIN = (int, float, complex, str, bytes, tuple, np.ndarray, np.generic)
 
 
@@ -27,7 +27,7 @@ def module_of(item: Any) -> ModuleType | None:
 
 
 def is_own(module: ModuleType | None) -> bool:
-    return module is not None and module.__name__.partition(".")[0] in _OWN_PACKAGES
+    return module is not None and module.__name__.partition(".")[0] in OWN_PACKAGES
 
 
 def is_installed(module: ModuleType | None) -> bool:

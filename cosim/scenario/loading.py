@@ -1,6 +1,7 @@
 """Scenarios from TOML files, tables and other scenarios."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,8 +11,12 @@ from typing import Any
 from cosim.errors import InputError, located
 from cosim.inputs.component import normal_key, validated
 from cosim.inputs.files import InputFile, relative_to
-from cosim.scenario.model import Scenario, sweep_axes
+from cosim.inputs.typed import mended_line
+from cosim.protocols.link import Link
+from cosim.protocols.plant import Plant
+from cosim.scenario.model import Scenario
 from cosim.scenario.overrides import key_parts, with_value
+from cosim.scenario.sweeps import sweep_axes
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
@@ -28,9 +33,26 @@ def load(source: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> 
     with located(file=file), relative_to(folder):
         for key, value in (overrides or {}).items():
             tree = _overridden(tree, key, value)
-        scenario = validated(Scenario, tree)
+        try:
+            scenario = validated(Scenario, tree)
+        except InputError as error:
+            raise _misplaced(error) or error from error.__cause__
     scenario._file = file
     return scenario
+
+
+def _misplaced(error: InputError) -> InputError | None:
+    """Better advice for an unknown key that belongs to another table."""
+    key = normal_key(error.key.rpartition(".")[2])
+    homes = {
+        f"a plant; put it under [[plants]], or set plants.0.{key}": Plant.model_fields,
+        f"a link; put it under [channel], or set channel.{key}": [*Link.model_fields, "success"],
+        "the scenario itself; put it above the first [table]": Scenario.model_fields,
+    }
+    home = next((home for home, keys in homes.items() if key in keys), None)
+    if home and error.problem.startswith("unknown key") and error.key.count(".") < 3:
+        return InputError(f"unknown key {key!r} here. It belongs to {home}", error.key)
+    return None
 
 
 def _overridden(tree: Any, key: str, value: Any) -> Any:
@@ -52,10 +74,26 @@ def _overridden(tree: Any, key: str, value: Any) -> Any:
     return with_value(with_value(tree, parts, value), ["sweep"], axes)
 
 
+def _read_toml(lines: list[str]) -> dict[str, Any]:
+    """TOML, in which a line may hold its numbers as people type them."""
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines))
+        except tomllib.TOMLDecodeError as error:
+            found = re.search(r"at line (\d+)", str(error))
+            at = int(found[1]) - 1 if found else len(lines) - 1
+            with located(f"line {at + 1}"):
+                mended = mended_line(lines[at])
+            if mended in (None, lines[at]):
+                raise
+            lines[at] = str(mended)
+
+
 def _parse(path: str | os.PathLike[str]) -> dict[str, Any]:
     text = InputFile.read(path).text()
     try:
-        return tomllib.loads(text)
+        with located(file=str(path)):
+            return _read_toml(text.split("\n"))
     except tomllib.TOMLDecodeError as error:
         mend = "mend that line"
         if any(quote in text for quote in "“”‘’"):

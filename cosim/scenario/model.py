@@ -7,16 +7,16 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PrivateAttr, field_validator
 
 from cosim.errors import InputError
-from cosim.inputs.component import Settings, one_of, shown
+from cosim.inputs.component import Settings, one_of
 from cosim.inputs.files import base_folder
 from cosim.inputs.parameters import Slots, SlotsOrZero, whole
 from cosim.protocols.link import Link
 from cosim.protocols.plant import Plant, default_kind
 from cosim.protocols.scheduler import Scheduler
+from cosim.scenario.sweeps import sweep_axes
 
 FORMAT_VERSION = 1
 MAX_REPLICATIONS = 1_000_000
-MAX_POINTS = 10_000
 
 
 class Scenario(Settings):
@@ -32,6 +32,8 @@ class Scenario(Settings):
     """Slots played before measuring; chosen from the scenario if left out."""
     replications: Annotated[int, whole(1, MAX_REPLICATIONS)] = 64
     """Independent repeats, which give the intervals."""
+    earlier_replications: tuple[Annotated[int, whole(1, MAX_REPLICATIONS)], ...] = ()
+    """The sizes through which a stored study grew; with them a run repeats its numbers."""
     record: SlotsOrZero = 0
     """Keep a trace of this many measured slots of the first replication."""
     measure: Literal["before", "after"] = "before"
@@ -57,10 +59,19 @@ class Scenario(Settings):
             raise InputError(f"this release reads version {FORMAT_VERSION}; upgrade uoi-cosim")
         return version
 
+    @field_validator("plants")
+    @classmethod
+    def _fit_costs(cls, plants: tuple[Plant, ...]) -> tuple[Plant, ...]:
+        for plant in plants:
+            plant.fit_cost()
+        return plants
+
     @field_validator("plants", "schedulers", mode="before")
     @classmethod
     def _is_a_list(cls, given: Any) -> Any:
-        if isinstance(given, Mapping | str | Settings):
+        if isinstance(given, str | Settings | type):
+            return [given]
+        if isinstance(given, Mapping):
             raise InputError("should be a list; in TOML, head each entry with double brackets")
         return given
 
@@ -68,18 +79,3 @@ class Scenario(Settings):
     @classmethod
     def _flatten(cls, given: Any) -> Any:
         return sweep_axes(given) if isinstance(given, Mapping) else given
-
-
-def sweep_axes(table: Mapping[str, Any], prefix: str = "") -> dict[str, tuple[Any, ...]]:
-    """Dotted keys and their values. TOML nests a dotted key that is not in quotes."""
-    axes: dict[str, tuple[Any, ...]] = {}
-    for name, values in table.items():
-        key = f"{prefix}{name}"
-        values = values.tolist() if hasattr(values, "tolist") else values
-        if isinstance(values, Mapping):
-            axes |= sweep_axes(values, f"{key}.")
-        elif isinstance(values, list | tuple | range) and len(values):
-            axes[key] = tuple(values[: MAX_POINTS + 1])  # enough to be refused, and no more
-        else:
-            raise InputError(f"should be a list of values, but is {shown(values)}", key)
-    return axes

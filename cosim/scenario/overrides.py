@@ -1,33 +1,25 @@
 """Replacing values by their dotted keys, as `--set` and `[sweep]` do."""
 
 import re
-import tomllib
 from collections.abc import Mapping
 from typing import Any
 
-from cosim.errors import InputError, join_key
+from cosim.errors import InputError, join_key, located
 from cosim.inputs.component import Settings, normal_key, shown
 from cosim.inputs.parameters import Ramp
+from cosim.inputs.typed import typed_value
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
-    """KEY=VALUE with a TOML value. A bare word is text, because shells remove quotes."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals):
         raise InputError(f"--set {text}: write KEY=VALUE, such as plants.0.count=30")
-    try:
-        return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
-        if re.fullmatch(r"[^\[\]{}\"'=,]+", value):
-            return key, value
-        example = """--set 'schedulers=[{kind="uoi"}]'"""
-        raise InputError(
-            f"--set {key}: {value!r} is not a TOML value; quote it like {example}"
-        ) from None
+    with located(f"--set {key}"):
+        return key, typed_value(value)
 
 
 def key_parts(key: str) -> list[str]:
-    return key.replace('"', "").replace("'", "").split(".")
+    return re.sub(r"\[(\d+)\]", r".\1", key.replace('"', "").replace("'", "")).split(".")
 
 
 def with_value(node: Any, parts: list[str], value: Any, walked: str = "") -> Any:

@@ -15,9 +15,10 @@ from cosim.protocols.link import Link, success_of
 from cosim.protocols.plant import EpisodicPlant, Plant, queue_of, sampler_of
 from cosim.scenario.identity import distinct_labels
 from cosim.scenario.loading import load
-from cosim.scenario.model import MAX_POINTS, Scenario
+from cosim.scenario.model import Scenario
 from cosim.scenario.overrides import key_parts
 from cosim.scenario.pairs import check_pairs
+from cosim.scenario.sweeps import MAX_POINTS
 from cosim.scenario.timing import Timing
 
 MAX_TERMINAL_STEPS = 10**14

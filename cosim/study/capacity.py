@@ -14,7 +14,7 @@ from cosim.results.statistics import Estimate
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.points import single_point
 from cosim.study.progress import progress_bar
-from cosim.study.runner import run
+from cosim.study.runner import run_quietly
 
 DEFAULT_MAX_COUNT = 512
 
@@ -83,7 +83,7 @@ def capacity(
         @cache
         def result_at(index: int, count: int) -> Result:
             bar.update()
-            return run(scenario, sized(count, index), workers=workers, metric=metric)[0]
+            return run_quietly(scenario, sized(count, index), workers=workers, metric=metric)[0]
 
         name = metric or next(iter(result_at(0, 1).metrics))
         return [_search(lambda n, i=i: result_at(i, n), name, target, max_count) for i in indices]  # type: ignore[misc]

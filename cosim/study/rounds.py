@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from cosim import metrics
 from cosim.engine.jobs import Job, Summary, block_sizes
@@ -31,12 +32,19 @@ class Rounds:
         self.blocks = self.replications = self.outstanding = 0
         self.results: list[Result] = []
 
+    def first_jobs(self) -> list[Job]:
+        """A study that has grown keeps the blocks of its earlier sizes."""
+        scenario = self.point.scenario
+        sizes = sorted({n for n in scenario.earlier_replications if n < scenario.replications})
+        steps = pairwise([0, *sizes, scenario.replications])
+        return [job for before, size in steps for job in self.jobs(size - before)]
+
     def jobs(self, replications: int) -> list[Job]:
         """Every scheduler gets the same blocks, so that all stay paired."""
         sizes = list(enumerate(block_sizes(self.point, replications), start=self.blocks))
         self.blocks += len(sizes)
         self.replications += replications
-        self.outstanding = len(sizes) * len(self.tallies)
+        self.outstanding += len(sizes) * len(self.tallies)
         return [Job(self.point, s, *block) for block in sizes for s in range(len(self.tallies))]
 
     def add(self, job: Job, summary: Summary) -> list[Job]:

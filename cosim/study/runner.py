@@ -1,9 +1,9 @@
 """Running a scenario: check every point, keep the workers fed, store what finishes."""
 
-import hashlib
 import os
 import platform
 import threading
+import warnings
 from collections import deque
 from collections.abc import Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -17,18 +17,22 @@ from cosim import metrics
 from cosim.engine.agents import OutsideScheduler
 from cosim.engine.block import Block
 from cosim.engine.jobs import Job, Summary
-from cosim.errors import InputError, located, unknown
-from cosim.results.model import Result, Results, format_point
-from cosim.scenario.identity import fingerprint, input_files, to_data
+from cosim.errors import InputError, ResultWarning, located, unknown
+from cosim.output.presentation import Results
+from cosim.output.terminal import warning_lines
+from cosim.results.model import Result, format_point
+from cosim.scenario.identity import input_files, to_data
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.model import MAX_REPLICATIONS, Scenario
 from cosim.scenario.points import Point, points
+from cosim.study.manifest import Manifest, block_keys
 from cosim.study.progress import progress_bar
 from cosim.study.rounds import Precision, Rounds
 from cosim.study.store import Store, claimed
 from cosim.study.workers import Threads, Workers
 
 DEFAULT_MAX_REPLICATIONS = 16_384
+_MOST_WARNINGS = 20
 MAX_RESULT_VALUES = 2 * 10**8
 
 
@@ -51,6 +55,29 @@ def run(
     there, and the same call resumes. `precision` (0.01 for 1%) adds replications until the interval
     of `metric` is that tight. `cluster` is a Dask client or address.
     """
+    options = (workers, out, metric, baseline, precision, max_replications, cluster, progress)
+    results = run_quietly(scenario, overrides, *options)
+    lines = list(warning_lines(results))
+    if len(lines) > _MOST_WARNINGS:
+        lines[_MOST_WARNINGS:] = [f"and {len(lines) - _MOST_WARNINGS} more; print the results"]
+    for line in lines:
+        warnings.warn(line, ResultWarning, stacklevel=2)
+    return results
+
+
+def run_quietly(
+    scenario: ScenarioSource,
+    overrides: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    metric: str | None = None,
+    baseline: str | None = None,
+    precision: float | None = None,
+    max_replications: int = DEFAULT_MAX_REPLICATIONS,
+    cluster: Any = None,
+    progress: bool = False,
+) -> Results:
+    """`run` for callers that pass its warnings on themselves."""
     scenario = load(scenario, overrides)
     options = {"metric": metric, "baseline": baseline, "precision": precision}
     wanted = _precision(precision, metric, max_replications)
@@ -64,11 +91,11 @@ def run(
 
     with ExitStack() as stack:
         pool = stack.enter_context(closing(_workers(workers, cluster)))
-        store = (
-            None
-            if out is None
-            else stack.enter_context(claimed(Path(out), survey.digest.hexdigest()))
-        )
+        store = None
+        if out is not None:
+            store = stack.enter_context(claimed(Path(out), Manifest.of(scenario), survey.keys))
+            if earlier := [n for n in store.manifest.replications if n < scenario.replications]:
+                scenario = load(scenario, {"earlier_replications": earlier})
         bar = progress_bar(progress, total=survey.steps, unit=" steps", unit_scale=True, delay=0.5)
         with bar:
             entries = _Execution(scenario, wanted, pool, store, bar).finish()
@@ -113,7 +140,7 @@ def _workers(workers: int | None, cluster: Any) -> Workers:
 class _Survey:
     """What one pass over the points learns before any work."""
 
-    digest: "hashlib._Hash" = field(default_factory=hashlib.sha256)
+    keys: list[list[str]] = field(default_factory=list)
     schedulers: set[str] = field(default_factory=set)
     files: dict[str, str] = field(default_factory=dict)
     steps: int = 0
@@ -135,7 +162,7 @@ class _Survey:
     def _add(self, point: Point) -> None:
         point.check()
         scenario = point.scenario
-        self.digest.update(fingerprint(scenario).encode())
+        self.keys.append(block_keys(point))
         self.schedulers.update(scheduler.label for scheduler in scenario.schedulers)
         self.files |= {
             to_data(file, scenario._folder): file.digest for file in input_files(scenario)
@@ -185,9 +212,7 @@ class _Execution:
             if not self.queued:
                 if (rounds := next(self.unopened, None)) is None:
                     break
-                self.queued.extend(
-                    (rounds, job) for job in rounds.jobs(rounds.point.scenario.replications)
-                )
+                self.queued.extend((rounds, job) for job in rounds.first_jobs())
             rounds, job = self.queued.popleft()
             stored = self.store.load(rounds.index, job) if self.store else None
             if stored is None:
@@ -211,6 +236,8 @@ class _Execution:
 
 def _resolved(scenario: Scenario, entries: list[Result]) -> dict[str, Any]:
     data = to_data(scenario, scenario._folder)
+    if not scenario.earlier_replications:
+        del data["earlier_replications"]
     if len(warmups := {result.warmup for result in entries}) == 1:
         data["warmup"] = warmups.pop()
     return data

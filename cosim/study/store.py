@@ -4,6 +4,7 @@ import json
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -12,21 +13,31 @@ from filelock import FileLock, Timeout
 from cosim.engine.jobs import Job, Summary
 from cosim.errors import InputError
 from cosim.inputs.files import check_writable, replacing, write_atomically, writing
+from cosim.study.manifest import Manifest
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ENGINE_REVISION = 2
 """Raise this when a change alters the numbers of a block, so that old and new are never mixed."""
 
-_OUTPUTS = ("blocks", "results.*", "paired.csv", "replications.csv", "terminals.csv", "trace.csv")
+_OUTPUTS = (
+    "blocks",
+    "results.*",
+    "paired.csv",
+    "replications.csv",
+    "terminals.csv",
+    "trace.csv",
+    "trace.png",
+    "trace.pdf",
+)
 _ELSEWHERE = "choose another --out folder"
 
 
 class Store:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, manifest: Manifest, keys: list[list[str]]) -> None:
+        self.folder, self.manifest, self._keys = folder, manifest, keys
 
     def _path(self, point: int, job: Job) -> Path:
-        name = f"{point}-{job.scheduler}-{job.block}-{job.replications}.npz"
+        name = f"{self._keys[point][job.scheduler]}-{job.block}-{job.replications}.npz"
         return self.folder / "blocks" / name
 
     def load(self, point: int, job: Job) -> Summary | None:
@@ -46,10 +57,10 @@ class Store:
 
 
 @contextmanager
-def claimed(folder: Path, fingerprint: str) -> Iterator[Store]:
+def claimed(folder: Path, study: Manifest, keys: list[list[str]]) -> Iterator[Store]:
     """Lock a folder for this study. The lock dies with the process, so a kill leaves none."""
     manifest = folder / "study.json"
-    _check_owner(manifest, fingerprint)
+    _joined(manifest, study)
     check_writable(manifest)
     lock = FileLock(folder / ".lock", timeout=0)
     with writing(folder):
@@ -58,20 +69,19 @@ def claimed(folder: Path, fingerprint: str) -> Iterator[Store]:
         except Timeout:
             raise InputError(f"{folder} is in use by another run; wait, or {_ELSEWHERE}") from None
     try:
-        _check_owner(manifest, fingerprint)
+        grown = _joined(manifest, study)
         for leftover in (*folder.glob(".*.partial"), *folder.glob("blocks/.*.partial")):
             with suppress(OSError):
                 leftover.unlink()
-        if not manifest.exists():
-            identity = {"engine": ENGINE_REVISION, "fingerprint": fingerprint}
-            header = {"format": "cosim-study", "version": FORMAT_VERSION}
-            write_atomically(manifest, json.dumps(header | identity, indent=1) + "\n")
-        yield Store(folder)
+        header = {"format": "cosim-study", "version": FORMAT_VERSION, "engine": ENGINE_REVISION}
+        write_atomically(manifest, json.dumps(header | {"study": asdict(grown)}, indent=1) + "\n")
+        yield Store(folder, grown, keys)
     finally:
         lock.release()
 
 
-def _check_owner(manifest: Path, fingerprint: str) -> None:
+def _joined(manifest: Path, study: Manifest) -> Manifest:
+    """The study with what the folder holds already; an InputError if that is another."""
     folder = manifest.parent
     with writing(folder):
         found = [path.name for pattern in _OUTPUTS for path in folder.glob(pattern)]
@@ -81,15 +91,17 @@ def _check_owner(manifest: Path, fingerprint: str) -> None:
             raise InputError(
                 f"{folder} holds {found[0]}, which is not from this study; {_ELSEWHERE}"
             )
-        return
+        return study
     try:
         stored = json.loads(manifest.read_bytes())
         same_engine = (stored["version"], stored["engine"]) == (FORMAT_VERSION, ENGINE_REVISION)
-        same_study = stored["fingerprint"] == fingerprint
-    except (OSError, ValueError, KeyError, TypeError):
+        old = Manifest(**stored["study"]) if same_engine else study
+        difference, grown = study.difference_from(old), study.grown_from(old)
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
         raise InputError(f"{manifest} is damaged, or not from cosim; {_ELSEWHERE}") from None
     if not same_engine:
         raise InputError(f"{folder} is from a release that computes other numbers; {_ELSEWHERE}")
-    if not same_study:
-        causes = "the scenario, a policy, a trace or your own code differs"
-        raise InputError(f"{folder} holds a different study ({causes}); {_ELSEWHERE}")
+    if difference:
+        mend = "give it a new name" if difference.startswith("schedulers.") else "undo that"
+        raise InputError(f"{folder} holds a different study: {difference}; {mend}, or {_ELSEWHERE}")
+    return grown

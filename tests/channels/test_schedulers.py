@@ -137,7 +137,8 @@ def test_each_index_on_a_mixed_fleet(kind, index):
 
 
 NEEDS = {"periodic": {"sequence": [0]}, "threshold": {"threshold": 0.5}}
-SHARING = sorted(set(kinds("schedulers")) - {"ideal", "uoi-adaptive", "uoi-optimal", "aoi-optimal"})
+SPECIAL = {"ideal", "uoi-adaptive", "uoi-optimal", "aoi-optimal", "fleet-optimal"}
+SHARING = sorted(set(kinds("schedulers")) - SPECIAL)
 
 
 @pytest.mark.parametrize("kind", SHARING)
@@ -145,7 +146,7 @@ SHARING = sorted(set(kinds("schedulers")) - {"ideal", "uoi-adaptive", "uoi-optim
 @given(count=st.integers(1, 40), k=st.integers(1, 12), replications=st.sampled_from([1, 17]))
 def test_no_scheduler_exceeds_the_budget_or_picks_a_retired_terminal(kind, count, k, replications):
     plant = {"kind": "cartpole", "on_failure": "retire", "cost": {"q": np.eye(4), "r": 1}}
-    plant = (BURSTY_SOURCE if kind == "uoi-whittle" else plant) | {"aoii_tolerance": 0.1}
+    plant = (BURSTY_SOURCE if "whittle" in kind else plant) | {"aoii_tolerance": 0.1}
     block = block_of(
         scenario(plant, [{"kind": kind, **NEEDS.get(kind, {})}], count, 0.8, k), replications
     )
@@ -209,6 +210,7 @@ def test_no_decision_depends_on_the_link_outcome_of_its_slot(kind):
                 return lambda: np.full(view.zeros().shape, view.slot < 30 or success_from_slot_30)
 
         plant = {"kind": "cartpole", "controller": GOOD_GAIN, "aoii_tolerance": 0.1}
+        plant = BURSTY_SOURCE if kind == "age-whittle" else plant
         schedulers = [{"kind": kind, **NEEDS.get(kind, {})}]
         return recorded(plant, schedulers, 6, slots=31, channel=Switching())["transmitted"]
 

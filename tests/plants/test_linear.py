@@ -64,7 +64,7 @@ def test_a_state_space_is_taken_in_either_time_base():
             {"a": A, "b": B, "cost": {"q": [[1, 0.5], [0.4, 1]], "r": 1}},
             r"cost\.q: is not symmetric",
         ),
-        ({"a": A, "b": B, "cost": {"q": 1, "r": 1}}, r"cost\.q: has the shape 1 x 1"),
+        ({"a": A, "b": B, "cost": {"q": [1, 1, 1], "r": 1}}, r"cost\.q: has the shape 3 x 3"),
         ({"a": A, "b": B, "noise_cov": [[1, 2], [2, 1]]}, "positive semidefinite"),
         (
             {"a": A, "b": B, "sensor": {"kind": "kalman", "c": [0, 1], "noise_cov": 1}},

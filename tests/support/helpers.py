@@ -1,6 +1,8 @@
 """Small scenarios and comparisons that the tests share."""
 
 import json
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -83,3 +85,23 @@ def strict_json(text):
         raise AssertionError(f"{constant} in the JSON")
 
     return json.loads(text, parse_constant=refuse)
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def follow(page, folder, python, environment):
+    """Do what a page of the manual says, and return what was printed."""
+    path = os.pathsep.join([str(python.parent), environment["PATH"]])
+    options, printed = {"cwd": folder, "env": environment | {"PATH": path}}, []
+    for kind, text in blocks(page):
+        if named := re.match(r"# (\S+\.(?:py|toml))\n", text):
+            (folder / named[1]).write_text(text, encoding="utf-8")
+        elif kind == "python":
+            printed.append(in_subprocess([python, "-c", text], **options).stdout)
+        elif kind == "console":
+            for line in re.findall(r"^\$ (.*)", text, re.MULTILINE):
+                printed.append(in_subprocess(line, shell=True, **options).stdout)
+                assert printed[-1]
+    return "".join(printed)

@@ -86,7 +86,7 @@ def quick_figures(monkeypatch):
         sizes = {"slots": 400, "warmup": 400, "replications": 4, "sweep": sweep} if sweep else {}
         return cosim.run(path, sizes | (changes or {}), **options)
 
-    monkeypatch.setattr(reproduce, "run", quick)
+    monkeypatch.setattr(reproduce, "run_quietly", quick)
 
 
 @pytest.mark.usefixtures("quick_figures")
@@ -123,7 +123,7 @@ def test_reproduce_takes_a_policy_and_keeps_an_edited_scenario(cli, tmp_path):
     [
         (["run", "missing.toml"], "missing.toml"),
         (["run", example("wiener"), "--set", "slots"], "KEY=VALUE"),
-        (["run", example("wiener"), "--set", "schedulers=[{kind=uoi}]"], "not a TOML value"),
+        (["run", example("wiener"), "--set", "schedulers=[uoi"], "cannot be read as a value"),
         (["run", example("wiener"), "--precision", "tight"], "such as 1%"),
         (["reproduce", "cartpol"], "cartpole"),
         (["reproduce", "cartpole", "--policy", "missing"], "--policy: cannot read"),

@@ -23,6 +23,7 @@ FEATURES = {
     "after": {"measure": "after"},
     "retire": {"plants.0.on_failure": "retire"},
 }
+NEED_LINEAR_PLANTS = ("uoi-whittle", "uoi-optimal", "aoi-optimal", "age-whittle", "fleet-optimal")
 KEYS = {
     "periodic": {"sequence": [[0, 1], [2, 3], 4]},
     "threshold": {"threshold": 0.1},
@@ -36,7 +37,7 @@ def warned(result, text):
 
 @pytest.mark.parametrize(
     "kind",
-    sorted(set(kinds("schedulers")) - {"uoi-whittle", "uoi-optimal", "aoi-optimal", "ideal"}),
+    sorted(set(kinds("schedulers")) - {*NEED_LINEAR_PLANTS, "ideal"}),
 )
 def test_every_scheduler_keeps_to_free_subchannels_with_all_features_at_once(kind):
     cost = {"q": np.eye(4), "r": 1}

@@ -10,7 +10,8 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 import cosim
-from cosim.output.plots import overview, render
+from cosim.output.overview import overview
+from cosim.output.plots import render
 from helpers import assert_identical, scenario
 
 NAMES = ["<b>$x^$</b>", "=1+1", "_hidden"]

@@ -71,11 +71,11 @@ def test_a_stopped_run_holds_its_folder_and_then_resumes_bit_for_bit(
 )
 def test_a_damaged_block_alone_is_recomputed(damage, tmp_path, simulated):
     clean = cosim.run(STUDY, out=tmp_path)
-    block = tmp_path / "blocks" / "0-1-1-4.npz"
+    block = next(tmp_path.glob("blocks/*-1-4.npz"))
     block.write_bytes(damage(block.read_bytes()))
     simulated.clear()
     assert_identical(cosim.run(STUDY, out=tmp_path), clean)
-    assert [(job.scheduler, job.block) for job in simulated] == [(1, 1)]
+    assert [job.block for job in simulated] == [1]
 
 
 def test_a_full_disk_gives_a_message_and_keeps_finished_blocks(tmp_path, monkeypatch, simulated):
@@ -124,7 +124,8 @@ def test_a_different_study_never_touches_the_folder(changed, tmp_path, toml):
         changed, ("policy", policy[:-4] + bytes(4) if changed == "policy" else policy)
     )
     (tmp_path / name).write_bytes(content)
-    with pytest.raises(cosim.InputError, match="holds a different study"):
+    key = {"seed": "seed was 0", "trace": "channel.path", "code": "plants.0.penalty"}.get(changed)
+    with pytest.raises(cosim.InputError, match=f"study: {key or 'plants.0.controller.path'}"):
         cosim.run(path, {"seed": int(changed == "seed")}, out=tmp_path / "out")
     assert contents(tmp_path / "out") == before
 
@@ -174,3 +175,38 @@ def test_results_of_format_2_open_with_their_exact_means():
     results = cosim.load_results(SAMPLES / "results-v2.json")
     assert results[0].exact["age"] == pytest.approx(1.5)
     assert len(results.trace()) == 2 * 2 * (2 + 4)
+
+
+def test_a_study_grows_by_what_is_new_alone(tmp_path, simulated):
+    table = scenario("wiener", ["aoi"], 4, slots=50, replications=8, sweep={"seed": [1, 2]})
+    steps = [
+        ({"schedulers": ["uoi", "aoi"]}, [8] * 2),
+        ({"sweep": {"seed": [0, 1, 2]}}, [8] * 2),
+        ({"replications": 20}, [12] * 6),
+        ({}, []),
+    ]
+    cosim.run(table, out=tmp_path)
+    for change, computed in steps:
+        simulated.clear()
+        grown = cosim.run(table := table | change, out=tmp_path)
+        assert [job.replications for job in simulated] == computed
+    assert grown[0].replications == 20
+    assert_identical(grown, cosim.run(grown.scenario))
+
+
+def test_a_notebooks_class_is_known_again_and_an_edit_is_named(tmp_path, simulated):
+    def run(power):
+        start = f"def start(self, view): return lambda: view.top_k(view.age**{power})"
+        exec(
+            f"class Mine(cosim.Scheduler):\n {start}",
+            scope := {"cosim": cosim, "__name__": "__main__"},
+        )
+        cosim.run(scenario("wiener", [scope["Mine"](name="mine")], 3, slots=20), out=tmp_path)
+
+    run(1)
+    run(1)
+    assert len(simulated) == 1
+    with pytest.raises(
+        cosim.InputError, match=r"schedulers\.mine\.kind has changed; give it a new"
+    ):
+        run(2)

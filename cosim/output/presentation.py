@@ -1,0 +1,67 @@
+"""The results that users hold: they print, plot and report themselves."""
+
+import html
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim import metrics
+from cosim.errors import InputError
+from cosim.output.terminal import format_results, sections, warning_lines
+from cosim.results import archive, model
+
+
+class Results(model.Results):
+    """Every scheduler at every point, in the scenario's order."""
+
+    def __repr__(self) -> str:
+        return "\n".join([format_results(self), *(f"* {line}" for line in warning_lines(self))])
+
+    def _repr_html_(self) -> str:
+        import pandas
+
+        parts = []
+        for title, rows, _ in sections(self):
+            frame = pandas.DataFrame(rows).fillna("-")
+            parts += [f"<p>{html.escape(title or 'Means with 95% intervals')}</p>"]
+            parts += [frame.to_html(index=False, max_rows=200, border=0)]
+        parts += [f"<p>* {html.escape(line)}</p>" for line in warning_lines(self)]
+        # A notebook would typeset what stands between dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def plot(self, metric: str | None = None, *, ax: Any = None) -> Any:
+        """Draw a metric with pyplot, or into `ax`. Returns the axes; for several, an array."""
+        from cosim.output.overview import overview
+        from cosim.output.plots import users_panels
+
+        metric = metrics.chosen(metric or self.headline, self.metric_names)
+        figure = overview(self, metric, partial(users_panels, ax))
+        drawn = [axes for axes in figure.axes if axes.get_visible()]
+        return ax if ax is not None else drawn[0] if len(drawn) == 1 else np.array(drawn)
+
+    def plot_trace(self, which: int | str = 0, terminal: int = 0) -> Any:
+        """Draw what `record` kept of `self[which]`. Returns an array of axes."""
+        from cosim.output.plots import users_panels
+        from cosim.output.trace_plot import trace_plot
+
+        try:
+            result = self[which]
+        except KeyError as error:
+            raise InputError(f"{error.args[0]}, or give a position") from None
+        return np.array(trace_plot(self, result, terminal, partial(users_panels, None)).axes)
+
+    def report(self, path: str | os.PathLike[str], baseline: str | None = None) -> Path:
+        """Write the page of `cosim report`."""
+        from cosim.output.report import write_report
+
+        write_report(self, page := Path(path).expanduser(), baseline)
+        return page
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """The results that `out` stored in a folder."""
+    stored = archive.read_results(folder)
+    return Results(stored.entries, stored.scenario, stored.provenance)

@@ -1,0 +1,75 @@
+"""How plots look. Each line has its own marker and dashes, so that greyscale stays readable."""
+
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.style
+
+# Okabe and Ito's colours, then Paul Tol's.
+_COLOURS = (
+    *("#E69F00", "#009E73", "#0072B2", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#882255"),
+    *("#999933", "#332288", "#44AA99", "#AA4499", "#117733", "#CC6677", "#6699CC", "#997700"),
+    *("#225555", "#663333", "#EE8866", "#777777", "#CC3311", "#EE3377", "#8844EE", "#33BBEE"),
+)
+_MARKERS = "s^oDvPX<>*h"
+_DASHES = (":", "--", "-", "-.", (0, (5, 1, 1, 1, 1, 1)))
+LIMIT_STYLE: dict[str, Any] = {"color": "0.35", "linestyle": (0, (6, 3)), "marker": ""}
+_OWN_STYLES = (
+    *("round-robin", "aoi", "uoi", "uoi-csma", "uoi-whittle", "priority-csma", "learned"),
+    *("tournament", "age-whittle", "fleet-optimal", "voi", "max-error", "max-weight", "periodic"),
+    *("randomized", "aloha", "threshold", "uoi-adaptive", "uoi-optimal", "aoi-optimal"),
+)
+_KEY_LABELS = {
+    "count": "Number of terminals, N",
+    "subchannels": "Sub-channels, K",
+    "success": "Success probability, p",
+    "delay": "Delay (slots)",
+    "window": "Contention window, W (mini-slots)",
+    "rate": "Allowed update rate, ρ",
+    "snr_db": "Mean SNR (dB)",
+    "period": "Period (slots)",
+}
+
+
+def house_style() -> Any:
+    """A context or decorator that shuts out a user's own settings, such as text.usetex."""
+    return mpl.style.context(["default", {"pdf.fonttype": 42}])  # publishers refuse Type 3 fonts
+
+
+def literal(text: object) -> str:
+    """Users' text, kept from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def line_style(index: int) -> dict[str, Any]:
+    choices = {"color": _COLOURS, "marker": _MARKERS, "linestyle": _DASHES}
+    return {key: options[index % len(options)] for key, options in choices.items()}
+
+
+def styles_of(schedulers: Iterable[str]) -> dict[str, int]:
+    """A name decides its style, so it is the same in every plot, unless two names meet in one."""
+    names = set(schedulers)
+    styles = {name: at for at, name in enumerate(_OWN_STYLES) if name in names}
+    spare = len(_COLOURS) - len(_OWN_STYLES)
+    for name in sorted(names - set(styles)):
+        first = len(_OWN_STYLES) + zlib.crc32(name.encode()) % spare
+        taken = {style % len(_COLOURS) for style in styles.values()}
+        free = (at for at in range(first, first + len(_COLOURS)) if at % len(_COLOURS) not in taken)
+        styles[name] = next(free, first + len(styles))
+    return styles
+
+
+def key_label(key: str) -> str:
+    """A swept key in words."""
+    first, *_, last = [key, key] if "." not in key else key.split(".")
+    words = _KEY_LABELS.get(last)
+    if words is None:
+        parts = [part for part in key.split(".")[1:] if not part.isdecimal()] or [first]
+        words = " ".join(parts).replace("_", " ")
+        words = f"Parameter {words}" if len(words) < 3 else words[0].upper() + words[1:]
+    entry = key.split(".")[1:2]
+    if first == "plants" and entry not in ([], ["0"]):
+        return f"{words}, plant entry {entry[0]}"
+    return f"Downlink {words[0].lower()}{words[1:]}" if first == "downlink" != last else words
