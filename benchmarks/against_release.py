@@ -1,4 +1,4 @@
-"""This checkout against an earlier commit, in turns on one core. Only the ratios mean anything."""
+"""This checkout against an earlier commit, in turns. Only the ratios mean anything."""
 
 import argparse
 import json
@@ -7,40 +7,54 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "02835e9"
-ROUNDS = 25
+ROUNDS = 9
 WORKER = """
 import json, sys, time, cosim
 for line in sys.stdin:
-    scenario, start = cosim.load(*json.loads(line)), time.perf_counter()
-    cosim.run(scenario, workers=1)
+    path, overrides, workers = json.loads(line)
+    scenario, start = cosim.load(path, overrides), time.perf_counter()
+    cosim.run(scenario, workers=workers)
     print(time.perf_counter() - start, flush=True)
 """
-SHORT = {"warmup": 0, "slots": 1500}
-FULL_BLOCK = SHORT | {"replications": 272}
+FULL_BLOCK = {"warmup": 0, "slots": 1500, "replications": 272}
+CARTS = {"slots": 200, "warmup": 0, "replications": 408, "schedulers": ["uoi"]}
+BUFFERED = {"plants.0.actuator": "buffer", "downlink": {"kind": "bernoulli", "success": 0.9}}
 WORKLOADS = {
     **{
         f"Wiener, {kind}": ("wiener", FULL_BLOCK | {"schedulers": [kind]})
-        for kind in ("uoi", "uoi-csma", "round-robin", "aloha")
+        for kind in ("uoi", "uoi-whittle", "uoi-csma", "priority-csma")
     },
-    "CartPole, uoi": ("cartpole", {"slots": 200, "warmup": 0, "replications": 408}),
-    **{f"{name}.toml": (name, SHORT) for name in ("wiener", "lqg", "single", "tracking")},
+    "Wiener, delay 10": ("wiener", FULL_BLOCK | {"schedulers": ["uoi"], "channel.delay": 10}),
+    "CartPole": ("cartpole", CARTS),
+    "CartPole, retire": ("cartpole", CARTS | {"plants.0.on_failure": "retire"}),
+    "CartPole, buffered downlink": ("cartpole", CARTS | BUFFERED),
+    **{f"{name}.toml": (name, {}) for name in ("lqg", "harsh-network", "tracking")},
 }
 
 
 def worker(folder):
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-    process = subprocess.Popen([sys.executable, "-c", WORKER], cwd=folder, **options)
-    os.sched_setaffinity(process.pid, [min(os.sched_getaffinity(0))])
-    return process
+    return subprocess.Popen([sys.executable, "-Wignore", "-c", WORKER], cwd=folder, **options)
 
 
-def seconds(process, name, overrides):
-    process.stdin.write(json.dumps([f"examples/scenarios/{name}.toml", overrides]) + "\n")
+def seconds(process, name, overrides, workers):
+    process.stdin.write(json.dumps([f"examples/scenarios/{name}.toml", overrides, workers]) + "\n")
     return float(process.stdout.readline())
+
+
+def first_run(folder):
+    """Seconds for a tiny run with nothing compiled."""
+    tiny = ["run", "examples/scenarios/cartpole.toml", "--set", "slots=100"]
+    with tempfile.TemporaryDirectory() as cache:
+        start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
+        command = [sys.executable, "-m", "cosim", *tiny]
+        subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True)
+        return time.perf_counter() - start
 
 
 def compare(commit):
@@ -50,10 +64,19 @@ def compare(commit):
         )
         subprocess.run(["tar", "-x", "-C", old], input=archive.stdout, check=True)
         with worker(old) as earlier, worker(ROOT) as present:
-            print(f"Time over that of {commit}, the median of {ROUNDS} pairs of runs:")
+            print(f"Speed over that of {commit}, the median of up to {ROUNDS} pairs of runs:")
             for label, load in WORKLOADS.items():
-                ratios = [seconds(present, *load) / seconds(earlier, *load) for _ in range(ROUNDS)]
-                print(f"  {label}: {statistics.median(ratios):.2f}", flush=True)
+                for workers in (1, None) if label.endswith(".toml") else (1,):
+                    ratios, start = [], None
+                    while len(ratios) < ROUNDS and (len(ratios) < 4 or time.time() < start + 5):
+                        then, now = (seconds(p, *load, workers) for p in (earlier, present))
+                        ratios.append(then / now)
+                        start = start or time.time()
+                    cores = "one worker" if workers else "all cores"
+                    print(f"  {label}, {cores}: {statistics.median(ratios[1:]):.2f}", flush=True)
+        print(
+            f"Time for a first run, over that of {commit}: {first_run(ROOT) / first_run(old):.2f}"
+        )
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -25,9 +26,9 @@ from cosim.engine.jobs import BLOCK_ELEMENTS
 HERE = Path(__file__).parent
 SCENARIOS = HERE.parent / "examples" / "scenarios"
 CORES = sorted(os.sched_getaffinity(0))
-ROUNDS = 7
+ROUNDS = 5
 PEERS = {
-    "Gymnasium vector CartPole, NumPy MLP": ("gymnasium_vector", (1024, 2048, 4096, 8192, 16384)),
+    "Gymnasium vector CartPole, NumPy MLP": ("gymnasium_vector", (1024, 2048, 4096, 8192)),
     "gymnax, JAX MLP": ("gymnax_scan", (1024, 4096, 16384, 65536)),
     "Gymnasium, one cart at a time, no MLP": ("gymnasium_loop", (20,)),
 }
@@ -45,13 +46,13 @@ def best_times(*calls):
     return [min(times) for times in zip(*rounds[1:], strict=True)]
 
 
-def workload(name, count, subchannels, steps, scheduler="uoi", blocks=4):
+def workload(name, count, subchannels, steps, scheduler="uoi", blocks=4, changes=None):
     """A scenario of about `steps` terminal-steps, and the number that it plays."""
     replications = blocks * max(BLOCK_ELEMENTS // count // 8 * 8, 1)
     slots = round(steps / (replications * count))
     sizes = {"slots": slots, "warmup": 0, "replications": replications, "schedulers": [scheduler]}
     sizes |= {"plants.0.count": count, "channel.subchannels": subchannels}
-    scenario = cosim.load(SCENARIOS / f"{name}.toml", sizes)
+    scenario = cosim.load(SCENARIOS / f"{name}.toml", sizes | (changes or {}))
     played = slots + getattr(scenario.plants[0], "max_steps", 0)  # the last episodes are played out
     return scenario, played * replications * count
 
@@ -60,28 +61,20 @@ def runner(scenario, workers):
     return lambda: cosim.run(scenario, workers=workers)
 
 
-def peer_speed(python, name, batch, core_sets):
-    """Steps per second of one process on each set of cores, together."""
+def peer_speed(python, name, batch):
+    """Steps per second of one process on each core, together."""
     with ExitStack() as stack:
         processes = [
             stack.enter_context(
                 subprocess.Popen(
-                    [
-                        "taskset",
-                        "-c",
-                        ",".join(map(str, cores)),
-                        python,
-                        HERE / "peers.py",
-                        name,
-                        str(batch),
-                    ],
+                    ["taskset", "-c", str(core), python, HERE / "peers.py", name, str(batch)],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     text=True,
                     bufsize=1,
                 )
             )
-            for cores in core_sets
+            for core in CORES
         ]
         if not all(process.stdout.readline() for process in processes):
             sys.exit(f"the peer {name} failed")
@@ -95,20 +88,16 @@ def peer_speed(python, name, batch, core_sets):
 
 def against_peers(gymnax_python):
     scenario, steps = workload("cartpole", 20, 2, 8e7, blocks=2 * len(CORES))
-    ours = steps / best_times(runner(scenario, len(CORES)))[0]
-    print(f"CartPole, N = 20, uoi, MLP, on {len(CORES)} cores: {ours / 1e6:.1f} million steps/s")
+    print(f"CartPole, N = 20, uoi, MLP, against a process on each of {len(CORES)} cores:")
     for label, (name, batches) in PEERS.items():
         python = gymnax_python if name == "gymnax_scan" else sys.executable
         if python is None:
             print(f"  {label}: not run; give --gymnax-python")
             continue
-        layouts = {"one process": [CORES], "a process per core": [[core] for core in CORES]}
-        for layout, core_sets in layouts.items():
-            speed, batch = max(
-                (peer_speed(python, name, size, core_sets), size) for size in batches
-            )
-            found = f"{speed / 1e6:.2f} million at batch {batch}"
-            print(f"  {label}, {layout}: {found}; ours is {ours / speed:.1f} times that")
+        speed, batch = max((peer_speed(python, name, size), size) for size in batches)
+        ours = steps / best_times(runner(scenario, len(CORES)))[0]
+        found = f"{speed / 1e6:.2f} million steps/s at batch {batch}"
+        print(f"  {label}: {found}; ours {ours / 1e6:.1f} million, {ours / speed:.1f} times that")
 
 
 def floor(name, steps):
@@ -140,11 +129,58 @@ def against_floors():
         )
 
 
+def off_the_papers_path():
+    """Each as a multiple of the first of its group, and on two workers."""
+    queue = {
+        "plants.0.sampling": {"kind": "bernoulli", "probability": 0.02},
+        "plants.0.queue": "fifo",
+    }
+    downlink = {"downlink": {"kind": "bernoulli", "success": 0.9}, "plants.0.actuator": "buffer"}
+    late = {"downlink.delay": 2, "downlink.ack": "none"}
+    groups = {
+        ("wiener", 30, "uoi"): {
+            "uoi-whittle": ("uoi-whittle", {}),
+            "age-whittle": ("age-whittle", {}),
+            **{f"delay {delay}": ("uoi", {"channel.delay": delay}) for delay in (2, 20)},
+            "service time": ("uoi", {"channel.delay": 2, "channel.occupies": True}),
+            "lossy ack": ("uoi", {"channel.ack": {"success": 0.9, "delay": 2}}),
+            "fifo": ("aoi", queue),
+            "harq": ("aoi", {"channel": {"kind": "harq", "success": [0.5, 0.8], "subchannels": 2}}),
+            "known link state": ("uoi", {"channel.knowledge": "present"}),
+            "parallel links": (
+                "uoi",
+                {"channel": {"kind": "parallel", "links": [{"success": 0.8}] * 2}},
+            ),
+            "absolute penalty": ("uoi", {"plants.0.penalty": "absolute"}),
+        },
+        ("wiener", 30, "uoi-csma"): {kind: (kind, {}) for kind in ("priority-csma", "tournament")},
+        ("cartpole", 20, "uoi"): {
+            "retire": ("uoi", {"plants.0.on_failure": "retire"}),
+            "buffered downlink": ("uoi", downlink),
+            "late, unacknowledged commands": ("uoi", downlink | late),
+        },
+        ("tracking", 6, "uoi"): {},
+    }
+    for (name, count, base), others in groups.items():
+        print(f"{name}, N = {count}: ns a terminal-step; over {base}; two workers over one")
+        size = 1e7 if name == "cartpole" else 3e7
+        plain, plain_steps = workload(name, count, 2, size, base)
+        for label, (kind, changes) in {base: (base, {}), **others}.items():
+            scenario, steps = workload(name, count, 2, size, kind, changes=changes)
+            usual, one, two = best_times(runner(plain, 1), runner(scenario, 1), runner(scenario, 2))
+            ratio = one / steps / (usual / plain_steps)
+            print(f"  {label}: {one / steps * 1e9:.1f}; {ratio:.2f}; {one / two:.2f}", flush=True)
+    for name in ("wiener", "cartpole", "lqg", "harsh-network"):
+        scenario = cosim.load(SCENARIOS / f"{name}.toml")
+        one, two = best_times(runner(scenario, 1), runner(scenario, 2))
+        print(f"{name}.toml as shipped: {one:.2f} s; two workers over one {one / two:.2f}")
+
+
 def over_fleet_size():
     counts = (10, 100, 1000, 10_000, 100_000)
     print(f"ns a terminal-step on one core, K = N/10, for N = {counts}:")
-    for name, wanted in (("wiener", 6e7), ("cartpole", 6e7)):
-        for kind in ("uoi", "uoi-csma"):
+    for name, wanted in (("wiener", 4e7), ("cartpole", 1e7)):
+        for kind in ("uoi", "uoi-csma") if name == "wiener" else ("uoi",):
             loads = [
                 workload(
                     name,
@@ -165,9 +201,9 @@ def over_fleet_size():
 
 
 def command_cost(*arguments):
-    """The least seconds and the most megabytes of a `cosim` command, over three runs."""
+    """The least seconds and the most megabytes of a `cosim` command, over two runs."""
     costs = []
-    for _ in range(3):
+    for _ in range(2):
         start, quiet = time.perf_counter(), subprocess.DEVNULL
         process = subprocess.Popen(
             [sys.executable, "-m", "cosim", *map(str, arguments)], stdout=quiet, stderr=quiet
@@ -189,8 +225,16 @@ def commands():
         "cosim --help": ("--help",),
         "a tiny CartPole run": run("cartpole", slots=100, warmup=0, replications=4),
         "a tiny Wiener run, with its bound": run("wiener", slots=100, warmup=0, replications=4),
-        "CartPole, N = 20, 2,000 slots": run("cartpole", slots=2000, warmup=0, replications=816),
-        "CartPole, N = 20, 20,000 slots": run("cartpole", slots=20_000, warmup=0, replications=816),
+        **{
+            f"CartPole, {slots:,} slots": run("cartpole", slots=slots, warmup=0, replications=816)
+            for slots in (1000, 10_000)
+        },
+        **{
+            f"fifo queues, {slots:,} slots": run(
+                "../models/fifo-queue", slots=slots, replications=256
+            )
+            for slots in (20_000, 200_000)
+        },
         "CartPole, N = 100,000": run("cartpole", slots=100, warmup=0, **large),
     }
     for label, arguments in cases.items():
@@ -213,19 +257,14 @@ def mpc_speed():
     print(f"mpc, 4 states, horizon 10: {speed / 1e6:.2f} million plant-steps/s on one core")
 
 
-def over_slots():
-    (short, _), (long, _) = (workload("wiener", 30, 2, steps) for steps in (4e7, 4e8))
-    first, second = best_times(runner(short, 1), runner(long, 1))
-    print(f"{long.slots / short.slots:.1f} times the slots: {second / first:.1f} times the time")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gymnax-python", help="an interpreter with requirements.txt installed")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", cosim.ResultWarning)
     commands()  # first: a child's peak memory starts from this process's
     against_peers(options.gymnax_python)
     against_floors()
     over_fleet_size()
-    over_slots()
+    off_the_papers_path()
     mpc_speed()

@@ -1,11 +1,12 @@
 """A polynomial model of the change in state, fitted by `cosim identify`, as the predictor."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call
 from cosim.errors import InputError, located
 from cosim.inputs.files import InputFile
@@ -70,6 +71,42 @@ class PolynomialModel:
         return model
 
 
+class _Form(NamedTuple):
+    centre: Array
+    spread: Array
+    low: Array
+    high: Array
+    coefficients: Array
+    powers: Array
+
+
+@kernel
+def _advance(
+    form: _Form, to_action: tuple[float, float], action: Array, scratch: Array, state: Array
+) -> None:
+    """`PolynomialModel.step`, in place. The scratch holds z, z clipped, and one term."""
+    (states, batch), inputs, term = state.shape, form.centre.size, scratch[len(scratch) - 1]
+    for j in range(inputs):
+        for i in range(batch):
+            raw = state[j, i] if j < states else to_action[0] + to_action[1] * action[j - states, i]
+            z = scratch[j, i] = (raw - form.centre[j]) / form.spread[j]
+            scratch[inputs + j, i] = min(max(z, form.low[j]), form.high[j])
+    for t in range(len(form.powers)):
+        degree = 0
+        for j in range(inputs):
+            degree += form.powers[t, j]
+        for i in range(batch):
+            term[i] = 1.0
+        for j in range(inputs):
+            factor = scratch[j + inputs * (degree > 1)]
+            for _ in range(form.powers[t, j]):
+                for i in range(batch):
+                    term[i] *= factor[i]
+        for d in range(states):
+            for i in range(batch):
+                state[d, i] += form.coefficients[t, d] * term[i]
+
+
 class Identified(Predictor):
     """A model fitted by `cosim identify`."""
 
@@ -121,4 +158,8 @@ class Identified(Predictor):
     def bind_step(self, plant: Plant, estimate: Array, action: Array) -> Call:
         model = PolynomialModel.decode(self.path)
         offset, factor = self._action_map(plant, model)
-        return lambda: np.copyto(estimate, model.step(estimate, offset + factor * action))
+        arrays = (model.centre, model.spread, model.low, model.high, model.coefficients)
+        reals = [np.array(array, float, order="C") for array in arrays]
+        form = _Form._make([*reals, model.powers.astype(int, "C")])
+        scratch = np.zeros((2 * len(model.centre) + 1, len(estimate)))
+        return bind(_advance, form, (offset, factor), action.T, scratch, estimate.T)

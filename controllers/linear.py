@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.products import bind_products
-from cosim.compute.signals import by_slot
+from cosim.compute.signals import bind_signal
 from cosim.compute.stages import Call, Stage, chain
 from cosim.control_theory.linearization import linearized
 from cosim.control_theory.riccati import regulator_of
@@ -26,8 +26,8 @@ def _feedback(gain: Array, view: ControllerView) -> Stage:
 def _with_offsets(
     feedback: Stage, offsets: Callable[[range], Array], view: ControllerView
 ) -> Stage:
-    offset, action = by_slot(offsets), feedback.output
-    return Stage(chain(feedback.run, lambda: np.add(action, offset(view.slot), out=action)), action)
+    action = feedback.output
+    return Stage(chain(feedback.run, bind_signal(view.clock, offsets, action, action)), action)
 
 
 class _Linear(Controller):
@@ -88,6 +88,6 @@ class TrackingLaw(_Linear):
         system = linearized(view.plant)
 
         def offsets(slots: range) -> Array:
-            return np.array([view.plant.target(slot + 1) for slot in slots])[:, None] / system.b
+            return view.plant.targets(range(slots.start + 1, slots.stop + 1)) / system.b
 
         return _with_offsets(_feedback(self.feedback_gain(view.plant), view), offsets, view)

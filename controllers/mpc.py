@@ -7,7 +7,7 @@ import numpy as np
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.box_qp import bind_box_projection
 from cosim.compute.products import bind_copy, bind_products
-from cosim.compute.signals import by_slot
+from cosim.compute.signals import bind_signal
 from cosim.compute.stages import Call, chain, nothing
 from cosim.control_theory.linearization import linearized
 from cosim.control_theory.riccati import regulator_of
@@ -86,5 +86,4 @@ class Mpc(Controller):
             windows = [ahead[first : first + self.horizon].ravel() for first in range(len(slots))]
             return np.array(windows) @ from_departures.T
 
-        shift = by_slot(shifts)
-        return lambda: np.add(plan, shift(view.slot), out=plan)
+        return bind_signal(view.clock, shifts, plan, plan)

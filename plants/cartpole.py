@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel, unfused_kernel
-from cosim.compute.sparse import next_true
+from cosim.compute.sparse import BEFORE_FIRST, next_true
 from cosim.compute.stages import Call, chain
 from cosim.compute.streams import next_uniform
 from cosim.compute.vectormath import SINCOS_RANGE, sincos
@@ -70,11 +70,11 @@ def _find_failed(state: Array, position_limit: float, angle_limit: float, failed
 
 @kernel
 def _restart(state: Array, finished: Array, lanes: Array, spread: float) -> None:
-    i = next_true(finished, 0)
+    i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         for d in range(4):
             state[d, i] = spread * (2 * next_uniform(lanes, finished.size, i) - 1)
-        i = next_true(finished, i + 1)
+        i, rest = next_true(finished, i, rest)
 
 
 class CartPole(EpisodicPlant):

@@ -1,14 +1,12 @@
 """Context weights: how much an error matters in each slot."""
 
-from bisect import bisect_right
-from itertools import accumulate
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from cosim.compute.arrays import Array, zeros
-from cosim.compute.draws import bind_gather, bind_levels, bind_walk
+from cosim.compute.draws import bind_gather, bind_levels, bind_walk, position_among
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage, chain, nothing
 from cosim.errors import InputError
@@ -84,6 +82,13 @@ class Independent(_Levels):
         return Stage(draw, weight)
 
 
+@kernel
+def _weigh_phase(now: Array, ends: Array, weights: Array, weight: Array) -> None:
+    value = weights[position_among(ends, (now[0] + 1) % ends[ends.size - 1])]
+    for i in range(weight.size):
+        weight[i] = value
+
+
 class Periodic(_Levels):
     """Weights that take turns, for all terminals together, counted from the first warm-up slot."""
 
@@ -107,12 +112,10 @@ class Periodic(_Levels):
         return sum(self.durations)
 
     def start(self, view: ContextView) -> Call:
-        weight, ends = zeros(len(view.state)), list(accumulate(self.durations))
-
-        def advance() -> None:
-            weight[:] = self.weights[bisect_right(ends, (view.slot + 1) % ends[-1])]
-
-        return Stage(advance, weight)
+        weight, ends = zeros(len(view.state)), np.cumsum(self.durations)
+        return Stage(
+            bind(_weigh_phase, view.clock.now, ends, np.array(self.weights), weight), weight
+        )
 
 
 class Markov(_Levels):

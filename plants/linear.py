@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, model_validator
 
-from cosim.compute.arrays import Array
+from cosim.compute.arrays import Array, remembered
 from cosim.compute.products import bind_products, square_root
 from cosim.compute.stages import Call
 from cosim.control_theory.stability import MARGIN, error_growth
@@ -141,7 +141,7 @@ class Linear(Plant):
         noise_cov = np.array(self.noise_cov) if self.noise_cov else np.eye(self.states)
         system = LinearSystem(a, b, noise_cov)
         if self.sample_time is not None:
-            system = _sampled(system, self.sample_time)
+            system = _sampled(a, b, noise_cov, self.sample_time)
         if self.reference is not None:
             output = np.array(self.output or np.eye(self.states))
             levels = tuple(signal.level() for signal in self.reference)
@@ -161,6 +161,10 @@ class Linear(Plant):
 
     def target(self, slot: int) -> Array | None:
         return np.array([signal.at(slot) for signal in self.reference]) if self.reference else None
+
+    def targets(self, slots: range) -> Array:
+        numbers = np.arange(slots.start, slots.stop)
+        return np.column_stack([signal.over(numbers) for signal in self.reference or ()])
 
     def bind_step(self, state: Array, action: Array, noise: Array | None) -> Call:
         system = self.linear_system()
@@ -184,18 +188,19 @@ def _with_state_space(system: Any, table: dict[str, Any]) -> dict[str, Any]:
     return {**table, "system": time_base, "a": system.A, "b": system.B if system.B.size else None}
 
 
-def _sampled(continuous: LinearSystem, duration: float) -> LinearSystem:
+@remembered
+def _sampled(a: Array, b: Array, intensity: Array, duration: Array) -> LinearSystem:
     """Exact sampling by Van Loan's block exponentials."""
     from scipy.linalg import expm
 
-    a, b, size = continuous.a, continuous.b, len(continuous.a)
+    size = len(a)
     # The exponential of -A overflows for a stiff plant, so take a short step and double it.
     doublings = int(np.log2(1 + np.linalg.norm(a, 1) * duration))
     step = duration / 2**doublings
     # Large entries beside A would cost the exponential its accuracy.
-    push, spread = (np.abs(part).max(initial=0) or 1 for part in (b, continuous.noise_cov))
+    push, spread = (np.abs(part).max(initial=0) or 1 for part in (b, intensity))
     held = expm(np.block([[a, b / push], [np.zeros((b.shape[1], size + b.shape[1]))]]) * step)
-    noisy = expm(np.block([[-a, continuous.noise_cov / spread], [np.zeros_like(a), a.T]]) * step)
+    noisy = expm(np.block([[-a, intensity / spread], [np.zeros_like(a), a.T]]) * step)
     a, b = held[:size, :size], push * held[:size, size:]
     covariance = spread * a @ noisy[:size, size:]
     with np.errstate(all="ignore"):

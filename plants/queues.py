@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.sparse import next_true
+from cosim.compute.sparse import BEFORE_FIRST, next_true
 from cosim.compute.stages import chain
 from cosim.errors import InputError
 from cosim.inputs.parameters import whole
@@ -118,11 +118,11 @@ def _settle(flight: Flight, offered: Array, assumes_delivery: bool, line: _Line)
 
 @kernel
 def _flush(finished: Array, line: _Line) -> None:
-    i = next_true(finished, 0)
+    i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         while line.length[i]:
             _leave(line, i, NO_CELL, line.oldest[i])
-        i = next_true(finished, i + 1)
+        i, rest = next_true(finished, i, rest)
 
 
 class Fifo(Queue):

@@ -1,10 +1,10 @@
 """The signal y that a tracking plant follows. Slots count from the start of the warm-up."""
 
-import math
 from abc import abstractmethod
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import PlainValidator, model_validator
 
 from cosim.compute.arrays import Array
@@ -18,7 +18,10 @@ class Reference(Component):
     family = "references"
 
     @abstractmethod
-    def at(self, slot: int) -> float: ...
+    def over(self, slots: Array) -> Array: ...
+
+    def at(self, slot: int) -> float:
+        return float(self.over(np.array([slot]))[0])
 
     def level(self) -> float | None:
         """The value, if it never changes."""
@@ -39,8 +42,8 @@ class Constant(Reference):
     value: Real = 0.0
     """The reference."""
 
-    def at(self, slot: int) -> float:
-        return self.value
+    def over(self, slots: Array) -> Array:
+        return np.full(len(slots), self.value)
 
     def level(self) -> float:
         return self.value
@@ -56,8 +59,8 @@ class Step(Reference):
     after: Real = 1.0
     """The value from then on."""
 
-    def at(self, slot: int) -> float:
-        return self.after if slot >= self.slot else self.before
+    def over(self, slots: Array) -> Array:
+        return np.where(slots >= self.slot, self.after, self.before)
 
 
 class Sine(Reference):
@@ -68,8 +71,8 @@ class Sine(Reference):
     period: Positive = 100.0
     """In slots."""
 
-    def at(self, slot: int) -> float:
-        return self.amplitude * math.sin(2 * math.pi * slot / self.period)
+    def over(self, slots: Array) -> Array:
+        return self.amplitude * np.sin(2 * np.pi * slots / self.period)
 
 
 class FromFile(Reference):
@@ -103,8 +106,7 @@ class FromFile(Reference):
         self.at(0)
         return self
 
-    def at(self, slot: int) -> float:
-        values = self._read[0]
-        return float(
-            values[slot % len(values) if self.at_end == "repeat" else min(slot, len(values) - 1)]
+    def over(self, slots: Array) -> Array:
+        return self._read[0].take(
+            slots % len(self._read[0]) if self.at_end == "repeat" else slots, mode="clip"
         )

@@ -84,5 +84,8 @@ class Tracking(_ScalarPlant):
     def target(self, slot: int) -> float:
         return self.reference.at(slot)
 
+    def targets(self, slots: range) -> Array:
+        return self.reference.over(np.arange(slots.start, slots.stop))[:, None]
+
     def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
         return np.full((batch, 1), self.target(0))

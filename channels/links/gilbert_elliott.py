@@ -13,9 +13,13 @@ from cosim.protocols.link import Link, LinkChain, LinkView
 @kernel
 def _step(uniform: Array, rates: Array, bad: Array, success: Array) -> None:
     for i in range(bad.size):
-        flip = rates[1, i] if bad[i] else rates[0, i]
-        bad[i] ^= uniform[0, i] < flip
-        success[i] = uniform[1, i] < (rates[3, i] if bad[i] else rates[2, i])
+        is_bad = (bad[i] & (uniform[0, i] >= rates[1, i])) | (
+            ~bad[i] & (uniform[0, i] < rates[0, i])
+        )
+        bad[i] = is_bad
+        success[i] = (is_bad & (uniform[1, i] < rates[3, i])) | (
+            ~is_bad & (uniform[1, i] < rates[2, i])
+        )
 
 
 @kernel

@@ -48,7 +48,7 @@ def track(winner: float, haste: float, least_span: float, knots: Array) -> None:
         gap = min((after - before) / 2, _WIDEST_GAP)
         step = haste * _GAIN * gap * (j + 1 - (last + 2) * (winner < knots[j]))
         before = knots[j]
-        knots[j] = min(knots[j] + step, after - _LEAST_GAP) if step > 0 else knots[j] + step
+        knots[j] = min(knots[j] + step, after - _LEAST_GAP)
         if j:
             knots[j] = max(knots[j], knots[j - 1] + least_span / knots.size / 2)
 

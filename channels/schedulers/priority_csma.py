@@ -8,8 +8,10 @@ import numpy as np
 from channels.schedulers.contention import ContentionWindow, Heard, RankingScheduler, bind_failures
 from channels.schedulers.pursuit import LOG_RANGE, least_span, new_pursuits, pursue
 from channels.solvers.theory import shares
-from cosim.compute.arrays import Array, zeros
+from cosim.compute.arrays import Array, flat
+from cosim.compute.draws import position_among
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.sparse import BEFORE_FIRST, next_true
 from cosim.compute.stages import Call, chain
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import SchedulerView
@@ -26,8 +28,10 @@ class _Ladder(NamedTuple):
     """The levels that all terminals of a replication keep, and what they are made from."""
 
     levels: Array
+    """(replications, mini-slots), rising: the last is that of the first mini-slot."""
+    lowest: Array
     top: Array
-    """The logarithm of the first."""
+    """The logarithm of the highest."""
     gaps: Array
     pursuits: Array
     blur: Array
@@ -36,23 +40,27 @@ class _Ladder(NamedTuple):
 
 
 @kernel
-def _back_off(
-    index: Array, active: Array, failed: Array, uniform: Array, ladder: _Ladder, backoff: Array
+def _find_contenders(
+    index: Array, active: Array, lowest: Array, window: int, contends: Array, backoff: Array
 ) -> None:
-    levels, window = ladder.levels, ladder.levels.shape[1]
     for n in range(len(index)):
-        for r in range(len(levels)):
-            if not (active[n, r] and index[n, r] > levels[r, window - 1]):
-                backoff[n, r] = window
-                continue
-            first, width = 0, window
-            while width > 1:
-                half = width // 2
-                first += half * (index[n, r] <= levels[r, first + half - 1])
-                width -= half
-            # Without this, two terminals on one level would collide again and again.
-            extra = int(uniform[n, r] * (ladder.blur[r] + _RETRY_SPREAD * failed[n, r]))
-            backoff[n, r] = min(first + extra, window)
+        for r in range(lowest.size):
+            contends[n, r], backoff[n, r] = active[n, r] & (index[n, r] > lowest[r]), window
+
+
+@kernel
+def _back_off(
+    index: Array, contends: Array, failed: Array, uniform: Array, ladder: _Ladder, backoff: Array
+) -> None:
+    replications, window = ladder.levels.shape
+    i, rest = next_true(contends, BEFORE_FIRST, 0)
+    while i < index.size:
+        r = np.uint32(i) % np.uint32(replications)
+        above = window - position_among(ladder.levels[r], index[i])
+        # Without this, two terminals on one level would collide again and again.
+        extra = int(uniform[i] * (ladder.blur[r] + _RETRY_SPREAD * failed[i]))
+        backoff[i] = min(above + extra, window)
+        i, rest = next_true(contends, i, rest)
 
 
 @kernel
@@ -76,8 +84,9 @@ def _tune(heard: Heard, targets: Array, ladder: _Ladder) -> None:
         level, least_gap = math.exp(top[r]), least_span(ladder.pursuits[r]) / targets.size
         ladder.blur[r] = targets.size * min(_BLUR * least_gap * targets.size / span, _MOST_BLUR)
         for m in range(targets.size):
-            level /= 1 + max(gaps[r, m], least_gap)
-            ladder.levels[r, m] = level
+            level *= 1 / (1 + max(gaps[r, m], least_gap))
+            ladder.levels[r, targets.size - 1 - m] = level
+        ladder.lowest[r] = level
 
 
 @kernel
@@ -102,26 +111,23 @@ class PriorityCsma(RankingScheduler):
         uniform, failed = view.zeros(), view.zeros(bool)
         tilt = 1 + _TILT * np.linspace(-1, 1, self.window)
         targets = 1 - np.exp(-np.minimum(tilt * _LOAD * view.subchannels / self.window, 1))
-        top, gaps, levels = zeros(view.replications), *np.zeros((2, view.replications, self.window))
-        ladder = _Ladder(
-            levels,
-            top,
-            gaps,
-            new_pursuits(view.replications),
-            zeros(view.replications),
-            np.array([_HASTE]),
-        )
+        top, lowest, blur = np.zeros((3, view.replications))
+        gaps, levels = np.zeros((2, view.replications, self.window))
+        pursuits, contends = new_pursuits(view.replications), view.zeros(bool)
+        ladder = _Ladder(levels, lowest, top, gaps, pursuits, blur, np.array([_HASTE]))
         typical = np.mean(view.mean_weight * view.error_variance / shares(view.fleet))
         top[:], gaps[:] = math.log(typical or 1), 2 / self.window
-        view.watch("top_level", levels[:, 0])
-        view.watch("lowest_level", levels[:, -1])
-        inputs = (index.output.T, view.active.T, failed.T, uniform.T, ladder)
+        view.watch("top_level", levels[:, -1])
+        view.watch("lowest_level", lowest)
+        inputs = map(flat, (index.output, contends, failed, uniform))
+        contenders = (lowest, self.window, contends.T, window.backoff.T)
         contend = chain(
             bind_failures(view, window.decision, failed),
             bind(_tune, window.heard, targets, ladder),
             index.run,
             view.stream.uniform(uniform),
-            bind(_back_off, *inputs, window.backoff.T),
+            bind(_find_contenders, index.output.T, view.active.T, *contenders),
+            bind(_back_off, *inputs, ladder, flat(window.backoff)),
             window.resolve,
         )
         return window.outcome(contend)

@@ -14,7 +14,9 @@ from channels.solvers.relaxation import Relaxation, mixed_to_rate, relax
 from channels.solvers.source import sources_of
 from channels.solvers.theory import meets_theorem_assumptions, single_terminal_bound
 from cosim.compute.arrays import Array, flat
+from cosim.compute.draws import bind_coins
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.products import bind_difference
 from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError
 from cosim.inputs.parameters import Positive, Share
@@ -82,9 +84,8 @@ class UoiAdaptive(_RateLimited):
 
 
 def _at_random(view: SchedulerView, probability: Array, compute: Call) -> Stage:
-    uniform, picked = view.zeros(), view.zeros(bool)
-    draw = view.stream.uniform(uniform)
-    return Stage(chain(compute, draw, lambda: np.less(uniform, probability, out=picked)), picked)
+    picked = view.zeros(bool)
+    return Stage(chain(compute, bind_coins(view.stream, probability, picked)), picked)
 
 
 @lru_cache(maxsize=8)
@@ -157,4 +158,6 @@ class AoiOptimal(_RateLimited):
         # A cycle has 1/p attempts, so the rate fixes its mean number of silent slots. Transmitting
         # with probability age - wait (0 below 0, 1 above 1) gives that mean with the least spread.
         wait, probability = (1 / self.rate - 1) / view.success, view.zeros()
-        return _at_random(view, probability, lambda: np.subtract(view.age, wait, probability))
+        return _at_random(
+            view, probability, bind_difference(view.age, view.tiled(wait), probability)
+        )

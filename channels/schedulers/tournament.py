@@ -9,9 +9,10 @@ from channels.schedulers.contention import RankingScheduler, bind_failures
 from channels.schedulers.countdown_scale import MOST_KNOTS, position_of, shift, track, value_at
 from channels.schedulers.pursuit import LOG_RANGE, least_span, new_pursuits, pursue
 from channels.solvers.theory import shares
-from cosim.compute.arrays import Array, zeros
+from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.matching import UNASSIGNED
+from cosim.compute.sparse import BEFORE_FIRST, next_true
 from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError
 from cosim.protocols.fleet import Fleet
@@ -49,17 +50,17 @@ class _Outcome(NamedTuple):
 
 @kernel
 def _best(bids: Array) -> int:
-    at = 1
-    while 2 * at < bids.size:
-        at = 2 * at + (bids[2 * at + 1] > bids[2 * at])
-    return at
+    at, one = np.uint64(1), np.uint64(1)
+    while at + at < bids.size:
+        at += at + np.uint64(bids[at + at + one] > bids[at + at])
+    return np.int64(at)  # type: ignore[return-value]
 
 
 @kernel
 def _withdraw(bids: Array, at: int) -> None:
     bids[at] = 0
     while at > 1:
-        at //= 2
+        at >>= 1
         bids[at] = max(bids[2 * at], bids[2 * at + 1])
 
 
@@ -90,7 +91,7 @@ def _count_down(
             # All that are left lie below the last winner, so the codes are spread over that part.
             width = position_of(ceiling, knots) / common.levels[turn]
             position = position_of(math.log(bids[1]), knots)
-            code = min(position // width, common.levels[turn] - 1)
+            code = min(np.floor(position / width), common.levels[turn] - 1)
             ceiling = value_at(code * width, knots)
             least, count = min(max(math.exp(ceiling), 1e-300), bids[1]), 0
             while bids[1] >= least:
@@ -114,12 +115,14 @@ def _bid(index: Array, active: Array, uniform: Array, bids: Array, out: _Outcome
 
 @kernel
 def _spread_retries(failed: Array, uniform: Array, knots: Array, bids: Array) -> None:
-    for n in range(len(bids)):
-        for r in range(bids.shape[1]):
-            if failed[n, r] and bids[n, r] > 0:
-                position = position_of(math.log(bids[n, r]), knots[r, 0])
-                position += _RETRY_SPREAD * (1 - uniform[n, r] - position)
-                bids[n, r] = math.exp(min(value_at(position, knots[r, 0]), LOG_RANGE))
+    i, rest = next_true(failed, BEFORE_FIRST, 0)
+    while i < failed.size:
+        if bids[i] > 0:
+            first_round = knots[i % len(knots), 0]
+            position = position_of(math.log(bids[i]), first_round)
+            position += _RETRY_SPREAD * (1 - uniform[i] - position)
+            bids[i] = math.exp(min(value_at(position, first_round), LOG_RANGE))
+        i, rest = next_true(failed, i, rest)
 
 
 class Tournament(RankingScheduler):
@@ -164,7 +167,7 @@ class Tournament(RankingScheduler):
             bind_failures(view, decision, failed),
             view.stream.uniform(uniform),
             bind(_bid, index.output.T, view.active.T, uniform.T, bids.T, out),
-            bind(_spread_retries, failed.T, uniform.T, common.knots, bids.T),
+            bind(_spread_retries, flat(failed), flat(uniform), common.knots, flat(bids)),
             bind(_count_down, common, field, bids.T, view.budget, free_list, out),
         )
         if view.fleet.assigns_subchannels:

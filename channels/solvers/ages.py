@@ -84,10 +84,11 @@ def _entry_costs(plant: Plant, success: Array, metric: Goal, fleet: Fleet, ages:
     fresh = _sensor_error(plant, a, noise)
     # Summed from the increments, so that small costs do not drown in the constant.
     step, steps = a @ fresh @ a.T + noise - fresh, [0.0]
-    for _ in range(min(ages, max(200, int(_MOST_WORK / len(a) ** 3)))):
+    largest = _LARGEST_GROWTH * np.abs(noise).max()
+    for age in range(min(ages, max(200, int(_MOST_WORK / len(a) ** 3)))):
         steps.append(max(float(np.vdot(matrix, step)), 0.0))
         step = a @ step @ a.T
-        if np.abs(step).max() > _LARGEST_GROWTH * np.abs(noise).max():
+        if (age % 8 == 7 or not steps[-1] < largest) and np.abs(step).max() > largest:
             break
     weight = plant.context.mean() if objective.is_weighted else 1.0
     cost, radius = weight * np.cumsum(steps), spectral_radius(a)

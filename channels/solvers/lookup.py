@@ -1,4 +1,10 @@
-"""Reading a solved table at each terminal's error and weight level."""
+"""Reading a solved table at each terminal's error and weight level.
+
+A search among the nodes would branch unpredictably. But the leading bits of a positive number
+rise with it, so a table on those bits gives the cell, or the one before it.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,19 +14,35 @@ from cosim.compute.stages import Call
 from cosim.protocols.scheduler import SchedulerView
 
 
+class _Cells(NamedTuple):
+    shift: int
+    first_key: int
+    by_key: Array
+    ends: Array
+    """Where each cell ends; the last never does."""
+
+
+def _cells(squares: Array) -> _Cells:
+    inner = squares[1:-1] if len(squares) > 2 else squares[1:]
+    # The coarsest keys that keep all nodes apart.
+    shift = next(s for s in range(52, -1, -1) if np.diff(inner.view(np.int64) >> s).all())
+    keys = inner.view(np.int64) >> shift
+    by_key = np.searchsorted(keys, np.arange(keys[0], keys[-1] + 1)).astype(np.uint32)
+    return _Cells(shift, int(keys[0]), by_key, np.append(squares[1:-1], np.inf))
+
+
 @kernel
 def _interpolate(
-    squares: Array, tables: Array, table_of: Array, error: Array, level: Array, out: Array
+    cells: _Cells, lines: Array, first_row: Array, error: Array, level: Array, out: Array
 ) -> None:
+    last_key, size = cells.by_key.size - 1, np.uint64(cells.ends.size)
     for i in range(out.size):
-        cell, width = 0, squares.size - 1
-        while width > 1:
-            half = width // 2
-            cell += half * (squares[cell + half] <= error[i])
-            width -= half
-        row = tables[table_of[i], level[i]]
-        along = (error[i] - squares[cell]) / (squares[cell + 1] - squares[cell])
-        out[i] = row[cell] + along * (row[cell + 1] - row[cell])
+        square = error[i]
+        key = int(np.float64(square).view(np.int64) >> cells.shift) - cells.first_key
+        cell = np.uint64(cells.by_key[np.uint64(min(max(key, 0), last_key))])
+        cell += np.uint64(square > cells.ends[cell])
+        at = (np.uint64(first_row[i]) + np.uint64(level[i])) * size + cell
+        out[i] = lines[at, 0] + lines[at, 1] * square
 
 
 def bind_lookup(
@@ -33,5 +55,7 @@ def bind_lookup(
 ) -> Call:
     """`tables` is (tables, levels, nodes), and `table_of` picks one for each of the terminals."""
     arrays = (flat(array[:, terminals]) for array in (view.squared_error, view.level, out))
-    chosen = np.repeat(table_of, view.replications).astype(np.int32)
-    return bind(_interpolate, squares, np.ascontiguousarray(tables), chosen, *arrays)
+    first_row = np.repeat(table_of * tables.shape[1], view.replications).astype(np.uint32)
+    slopes = np.diff(tables) / np.diff(squares)
+    lines = np.stack([tables[..., :-1] - slopes * squares[:-1], slopes], axis=-1)
+    return bind(_interpolate, _cells(squares), lines.reshape(-1, 2), first_row, *arrays)

@@ -6,12 +6,15 @@ contiguous, and kernels, which take the transpose, run along the batch with unit
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import lru_cache, wraps
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Array = NDArray[Any]
+Result = TypeVar("Result")
 
 _CACHE_LINE = 64
 
@@ -33,3 +36,17 @@ def read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For a pure function of small arrays and numbers. Callers must not change its result."""
+
+    @lru_cache(maxsize=32)
+    def of_contents(*keys: tuple[tuple[int, ...], bytes]) -> Result:
+        return function(*(np.frombuffer(data).reshape(shape).copy() for shape, data in keys))
+
+    @wraps(function)
+    def call(*arrays: ArrayLike) -> Result:
+        return of_contents(*((np.shape(x), np.asarray(x, float).tobytes()) for x in arrays))
+
+    return call

@@ -10,6 +10,8 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, chain
 from cosim.compute.streams import LANES, Stream, next_uniform
 
+_FEW_EDGES = 16  # counting so many is quicker than a search, whose branches cannot be foreseen
+
 
 @kernel
 def _look_up(uniform: Array, edges: Array, values: Array, level: Array, out: Array) -> None:
@@ -44,11 +46,13 @@ def bind_levels(
 def position_among(edges: Array, uniform: float) -> int:
     """How many of the ascending edges are at or below a draw."""
     low, high = 0, edges.size
-    while low < high:
+    while high - low > _FEW_EDGES:
         middle = (low + high) // 2
-        above = uniform >= edges[middle]
-        low, high = middle + 1 if above else low, high if above else middle
-    return low
+        low, high = (middle + 1, high) if uniform >= edges[middle] else (low, middle)
+    position = low
+    for edge in range(np.uint64(low), np.uint64(high)):
+        position += uniform >= edges[edge]
+    return position
 
 
 def edges_of(probabilities: ArrayLike) -> Array:
@@ -60,8 +64,15 @@ def edges_of(probabilities: ArrayLike) -> Array:
 
 @kernel
 def _choose(uniform: Array, edges: Array, values: Array, out: Array) -> None:
-    for i in range(out.size):
-        out[i] = values[position_among(edges, uniform[i])]
+    if edges.size > _FEW_EDGES:
+        for i in range(out.size):
+            out[i] = values[position_among(edges, uniform[i])]
+        return
+    for k in range(values.size):
+        edge, value = edges[k - 1] if k else -1.0, values[k]
+        for i in range(out.size):
+            old = out[i]
+            out[i] = value if uniform[i] >= edge else old
 
 
 def bind_choice(stream: Stream, values: ArrayLike, probabilities: ArrayLike, out: Array) -> Call:

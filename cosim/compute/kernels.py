@@ -47,6 +47,8 @@ class BoundKernel(partial[None]):
 
     addresses: tuple[int, int]
     owned: object
+    parts: Sequence["BoundKernel"] = ()
+    """Those that it runs, if it is fused."""
 
 
 def bind(compiled: Any, *arguments: Any) -> BoundKernel:
@@ -63,9 +65,10 @@ def bind(compiled: Any, *arguments: Any) -> BoundKernel:
 
 
 @kernel
-def _call_each(addresses: Array) -> None:
-    for i in range(len(addresses)):
-        call_at(addresses[i, 0], addresses[i, 1])
+def _call_each(times: Array, addresses: Array) -> None:
+    for _ in range(times[0]):
+        for i in range(len(addresses)):
+            call_at(addresses[i, 0], addresses[i, 1])
 
 
 def unrolled(values: Sequence[float]) -> tuple[float, ...] | Array:
@@ -75,7 +78,19 @@ def unrolled(values: Sequence[float]) -> tuple[float, ...] | Array:
 
 def fuse(kernels: Sequence[BoundKernel]) -> BoundKernel:
     """One call that runs these in order."""
-    fused = bind(_call_each, np.array([bound.addresses for bound in kernels], dtype=np.int64))
+    parts = [part for bound in kernels for part in bound.parts or [bound]]
+    fused = _bind_calls(np.ones(1, np.int64), parts)
+    fused.parts = parts
+    return fused
+
+
+def fuse_repeated(times: Array, bound: BoundKernel) -> BoundKernel:
+    """One call that runs a kernel as often as `times[0]` then says."""
+    return _bind_calls(times, bound.parts or [bound])
+
+
+def _bind_calls(times: Array, kernels: Sequence[BoundKernel]) -> BoundKernel:
+    fused = bind(_call_each, times, np.array([k.addresses for k in kernels], dtype=np.int64))
     fused.owned = (fused.owned, tuple(kernels))
     return fused
 
@@ -102,7 +117,7 @@ def _pack(argument: Any, words: list[int], records: list[type]) -> str:
             raise ValueError("a kernel takes only C-contiguous arrays")
         words.append(argument.ctypes.data)
         shape = _pack(argument.shape, words, records)
-        return f"carray(pointer_at({word}), {shape}, np.{argument.dtype})"
+        return f"carray(pointer_at({word}), {shape}, np.{argument.dtype.type.__name__})"
     if isinstance(argument, tuple):
         items = "".join(f"{_pack(item, words, records)}, " for item in argument)
         if type(argument) is tuple:

@@ -10,13 +10,15 @@ from cosim.compute.stages import Call, Stage, chain
 @kernel
 def _add_product(matrix: Array, source: Array, out: Array, overwrite: bool) -> None:
     for row in range(out.shape[0]):
-        if overwrite:
-            for i in range(out.shape[1]):
-                out[row, i] = 0.0
+        total = out[row]
         for column in range(source.shape[0]):
-            factor = matrix[row, column]
-            for i in range(out.shape[1]):
-                out[row, i] += factor * source[column, i]
+            factor, vector = matrix[row, column], source[column]
+            if overwrite and column == 0:
+                for i in range(total.size):
+                    total[i] = factor * vector[i]
+            else:
+                for i in range(total.size):
+                    total[i] += factor * vector[i]
 
 
 @kernel

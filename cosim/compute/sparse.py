@@ -1,19 +1,67 @@
-"""Visiting the few set elements of a mask inside a kernel."""
+"""Visiting the marked elements of an array inside a kernel, without a branch for each.
+
+    i, rest = next_true(mask, BEFORE_FIRST, 0)
+    while i < mask.size:
+        ...
+        i, rest = next_true(mask, i, rest)
+
+`rest` has a bit for each of 64 elements, so these are read before any of them is visited.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
 
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import kernel
 
+BEFORE_FIRST = -1
+_WIDTH = 64
+
+
+@intrinsic
+def _wide_marks(_typing: Any, array: Any, start: Any, blank: Any) -> Any:
+    """Bit k says whether element start + k differs from `blank`."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        element = context.get_data_type(array.dtype)
+        vector, lane = ir.VectorType(element, _WIDTH), ir.IntType(32)
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), vector.as_pointer())
+        one = builder.insert_element(vector(None), builder.trunc(values[2], element), lane(0))
+        blanks = builder.shuffle_vector(one, one, ir.VectorType(lane, _WIDTH)(None))
+        differ = builder.icmp_signed("!=", builder.load(address, align=1), blanks)
+        return builder.bitcast(differ, ir.IntType(_WIDTH))
+
+    return types.int64(array, types.int64, types.int64), generate
+
 
 @kernel
-def next_true(mask: Array, start: int) -> int:
-    """The next set position of a sparse mask, or its size. It skips 16 at a time."""
-    while start + 16 <= mask.size:
-        chunk, found = mask[start:], False
-        for i in range(16):
-            found |= chunk[i]
-        if found:
-            break
-        start += 16
-    while start < mask.size and not mask[start]:
-        start += 1
-    return start
+def _next_other(array: Array, blank: int, i: int, rest: int) -> tuple[int, int]:
+    first = i & -_WIDTH
+    while not rest:
+        first += _WIDTH
+        if first >= array.size:
+            return array.size, 0
+        if first + _WIDTH <= array.size:
+            rest = _wide_marks(array, first, blank)
+        else:
+            for k in range(array.size - first):
+                rest |= int(array[first + k] != blank) << k
+    # The mask tells the compiler that the position is not negative, so it need not wrap around.
+    return (first + trailing_zeros(rest)) & (2**62 - 1), rest & (rest - 1)
+
+
+@kernel
+def next_true(mask: Array, i: int, rest: int) -> tuple[int, int]:
+    """The next set position of a mask, or its size."""
+    return _next_other(mask, 0, i, rest)
+
+
+@kernel
+def next_chosen(numbers: Array, i: int, rest: int) -> tuple[int, int]:
+    """The next position of a 32-bit number other than -1, or their count."""
+    return _next_other(numbers, -1, i, rest)

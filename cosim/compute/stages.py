@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from cosim.compute.arrays import Array
-from cosim.compute.kernels import BoundKernel, bind, fuse, fuse_where, kernel
+from cosim.compute.kernels import BoundKernel, bind, fuse, fuse_repeated, fuse_where, kernel
 from cosim.compute.streams import Stream
 from cosim.errors import InputError, failure_of
 
 Call = Callable[[], Any]
+STRETCH = 2048
+"""The most slots that are played without Python."""
 
 
 @kernel
@@ -27,6 +29,28 @@ class Clock:
     def __init__(self) -> None:
         self.now = np.zeros(1, np.int64)
         """Where kernels read it."""
+        self._loaders: list[Callable[[int], None]] = []
+        self._loaded = 0
+
+    def follower(self) -> "Clock":
+        """A clock that is set from this one in each slot, to the present or a little ahead."""
+        clock = Clock()
+        clock._loaders = self._loaders
+        return clock
+
+    def at_each_stretch(self, load: Callable[[int], None]) -> None:
+        """Call `load` with the first slot of each stretch, before that is played."""
+        self._loaders.append(load)
+        load(0)
+
+    def slots_ready(self) -> int:
+        """Load the present stretch, and say how many of its slots are left."""
+        done = self.slot % STRETCH
+        if self.slot - done != self._loaded:
+            self._loaded = self.slot - done
+            for load in self._loaders:
+                load(self._loaded)
+        return STRETCH - done
 
     @property
     def slot(self) -> int:
@@ -92,6 +116,19 @@ def chain(*calls: Call) -> Call:
     def run() -> None:
         for call in needed:
             call()
+
+    return run
+
+
+def repeated(call: Any) -> Callable[[int], None]:
+    """A function that makes a call so many times; without the GIL if it is compiled."""
+    times = np.zeros(1, np.int64)
+    fused = fuse_repeated(times, call) if _is_compiled(call) else None
+
+    def run(count: int) -> None:
+        times[0] = count
+        for each in [fused] if fused else [call] * count:
+            each()
 
     return run
 

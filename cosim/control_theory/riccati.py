@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.compute.arrays import Array
+from cosim.compute.arrays import Array, remembered
 from cosim.control_theory.linearization import linearized
 from cosim.control_theory.stability import MARGIN, spectral_radius, unreachable_modes
 from cosim.errors import InputError
@@ -72,6 +72,7 @@ def _refined(a: Array, b: Array, q: Array, r: Array, guess: Regulator) -> Regula
     return None
 
 
+@remembered
 def solve_riccati(a: Array, b: Array, q: Array, r: Array) -> Regulator:
     """The stabilizing solution, for a stabilizable pair. It is scaled first, and checked."""
     per_input = np.abs(b).max(axis=0)

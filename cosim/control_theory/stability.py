@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosim.compute.arrays import Array
+from cosim.compute.arrays import Array, remembered
 from cosim.protocols.plant import LinearSystem
 
 MARGIN = 1e-9
@@ -83,6 +83,7 @@ def error_growth(system: LinearSystem) -> float:
     return spectral_radius(system.a if len(inverse) == len(basis) else inverse @ system.a @ basis)
 
 
+@remembered
 def unreachable_modes(a: Array, b: Array) -> list[float]:
     """The sizes, 1 or more, of the eigenvalues of A that B cannot move (the Hautus test)."""
     units, inputs = _natural_units([a], b)

@@ -43,7 +43,7 @@ class SetPoints:
 
     def over(self, slots: range) -> tuple[Array, Array]:
         """x̄ and ū."""
-        targets = np.array([self._plant.target(slot) for slot in slots])
+        targets = self._plant.targets(slots)
         return targets @ self._maps[0].T, targets @ self._maps[1].T
 
     def offsets(self, gain: Array, slots: range) -> Array:

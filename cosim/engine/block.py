@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cosim.compute.arrays import read_only
-from cosim.compute.stages import Call, Clock, View, chain, nothing
+from cosim.compute.stages import Call, Clock, View, chain, nothing, repeated
 from cosim.compute.streams import Stream
 from cosim.engine.downlink.assembly import Downlink
 from cosim.engine.episodes import Episodes, Retirement
@@ -44,7 +44,8 @@ class Block:
         self.view = self._scheduler_view()
         self.decision = start_scheduler(scheduler, self.view)
         self._until_pause = self._bind_slot()
-        self._slot, self._paused_at = chain(*self._until_pause), END_OF_SLOT
+        self.slot, self._paused_at = chain(*self._until_pause), END_OF_SLOT
+        self._play = repeated(self.slot)
 
     def _bind_slot(self) -> tuple[Call, ...]:
         """A slot, cut at the pauses in which a trace is recorded or an outside agent acts."""
@@ -77,12 +78,14 @@ class Block:
     def play(self, slots: int) -> None:
         """Whole slots, from the end of one."""
         with np.errstate(all="ignore"):  # divergence is reported with the results
-            for _ in range(slots):
-                self._slot()
+            while slots > 0:
+                self._play(count := min(slots, self.clock.slots_ready()))
+                slots -= count
 
     def play_until(self, pause: int) -> None:
         with np.errstate(all="ignore"):
             while True:
+                self.clock.slots_ready()
                 self._paused_at = (self._paused_at + 1) % len(self._until_pause)
                 self._until_pause[self._paused_at]()
                 if self._paused_at == pause:

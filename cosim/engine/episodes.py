@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cosim.compute.arrays import Array, zeros
+from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.sparse import next_true
-from cosim.compute.stages import chain
+from cosim.compute.sparse import BEFORE_FIRST, next_true
+from cosim.compute.stages import chain, nothing
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import START_AGE, Terminals, Totals
 from cosim.protocols.plant import EpisodicPlant
@@ -33,7 +33,7 @@ def _tally(
     returns: Array,
 ) -> None:
     played[0] += 1
-    i = next_true(finished, 0)
+    i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         counts = first <= played[0] - length[i] < end
         episodes[i] += counts
@@ -42,23 +42,55 @@ def _tally(
         if earned.size:
             returns[i] += earned[i] if counts else 0.0
             earned[i] = 0.0
-        i = next_true(finished, i + 1)
+        i, rest = next_true(finished, i, rest)
 
 
 @kernel
 def _synchronize(finished: Array, state: Array, estimate: Array, age: Array) -> None:
-    i = next_true(finished, 0)
+    i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         age[i] = START_AGE
         for d in range(len(state)):
             estimate[d, i] = state[d, i]
-        i = next_true(finished, i + 1)
+        i, rest = next_true(finished, i, rest)
 
 
 @kernel
 def _clear(finished: Array, count: Array) -> None:
     for i in range(count.size):
         count[i] *= not finished[i]
+
+
+@kernel
+def _park(active: Array, stepped: Array, finished: Array, parked: Array, state: Array) -> None:
+    """Hold a retired plant at its next starting state. It counts as finished in every slot."""
+    for d in range(len(state)):
+        for i in range(active.size):
+            moved, held = state[d, i], parked[d, i]
+            state[d, i] = parked[d, i] = moved if active[i] else held
+    for i in range(active.size):
+        stepped[i] = active[i]
+        active[i] &= not finished[i]
+        finished[i] = not active[i]
+
+
+@kernel
+def _count_idle(active: Array, idle_slots: Array, age: Array) -> None:
+    for i in range(active.size):
+        idle_slots[i] += not active[i]
+        age[i] *= active[i]
+
+
+@kernel
+def _wake(retiring: Array, goes_on: Array, active: Array) -> None:
+    for r in range(goes_on.size):
+        goes_on[r] = False
+    for n in range(len(active)):
+        for r in range(goes_on.size * retiring[n]):
+            goes_on[r] |= active[n, r]
+    for n in range(len(active)):
+        for r in range(goes_on.size):
+            active[n, r] |= not goes_on[r]
 
 
 class Episodes:
@@ -79,27 +111,18 @@ class Episodes:
         wrong_for *= plant.aoii_tolerance is not None
         ended = run.failed if run.ended is None else run.ended
         window = (played, measured.start, measured.stop)
+        self.stepped = active.copy()
+        """Which plants were active in the last step."""
+        parking = (active, self.stepped, finished, loop.state.T.copy(), loop.state.T)
         self.finish = chain(
             *earn,
             bind(_find_finished, ended, active, plant.longest_episode, self.length, finished),
             bind(_tally, finished, *window, self.length, earned, *counts, returns),
             run.restart,
-            *([self._park] if self.retires else []),
+            bind(_park, *parking) if self.retires else nothing,
             bind(_synchronize, finished, loop.state.T, loop.estimate.T, loop.terminals.age),
             *(bind(_clear, finished, count) for count in wrong_for),
         )
-        self._parked = loop.state.copy(order="F")
-        self.stepped = active.copy()
-        """Which plants were active in the last step."""
-
-    def _park(self) -> None:
-        """Hold a retired plant at its next starting state."""
-        loop, active = self.loop, self.loop.terminals.active
-        self.stepped[:] = active
-        np.copyto(self._parked, loop.state, where=loop.finished[:, None])
-        active[loop.finished] = False
-        np.logical_not(active, out=loop.finished)
-        np.copyto(loop.state, self._parked, where=loop.finished[:, None])
 
     def failures(self) -> Array:
         """Which episodes ended in failure in the last step."""
@@ -114,16 +137,8 @@ class Retirement:
     """Wakes the retired plants of a replication when the last of them is done."""
 
     def __init__(self, episodes: list[Episodes], terminals: Terminals, totals: Totals) -> None:
-        self.terminals, self.retiring = terminals, np.zeros(totals.shape[1], bool)
+        retiring, active = np.zeros(totals.shape[1], bool), terminals.active
         for entry in episodes:
-            self.retiring[entry.loop.span] = entry.retires
-        self.idle_slots = totals.of("idle").reshape(totals.shape, order="F")
-
-    def count_idle(self) -> None:
-        idle = ~self.terminals.active
-        self.idle_slots += idle
-        self.terminals.age[idle] = 0
-
-    def wake(self) -> None:
-        active = self.terminals.active
-        active[~(active & self.retiring).any(axis=1)] = True
+            retiring[entry.loop.span] = entry.retires
+        self.count_idle = bind(_count_idle, flat(active), totals.of("idle"), flat(terminals.age))
+        self.wake = bind(_wake, retiring, zeros(len(active), dtype=bool), active.T)

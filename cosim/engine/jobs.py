@@ -18,6 +18,7 @@ from cosim.scenario.points import Point
 
 BLOCK_ELEMENTS = 8192
 """Large enough that kernels outlast the Python between them, small enough to stay in cache."""
+_PACKET_BLOCK_ELEMENTS = 2048  # packets keep more for each terminal, and visit it out of order
 _BLOCK_VALUES = 2**23
 _ELEMENTS_BETWEEN_REPORTS = 2**20
 _ROUND_OFF_LIMIT = 1e12
@@ -51,9 +52,8 @@ class Job:
 
 def block_sizes(point: Point, replications: int) -> list[int]:
     """Replications in each block. Results depend on this, so the number of workers must not."""
-    most = min(
-        BLOCK_ELEMENTS // point.fleet.terminals, _BLOCK_VALUES // point.values_per_replication
-    )
+    elements = BLOCK_ELEMENTS if point.fleet.mirrors_controllers else _PACKET_BLOCK_ELEMENTS
+    most = min(elements // point.fleet.terminals, _BLOCK_VALUES // point.values_per_replication)
     size = math.ceil(replications / math.ceil(replications / max(most, 1)))
     if size > 8:
         size = min(size + -size % 8, most - most % 8)  # whole SIMD vectors

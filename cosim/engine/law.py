@@ -41,7 +41,7 @@ class Law:
         """`next_age` is the truth's, which after the deliveries holds the next slot's."""
         self._clock, self._next_age, self._age = clock, next_age, zeros(len(estimate))
         self.view = ControllerView(
-            Clock(),
+            clock.follower(),
             stream,
             len(estimate) // plant.count,
             plant.count,

@@ -1,13 +1,11 @@
 """Errors and the per-slot metrics of one plant entry."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel, unrolled
-from cosim.compute.products import quadratic_form
-from cosim.compute.signals import by_slot
+from cosim.compute.products import bind_multiplication, bind_products, quadratic_form
+from cosim.compute.signals import bind_signal
 from cosim.compute.stages import Call, as_stage, chain, nothing
 from cosim.control_theory.tracking import SetPoints
 from cosim.engine.plant_loop import PlantLoop
@@ -132,16 +130,32 @@ class Meters:
         return chain(*calls)
 
 
-def _bind_sum(loop: PlantLoop, metric: str, value: Callable[[], Array]) -> Call:
-    total = loop.total(metric)
-    return lambda: np.add(total, value(), out=total, where=loop.terminals.active)
+@kernel
+def _add_weighted(values: Array, weight: Array, active: Array, total: Array) -> None:
+    stride = len(weight) > 1
+    for d in range(len(values)):
+        for i in range(total.size):
+            total[i] += weight[d * stride, i] * values[d, i] if active[i] else 0.0
+
+
+def _bind_sum(loop: PlantLoop, metric: str, values: Array) -> Call:
+    return bind(_add_weighted, values.T, loop.weight.T, loop.terminals.active, loop.total(metric))
+
+
+@kernel
+def _distance(one: Array, other: Array, scale: Array, out: Array) -> None:
+    for d in range(len(out)):
+        for i in range(out.shape[1]):
+            out[d, i] = abs(one[d, i] - other[d, i]) / scale[d]
 
 
 def _bind_penalty(loop: PlantLoop, compare: Call, one: Array, other: Array) -> Call:
-    delta = np.abs if isinstance(loop.plant.penalty, str) else loop.plant.penalty
-    scale, out = np.array(loop.plant.scale()), zeros(*loop.state.shape)
-    penalty = as_stage(lambda: delta((one - other) / scale), out, "the penalty")
-    return chain(compare, _bind_sum(loop, "uoi", lambda: (loop.weight * penalty()).sum(axis=1)))
+    delta, scale, out = loop.plant.penalty, np.array(loop.plant.scale(), float), zeros(*one.shape)
+    if isinstance(delta, str):
+        penalty: Call = bind(_distance, one.T, other.T, scale, out.T)
+    else:
+        penalty = as_stage(lambda: delta((one - other) / scale), out, "the penalty").run
+    return chain(compare, penalty, _bind_sum(loop, "uoi", out))
 
 
 def _bind_violations(loop: PlantLoop, squared_error: Array) -> Call:
@@ -159,12 +173,13 @@ def _bind_tracking_error(loop: PlantLoop) -> Call:
 
     system = loop.plant.linear_system()
     output = np.eye(loop.plant.states) if system is None or system.output is None else system.output
-
-    def value() -> Array:
-        miss = np.einsum("bd,md->bm", loop.state, output) - loop.plant.target(loop.clock.slot)
-        return (loop.weight * miss**2).sum(axis=1)
-
-    return _bind_sum(loop, "tracking_error", value)
+    miss = zeros(len(loop.state), len(output))
+    return chain(
+        bind_products(miss, (output, loop.state)),
+        bind_signal(loop.clock, lambda slots: -loop.plant.targets(slots), miss, miss),
+        bind_multiplication(miss, miss, miss),
+        _bind_sum(loop, "tracking_error", miss),
+    )
 
 
 @kernel
@@ -178,13 +193,10 @@ def _bind_departures(loop: PlantLoop) -> tuple[Call, Array, Array]:
     if (set_points := SetPoints.of(loop.plant)) is None:
         return nothing, loop.state, loop.action
     state, action = zeros(*loop.state.shape), zeros(*loop.action.shape)
-    set_point = by_slot(lambda slots: np.hstack(set_points.over(slots)))
-
-    def centre() -> None:
-        row = set_point(loop.clock.slot)
-        np.subtract(loop.state, row[: loop.plant.states], out=state)
-        np.subtract(loop.action, row[loop.plant.states :], out=action)
-
+    centre = chain(
+        bind_signal(loop.clock, lambda slots: -set_points.over(slots)[0], loop.state, state),
+        bind_signal(loop.clock, lambda slots: -set_points.over(slots)[1], loop.action, action),
+    )
     return centre, state, action
 
 

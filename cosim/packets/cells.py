@@ -61,6 +61,7 @@ def hold(cells: Cells, cell: int, i: int) -> None:
 def release(cells: Cells, cell: int, i: int) -> None:
     """The content stays readable until the cell is taken again."""
     cells.holders[cell, i] -= 1
-    if cells.holders[cell, i] == 0:
-        cells.next_free[cell, i], cells.first_free[i] = cells.first_free[i], cell
-        cells.in_use[cell] -= 1
+    # Without a branch, which could not be foreseen. A held cell's `next_free` is never read.
+    is_freed, first = cells.holders[cell, i] == 0, cells.first_free[i]
+    cells.next_free[cell, i], cells.first_free[i] = first, first + is_freed * (cell - first)
+    cells.in_use[cell] -= is_freed

@@ -10,6 +10,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.sparse import BEFORE_FIRST, next_chosen
 from cosim.compute.stages import Call
 from cosim.packets.cells import NO_CELL, Cells, hold, new_cells, no_cells, release, take
 
@@ -93,15 +94,16 @@ def _post(table: Timetable, today: int, wait: int, cell: int, i: int) -> None:
 def _launch(fates: Fates, stamp: Array, flight: Flight) -> None:
     today = flight.now[0] % len(flight.arrivals.first)
     for i in range(stamp.size):
-        flight.launched[i] = NO_CELL
-        if not (fates.through[i] | fates.failed[i]):
-            continue
+        flight.launched[i] = NO_CELL + (fates.through[i] | fates.failed[i])
+    i, rest = next_chosen(flight.launched, BEFORE_FIRST, 0)
+    while i < stamp.size:
         cell = flight.launched[i] = take(flight.cells, i)
         flight.stamp[cell, i], flight.confirmed[cell, i] = stamp[i], fates.confirmed[i]
         _post(flight.settlements, today, fates.settled_after[i], cell, i)
         if fates.through[i]:
             hold(flight.cells, cell, i)
             _post(flight.arrivals, today, fates.delay[i], cell, i)
+        i, rest = next_chosen(flight.launched, i, rest)
 
 
 def bind_launch(flight: Flight, fates: Fates, stamp: Array) -> Call:

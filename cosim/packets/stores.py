@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.compute.arrays import Array, zeros
-from cosim.compute.kernels import bind, kernel
+from cosim.compute.kernels import bind, kernel, unrolled
 from cosim.compute.products import bind_products
+from cosim.compute.sparse import BEFORE_FIRST, next_chosen
 from cosim.compute.stages import Call, chain, chain_where, nothing
-from cosim.packets.cells import NO_CELL, Cells
+from cosim.packets.cells import Cells
 
 _LONGEST_EPOCH = 64
 _MOST_GROWTH = 1e3  # within an epoch: it costs three of sixteen digits
@@ -32,18 +33,20 @@ class Prediction:
 
 @kernel
 def _put(chosen: Array, source: Array, values: Array) -> None:
-    for i in range(chosen.size):
-        if chosen[i] != NO_CELL:
-            for d in range(len(source)):
-                values[chosen[i], d, i] = source[d, i]
+    i, rest = next_chosen(chosen, BEFORE_FIRST, 0)
+    while i < chosen.size:
+        for d in range(len(source)):
+            values[chosen[i], d, i] = source[d, i]
+        i, rest = next_chosen(chosen, i, rest)
 
 
 @kernel
 def _get(chosen: Array, values: Array, target: Array) -> None:
-    for i in range(chosen.size):
-        if chosen[i] != NO_CELL:
-            for d in range(len(target)):
-                target[d, i] = values[chosen[i], d, i]
+    i, rest = next_chosen(chosen, BEFORE_FIRST, 0)
+    while i < chosen.size:
+        for d in range(len(target)):
+            target[d, i] = values[chosen[i], d, i]
+        i, rest = next_chosen(chosen, i, rest)
 
 
 class Store:
@@ -93,15 +96,17 @@ class _Epoch(NamedTuple):
     phase: Array
     powers: Array
     scratch: Array
+    dimensions: tuple[float, ...] | Array
+    """As long as the state, so that loops over a short one unroll."""
 
 
 @kernel
 def _roll(epoch: _Epoch, cell: int, i: int) -> None:
     """A cell's present value, into the scratch vector."""
     steps = epoch.phase[0] - epoch.stored_at[cell, i]
-    for row in range(epoch.scratch.size):
+    for row in range(len(epoch.dimensions)):
         total = epoch.response[row, i]
-        for d in range(epoch.scratch.size):
+        for d in range(len(epoch.dimensions)):
             free = epoch.values[cell, d, i] - epoch.response_then[cell, d, i]
             total += epoch.powers[steps, row, d] * free
         epoch.scratch[row] = total if steps else epoch.values[cell, row, i]
@@ -109,22 +114,24 @@ def _roll(epoch: _Epoch, cell: int, i: int) -> None:
 
 @kernel
 def _put_linear(chosen: Array, source: Array, epoch: _Epoch) -> None:
-    for i in range(chosen.size):
-        cell = chosen[i]
-        if cell != NO_CELL:
-            epoch.stored_at[cell, i] = epoch.phase[0]
-            for d in range(len(source)):
-                epoch.values[cell, d, i] = source[d, i]
-                epoch.response_then[cell, d, i] = epoch.response[d, i]
+    i, rest = next_chosen(chosen, BEFORE_FIRST, 0)
+    while i < chosen.size:
+        cell = np.uint32(chosen[i])
+        epoch.stored_at[cell, i] = epoch.phase[0]
+        for d in range(len(epoch.dimensions)):
+            epoch.values[cell, d, i] = source[d, i]
+            epoch.response_then[cell, d, i] = epoch.response[d, i]
+        i, rest = next_chosen(chosen, i, rest)
 
 
 @kernel
 def _get_linear(chosen: Array, epoch: _Epoch, target: Array) -> None:
-    for i in range(chosen.size):
-        if chosen[i] != NO_CELL:
-            _roll(epoch, chosen[i], i)
-            for d in range(len(target)):
-                target[d, i] = epoch.scratch[d]
+    i, rest = next_chosen(chosen, BEFORE_FIRST, 0)
+    while i < chosen.size:
+        _roll(epoch, np.uint32(chosen[i]), i)
+        for d in range(len(epoch.dimensions)):
+            target[d, i] = epoch.scratch[d]
+        i, rest = next_chosen(chosen, i, rest)
 
 
 @kernel
@@ -163,6 +170,7 @@ class _LinearStore(Store):
             phase=np.zeros(1, np.int64),
             powers=np.ascontiguousarray(powers),
             scratch=zeros(len(a)),
+            dimensions=unrolled([0] * len(a)),
         )
         respond = bind_products(response, (a, response), (b, prediction.drive))
         self.step = chain(respond, bind(_advance_epoch, cells, self._epoch))

@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, read_only
 from cosim.protocols.link import Link, signalling_of, success_of
-from cosim.protocols.plant import Plant, sampler_of
+from cosim.protocols.plant import Plant, raw_outputs_of, sampler_of
 from cosim.protocols.signalling import Signalling
 
 
@@ -44,6 +44,16 @@ class Fleet:
     @cached_property
     def on_demand(self) -> bool:
         return all(sampler_of(plant).on_demand for plant in self.plants)
+
+    @property
+    def sends_fresh_estimates(self) -> bool:
+        return self.on_demand and all(raw_outputs_of(plant) is None for plant in self.plants)
+
+    @property
+    def mirrors_controllers(self) -> bool:
+        """Whether every terminal always knows what its controller holds, and nothing ever waits."""
+        is_plain = self.signalling.is_immediate and not self.link.counts_attempts
+        return self.sends_fresh_estimates and is_plain
 
     @property
     def always_ready(self) -> bool:

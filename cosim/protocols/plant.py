@@ -221,6 +221,10 @@ class Plant(Component):
         """The reference y of a plant that tracks one."""
         return None
 
+    def targets(self, slots: range) -> Array:
+        """`target` for many slots, as rows."""
+        return np.array([self.target(slot) for slot in slots], float).reshape(len(slots), -1)
+
     def stretched(self, factor: float) -> Self:
         """This plant with slots `factor` times as long."""
         raise InputError(f"{self.title} has a fixed slot length; set minislot = 0", "minislot")

@@ -68,7 +68,7 @@ def bounds_of_its_class(point: Point, scheduler: Scheduler) -> dict[str, Bounds]
     """By metric: limits for schedulers that see only ages, and an optimum of another metric."""
     fleet, found = point.fleet, dict[str, Bounds]()
     own = [scheduler.goal(fleet)] if isinstance(scheduler, FleetOptimal) else []
-    goals: list[Goal] = [first_metric(fleet), "uoi", *own]
+    goals: list[Goal] = [first_metric(fleet), *own]
     for metric in dict.fromkeys(goals):
         if not scheduler.reads_errors:
             budget = scheduler.mean_budget(fleet)

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -243,8 +244,12 @@ def _resolved(scenario: Scenario, entries: list[Result]) -> dict[str, Any]:
     return data
 
 
-def _provenance(survey: _Survey, options: dict[str, Any]) -> dict[str, Any]:
+@cache
+def _versions() -> dict[str, str]:
     versions = {name: version(name) for name in ("uoi-cosim", "numpy", "numba", "scipy")}
-    versions |= {"python": platform.python_version(), "machine": platform.machine()}
+    return versions | {"python": platform.python_version(), "machine": platform.machine()}
+
+
+def _provenance(survey: _Survey, options: dict[str, Any]) -> dict[str, Any]:
     given = {key: value for key, value in options.items() if value is not None}
-    return {"versions": versions, "files": survey.files, "options": given}
+    return {"versions": dict(_versions()), "files": survey.files, "options": given}

@@ -1,15 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.interpolate import make_interp_spline
 from scipy.optimize import minimize_scalar
 
 import cosim
 from channels.solvers import relaxation
+from channels.solvers.lookup import bind_lookup
 from channels.solvers.priced import PricedProblem
 from channels.solvers.source import Grid, sources_of
 from cosim.scenario.points import single_point
-from helpers import RARE_WEIGHTS, assert_near, example, first, scenario
+from helpers import RARE_WEIGHTS, assert_near, block_of, example, first, scenario
 
 MARKOV = {
     "kind": "markov",
@@ -147,3 +151,14 @@ def test_a_grid_that_has_not_converged_is_reported(monkeypatch):
     result = first({"kind": "wiener", "noise_std": 1.2345}, [{"kind": "uoi-optimal", "rate": 0.05}])
     assert any("has not converged" in text for text in result.warnings)
     assert result.bounds.lower is None
+
+
+@pytest.mark.parametrize("nodes", [2, 3, 200])
+def test_a_table_is_read_as_a_broken_line_that_goes_on_past_its_last_node(nodes):
+    rng, view = np.random.default_rng(0), block_of(scenario(count=500), 4).view
+    squares, values = np.sinh(np.linspace(0, 4, nodes)) ** 2, rng.normal(size=nodes)
+    errors = np.asfortranarray(np.exp(rng.uniform(-12, 8, view.age.shape)))
+    errors[0, :nodes], out = squares, view.zeros()
+    table = (squares, values[None, None], np.zeros(500, int))
+    bind_lookup(replace(view, squared_error=errors), slice(0, 500), *table, out)()
+    np.testing.assert_allclose(out, make_interp_spline(squares, values, k=1)(errors), atol=1e-9)

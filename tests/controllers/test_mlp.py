@@ -32,7 +32,9 @@ def torch_module(network):
 
 
 def law_on(estimate, network):
-    return network_law(network, ControllerView(Clock(), Stream(0), CartPole(), estimate, None))
+    return network_law(
+        network, ControllerView(Clock(), Stream(0), len(estimate), 1, CartPole(), estimate, None)
+    )
 
 
 def test_the_kernel_and_torch_pick_the_same_actions():

@@ -4,7 +4,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.sparse import next_true
+from cosim.compute.sparse import BEFORE_FIRST, next_true
 from cosim.compute.stages import chain
 from cosim.engine.downlink.commands import BUFFER, HOLD, Commands
 from cosim.engine.plant_loop import PlantLoop
@@ -18,11 +18,15 @@ def _receive(commands: Commands, stamp: Array, is_new: Array, kept: Array) -> No
     for sent in range(now - commands.lead, now - commands.longest_delay - 1, -1):
         row = sent % len(commands.plans)
         for i in range(stamp.size):
-            if commands.arrives_at[row, i] == now and sent > stamp[i]:
-                stamp[i], is_new[i] = sent, True
-                for entry in range(len(kept)):
-                    for u in range(kept.shape[1]):
-                        kept[entry, u, i] = commands.plans[row, entry, u, i]
+            is_newest = (commands.arrives_at[row, i] == now) & (sent > stamp[i])
+            stamp[i] += is_newest * (sent - stamp[i])
+            is_new[i] |= is_newest
+        for entry in range(len(kept)):
+            for u in range(kept.shape[1]):
+                plan, own = commands.plans[row, entry, u], kept[entry, u]
+                for i in range(stamp.size):
+                    fresh, old = plan[i], own[i]
+                    own[i] = fresh if is_new[i] & (stamp[i] == sent) else old
 
 
 @kernel
@@ -40,13 +44,13 @@ def _apply(commands: Commands, stamp: Array, is_new: Array, kept: Array, action:
 
 @kernel
 def _forget(finished: Array, commands: Commands, stamp: Array, kept: Array) -> None:
-    i = next_true(finished, 0)
+    i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         stamp[i], commands.first_valid[i] = commands.now[0], commands.now[0] + 1
         for entry in range(len(kept)):
             for u in range(kept.shape[1]):
                 kept[entry, u, i] = 0.0
-        i = next_true(finished, i + 1)
+        i, rest = next_true(finished, i, rest)
 
 
 class Actuator:

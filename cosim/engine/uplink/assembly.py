@@ -13,16 +13,13 @@ from cosim.engine.uplink.paths import PacketPath, Path
 from cosim.engine.uplink.subchannels import Occupancy, Subchannels
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import LinkView
-from cosim.protocols.plant import raw_outputs_of
 from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Assignment, Scheduler
 from cosim.protocols.signalling import Signalling
 
 
 def is_mirrored(fleet: Fleet, scheduler: Scheduler) -> bool:
-    """Whether every terminal always knows what its controller holds, and nothing ever waits."""
-    is_plain = fleet.signalling.is_immediate and not fleet.link.counts_attempts
-    sends_estimates = all(raw_outputs_of(plant) is None for plant in fleet.plants)
-    return fleet.on_demand and sends_estimates and (is_plain or scheduler.ideal)
+    """The ideal scheduler has no link to wait for."""
+    return fleet.mirrors_controllers or (scheduler.ideal and fleet.sends_fresh_estimates)
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.sparse import next_true
+from cosim.compute.sparse import BEFORE_FIRST, next_chosen, next_true
 from cosim.compute.stages import chain
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.payload import Payload
@@ -37,11 +37,14 @@ def _rest_on(grounds: _Grounds, i: int, cell: int, stamp: int) -> None:
 @kernel
 def _count_sent(flight: Flight, assumes_delivery: bool, grounds: _Grounds) -> None:
     for i in range(flight.launched.size):
-        cell, grounds.changed_to[i] = flight.launched[i], NO_CELL
-        if cell != NO_CELL and assumes_delivery:
-            grounds.counted[cell, i] = True
-            if flight.stamp[cell, i] > grounds.stamp[i]:
-                _rest_on(grounds, i, cell, flight.stamp[cell, i])
+        grounds.changed_to[i] = NO_CELL
+    i, rest = next_chosen(flight.launched, BEFORE_FIRST, 0)
+    while assumes_delivery and i < flight.launched.size:
+        cell = flight.launched[i]
+        grounds.counted[cell, i] = True
+        if flight.stamp[cell, i] > grounds.stamp[i]:
+            _rest_on(grounds, i, cell, flight.stamp[cell, i])
+        i, rest = next_chosen(flight.launched, i, rest)
 
 
 @kernel
@@ -79,13 +82,13 @@ def _learn(
 def _begin_anew(slot: Array, finished: Array, flight: Flight, grounds: _Grounds) -> None:
     for i in range(finished.size):
         grounds.changed_to[i] = NO_CELL
-    i = next_true(finished, 0)
+    i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         if grounds.sure_cell[i] == NO_CELL:
             grounds.sure_cell[i] = take(flight.cells, i)
         grounds.cell[i] = grounds.changed_to[i] = grounds.sure_cell[i]
         grounds.stamp[i] = grounds.sure_stamp[i] = slot[0]
-        i = next_true(finished, i + 1)
+        i, rest = next_true(finished, i, rest)
 
 
 class Belief:

@@ -4,8 +4,21 @@ import numpy as np
 import pytest
 
 import cosim
+from cosim.compute.kernels import BoundKernel
+from cosim.compute.stages import STRETCH
+from cosim.engine.block import Block
 from cosim.engine.jobs import measure
-from helpers import RARE_WEIGHTS, assert_near, block_of, first, recorded, scenario
+from cosim.scenario.points import points
+from helpers import (
+    EXAMPLES,
+    RARE_WEIGHTS,
+    SAMPLES,
+    assert_near,
+    block_of,
+    first,
+    recorded,
+    scenario,
+)
 
 
 def test_a_delivery_sets_the_estimate_and_the_next_age_is_one():
@@ -88,3 +101,34 @@ def test_a_scheduler_over_its_budget_is_refused_by_name():
         cosim.InputError, match=r"scheduler 'hog' picked 5 terminals .* budget of 2"
     ):
         first("wiener", [Greedy(name="hog")], 5, 1.0, 2)
+
+
+RETIRING = {"kind": "cartpole", "on_failure": "retire", "penalty": "absolute"}
+FOLLOWING = {"kind": "linear", "a": 0.9, "b": 1, "reference": "sine", "cost": {"q": 1, "r": 1}}
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        *sorted(EXAMPLES.glob("*/*.toml")),
+        scenario(RETIRING | {"context": "periodic"}, ["learned", "tournament"], 3),
+        scenario(FOLLOWING | {"controller": "mpc"}, ["age-whittle"], 3),
+        scenario(
+            {
+                "kind": "cartpole",
+                "predictor": {"kind": "identified", "path": SAMPLES / "model-v2.safetensors"},
+            }
+        ),
+    ],
+    ids=lambda table: getattr(table, "stem", ""),
+)
+def test_a_slot_of_built_in_parts_is_one_compiled_call(table):
+    point = next(points(cosim.load(table)))
+    for scheduler in point.scenario.schedulers:
+        assert isinstance(Block(point, scheduler, 0, 2).slot, BoundKernel)
+
+
+def test_a_reference_is_followed_across_the_stretches_in_which_it_is_loaded():
+    plant = {"kind": "tracking", "reference": {"kind": "sine", "amplitude": 1e3, "period": 7}}
+    result = first(plant, ["ideal"], slots=3 * STRETCH, replications=4)
+    assert result.metrics["tracking_error"].mean == pytest.approx(result.metrics["mse"].mean)
