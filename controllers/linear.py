@@ -13,7 +13,7 @@ from cosim.control_theory.linearization import linearized
 from cosim.control_theory.riccati import regulator_of
 from cosim.control_theory.tracking import SetPoints
 from cosim.errors import InputError
-from cosim.inputs.parameters import Matrix, check_shape
+from cosim.inputs.matrices import Matrix, check_shape
 from cosim.protocols.loop import Controller, ControllerView
 from cosim.protocols.plant import Plant
 

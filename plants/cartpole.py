@@ -9,7 +9,7 @@ from cosim.compute.kernels import bind, kernel, unfused_kernel
 from cosim.compute.sparse import BEFORE_FIRST, next_true
 from cosim.compute.stages import Call, chain
 from cosim.compute.streams import next_uniform
-from cosim.compute.vectormath import SINCOS_RANGE, sincos
+from cosim.compute.vectormath import SINCOS_RANGE, SMALL_ANGLE, sincos, small_sincos
 from cosim.control_theory.linearization import linearized
 from cosim.inputs.parameters import NonNegative, Positive, Real
 from cosim.protocols.plant import (
@@ -43,10 +43,16 @@ def _euler_step(
 
 @kernel
 def _step(state: Array, push: Array, noise: Array, noise_std: float, constants: Constants) -> None:
-    out_of_range = 0
+    large = out_of_range = 0
     for i in range(push.size):
+        large += abs(state[2, i]) >= SMALL_ANGLE
+    for i in range(push.size if large else 0):
         out_of_range += abs(state[2, i]) >= SINCOS_RANGE
-    if out_of_range:
+    if not large:
+        for i in range(push.size):
+            sine, cosine = small_sincos(state[2, i])
+            _euler_step(state, i, push[i] + noise_std * noise[i], sine, cosine, constants)
+    elif out_of_range:
         for i in range(push.size):
             sine, cosine = math.sin(state[2, i]), math.cos(state[2, i])
             _euler_step(state, i, push[i] + noise_std * noise[i], sine, cosine, constants)

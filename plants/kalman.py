@@ -13,7 +13,7 @@ from cosim.control_theory.linearization import linearized
 from cosim.control_theory.riccati import NoSolution, solve_riccati
 from cosim.control_theory.stability import unreachable_modes
 from cosim.errors import InputError
-from cosim.inputs.parameters import Matrix, Semidefinite, check_shape, widened
+from cosim.inputs.matrices import Matrix, Semidefinite, check_shape, widened
 from cosim.protocols.loop import Sensor
 from cosim.protocols.plant import EpisodicPlant, Plant
 

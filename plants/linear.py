@@ -13,16 +13,8 @@ from cosim.compute.stages import Call
 from cosim.control_theory.stability import MARGIN, error_growth
 from cosim.control_theory.tracking import set_point_maps
 from cosim.errors import InputError, located
-from cosim.inputs.parameters import (
-    Matrix,
-    Positive,
-    Real,
-    Semidefinite,
-    as_list,
-    check_length,
-    check_shape,
-    widened,
-)
+from cosim.inputs.matrices import Matrix, Semidefinite, check_shape, widened
+from cosim.inputs.parameters import Positive, Real, as_list, check_length
 from cosim.protocols.plant import ControllerKey, LinearSystem, Plant
 from plants.noises import Gaussian
 from plants.references import ReferenceKey

@@ -26,6 +26,8 @@ from cosim.compute.native import call_at, pointer_at
 # Fused multiply-add only: NaN and infinity keep their meaning, and sums keep their order.
 # Kernels allocate nothing, so they run without Numba's reference counting.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+# Python never calls a kernel itself, and its wrappers would take as long to compile as the kernel.
+_OPTIONS |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 _MOST_UNROLLED = 32
 
@@ -33,7 +35,7 @@ _compiling = threading.Lock()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that writes into preallocated arrays, for `bind` or for other kernels."""
+    """Compile a function that writes into preallocated arrays, for `bind` or other kernels only."""
     return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
@@ -116,8 +118,9 @@ def _pack(argument: Any, words: list[int], records: list[type]) -> str:
         if not argument.flags.c_contiguous:
             raise ValueError("a kernel takes only C-contiguous arrays")
         words.append(argument.ctypes.data)
-        shape = _pack(argument.shape, words, records)
-        return f"carray(pointer_at({word}), {shape}, np.{argument.dtype.type.__name__})"
+        shape = "".join([f"words[{len(words) + axis}], " for axis in range(argument.ndim)])
+        words += argument.shape
+        return f"carray(pointer_at({word}), ({shape}), np.{argument.dtype.type.__name__})"
     if isinstance(argument, tuple):
         items = "".join(f"{_pack(item, words, records)}, " for item in argument)
         if type(argument) is tuple:

@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.compute.kernels import kernel
 
+SMALL_ANGLE = 0.785
 SINCOS_RANGE = 1e5
 """`sincos` is good to 2e-16 below this angle. Callers use the C library beyond it."""
 
@@ -30,13 +31,18 @@ def _polynomial(coefficients: tuple[float, ...], x: float) -> float:
 
 
 @kernel
+def small_sincos(angle: float) -> tuple[float, float]:
+    """Sine and cosine, for abs(angle) < SMALL_ANGLE."""
+    square = angle * angle
+    return angle + angle * square * _polynomial(_SINE, square), _polynomial(_COSINE, square)
+
+
+@kernel
 def sincos(angle: float) -> tuple[float, float]:
     """Sine and cosine, for abs(angle) < SINCOS_RANGE."""
     quarters = np.floor(angle * (2 / math.pi) + 0.5)
     rest = angle - quarters * _HALF_PI[0] - quarters * _HALF_PI[1] - quarters * _HALF_PI[2]
-    square = rest * rest
-    sine = rest + rest * square * _polynomial(_SINE, square)
-    cosine = _polynomial(_COSINE, square)
+    sine, cosine = small_sincos(rest)
     quadrant = np.int32(quarters)
     if quadrant & 1:
         sine, cosine = cosine, -sine

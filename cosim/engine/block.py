@@ -7,9 +7,10 @@ import numpy as np
 from cosim.compute.arrays import read_only
 from cosim.compute.stages import Call, Clock, View, chain, nothing, repeated
 from cosim.compute.streams import Stream
+from cosim.engine.control_cost import bind_control_cost
 from cosim.engine.downlink.assembly import Downlink
 from cosim.engine.episodes import Episodes, Retirement
-from cosim.engine.meters import Meters, bind_control_cost
+from cosim.engine.meters import Meters
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import Terminals, Totals
 from cosim.engine.uplink.assembly import Uplink, is_mirrored

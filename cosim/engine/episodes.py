@@ -129,8 +129,8 @@ class Episodes:
         return self.stepped & self.loop.run.failed
 
     def any_unfinished(self) -> bool:
-        began = self.loop.clock.slot - self.length.astype(np.int64)
-        return bool(((began >= self.measured.start) & (began < self.measured.stop)).any())
+        slot, (start, stop) = self.loop.clock.slot, (self.measured.start, self.measured.stop)
+        return bool(((self.length <= slot - start) & (self.length > slot - stop)).any())
 
 
 class Retirement:

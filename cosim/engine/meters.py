@@ -4,10 +4,9 @@ import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel, unrolled
-from cosim.compute.products import bind_multiplication, bind_products, quadratic_form
+from cosim.compute.products import bind_multiplication, bind_products
 from cosim.compute.signals import bind_signal
 from cosim.compute.stages import Call, as_stage, chain, nothing
-from cosim.control_theory.tracking import SetPoints
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.paths import Path
 
@@ -33,8 +32,9 @@ def _weigh_errors(
             now += weight[d * stride, i] * square
             following += next_weight[d * stride, i] * square
         squared_error[i], urgency[i] = plain, following
-        uoi_total[i] += now
-        mse_total[i] += plain
+        if mse_total.size:
+            uoi_total[i] += now
+            mse_total[i] += plain
 
 
 @kernel
@@ -111,7 +111,7 @@ class Meters:
         loop, (compare, one, other) = self._loop, self._compared(one, other)
         factors = unrolled([1 / scale for scale in loop.plant.scale()])
         vectors = (one.T, other.T, factors, loop.weight.T, self._next_weight.T)
-        totals = totals or (self._unused(), self._unused())
+        totals = totals or (zeros(0), zeros(0))
         return chain(compare, bind(_weigh_errors, *vectors, squared_error, urgency, *totals))
 
     def _bind_metrics(self, squared_error: Array, urgency: Array) -> Call:
@@ -179,35 +179,4 @@ def _bind_tracking_error(loop: PlantLoop) -> Call:
         bind_signal(loop.clock, lambda slots: -loop.plant.targets(slots), miss, miss),
         bind_multiplication(miss, miss, miss),
         _bind_sum(loop, "tracking_error", miss),
-    )
-
-
-@kernel
-def _add_pair(one: Array, other: Array, active: Array, total: Array) -> None:
-    for i in range(total.size):
-        total[i] += one[i] + other[i] if active[i] else 0.0
-
-
-def _bind_departures(loop: PlantLoop) -> tuple[Call, Array, Array]:
-    """The state and the action, less their set points if there are any."""
-    if (set_points := SetPoints.of(loop.plant)) is None:
-        return nothing, loop.state, loop.action
-    state, action = zeros(*loop.state.shape), zeros(*loop.action.shape)
-    centre = chain(
-        bind_signal(loop.clock, lambda slots: -set_points.over(slots)[0], loop.state, state),
-        bind_signal(loop.clock, lambda slots: -set_points.over(slots)[1], loop.action, action),
-    )
-    return centre, state, action
-
-
-def bind_control_cost(loop: PlantLoop) -> Call:
-    cost = loop.plant.cost
-    if cost is None:
-        return nothing
-    centre, state, action = _bind_departures(loop)
-    on_state = quadratic_form(np.array(cost.q), state)
-    on_action = quadratic_form(np.array(cost.r), action)
-    terms, total = (on_state.output, on_action.output), loop.total("control_cost")
-    return chain(
-        centre, on_state.run, on_action.run, bind(_add_pair, *terms, loop.terminals.active, total)
     )

@@ -7,7 +7,8 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from cosim.compute.arrays import Array
 from cosim.errors import InputError
-from cosim.inputs.parameters import Distribution, Rows
+from cosim.inputs.matrices import Rows
+from cosim.inputs.parameters import Distribution
 
 MAX_STATES = 256
 

@@ -15,13 +15,11 @@ from cosim.errors import InputError, located
 from cosim.inputs.component import shown
 from cosim.inputs.files import InputFile
 from cosim.inputs.registry import import_named
-from cosim.inputs.typed import number, typed_value
+from cosim.inputs.typed import number
 
 MAX_TERMINALS = 1_000_000
 MAX_SLOTS = 10**9
-MAX_DIMENSIONS = 256
 _LARGEST = 1e100
-_ROUND_OFF = 1e-8
 
 
 def _number(wanted: str, accept: Callable[[float], bool]) -> Callable[[Any], float]:
@@ -51,10 +49,10 @@ def whole(low: int, high: int) -> PlainValidator:
     return PlainValidator(convert)
 
 
-_real = _number("a finite number", lambda _: True)
+real = _number("a finite number", lambda _: True)
 _probability = _number("a probability from 0 to 1 (0.8 for 80%)", lambda x: 0 <= x <= 1)
 
-Real = Annotated[float, PlainValidator(_real)]
+Real = Annotated[float, PlainValidator(real)]
 Positive = Annotated[float, PlainValidator(_number("a number above 0", lambda x: x > 0))]
 NonNegative = Annotated[float, PlainValidator(_number("a number, 0 or more", lambda x: x >= 0))]
 Probability = Annotated[float, PlainValidator(_probability)]
@@ -78,17 +76,17 @@ class Ramp:
 PerTerminal = float | tuple[float, ...] | Ramp
 
 
-def _listed(value: Any) -> Any:
+def listed(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def as_list(value: Any) -> Any:
     """A lone entry stands for a list of one."""
-    value = _listed(value)
+    value = listed(value)
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _each(check: Callable[[Any], Any], entries: Any) -> tuple[Any, ...]:
+def each(check: Callable[[Any], Any], entries: Any) -> tuple[Any, ...]:
     checked = []
     for position, entry in entries:
         with located(str(position)):
@@ -98,21 +96,21 @@ def _each(check: Callable[[Any], Any], entries: Any) -> tuple[Any, ...]:
 
 def _per_terminal(check: Callable[[Any], float]) -> PlainValidator:
     def convert(value: Any) -> PerTerminal:
-        value = _listed(value)
+        value = listed(value)
         if isinstance(value, Ramp):
             return value
         if isinstance(value, Mapping):
             ends = {str(key).lower(): end for key, end in value.items()}
             if set(ends) != {"from", "to"}:
                 raise InputError(f"a range takes the keys from and to, but has {', '.join(value)}")
-            return Ramp(*_each(check, ((key, ends[key]) for key in ("from", "to"))))
-        return _each(check, enumerate(value)) if isinstance(value, list | tuple) else check(value)
+            return Ramp(*each(check, ((key, ends[key]) for key in ("from", "to"))))
+        return each(check, enumerate(value)) if isinstance(value, list | tuple) else check(value)
 
     return PlainValidator(convert)
 
 
 ProbabilityPerTerminal = Annotated[PerTerminal, _per_terminal(_probability)]
-RealPerTerminal = Annotated[PerTerminal, _per_terminal(_real)]
+RealPerTerminal = Annotated[PerTerminal, _per_terminal(real)]
 
 
 def spread(value: PerTerminal, terminals: int, key: str) -> Array:
@@ -138,59 +136,6 @@ def check_length(values: tuple[Any, ...], key: str, others: tuple[Any, ...], nam
     if len(values) != len(others):
         problem = f"has {len(values)} entries, but {name} has {len(others)}"
         raise InputError(f"{problem}; give one for each", key)
-
-
-Rows = tuple[tuple[float, ...], ...]
-
-
-def _matrix(value: Any) -> Rows:
-    """A number is a 1 x 1 matrix, and a flat list is one row."""
-    is_typed = isinstance(value, str) and value.lstrip().startswith("[")
-    value = typed_value(value) if is_typed else _listed(value)
-    if not isinstance(value, list | tuple):
-        return ((_real(value),),)
-    if not value or not all(isinstance(_listed(row), list | tuple) for row in value):
-        value = [value]
-    if len({len(row) for row in value}) != 1 or not len(value[0]):
-        lengths = ", ".join(str(len(row)) for row in value)
-        raise InputError(f"rows should have one length, above 0, but have {lengths}")
-    if max(len(value), len(value[0])) > MAX_DIMENSIONS:
-        raise InputError(
-            f"is past the limit of {MAX_DIMENSIONS} rows and columns; reduce the model"
-        )
-    return _each(lambda row: _each(_real, enumerate(row)), enumerate(value))
-
-
-def _semidefinite(value: Any) -> Rows:
-    """A flat list is the diagonal."""
-    matrix = np.array(_matrix(value))
-    matrix = np.diag(matrix[0]) if len(matrix) == 1 else matrix
-    check_shape(matrix, (len(matrix), len(matrix)), "", "square")
-    tolerance, skew = _ROUND_OFF * np.abs(matrix).max(), np.abs(matrix - matrix.T)
-    if skew.max() > tolerance:
-        i, j = np.unravel_index(skew.argmax(), skew.shape)
-        pair = f"[{i}][{j}] is {matrix[i, j]:.12g} and [{j}][{i}] is {matrix[j, i]:.12g}"
-        raise InputError(f"is not symmetric: {pair}; make them equal")
-    matrix = (matrix + matrix.T) / 2
-    if (lowest := np.linalg.eigvalsh(matrix)[0]) < -tolerance:
-        raise InputError(f"should be positive semidefinite, but has the eigenvalue {lowest:.4g}")
-    return _matrix(matrix)
-
-
-Matrix = Annotated[Rows, PlainValidator(_matrix)]
-Semidefinite = Annotated[Rows, PlainValidator(_semidefinite)]
-
-
-def widened(matrix: Rows, size: int) -> Rows:
-    """A number, where a larger square is needed, stands for that multiple of the identity."""
-    return _matrix(matrix[0][0] * np.eye(size)) if len(matrix) == 1 < size else matrix
-
-
-def check_shape(matrix: Rows | Array, shape: tuple[int, int], key: str, meaning: str) -> None:
-    rows, columns = np.shape(matrix)
-    if (rows, columns) != shape:
-        wanted = f"{shape[0]} x {shape[1]} ({meaning})"
-        raise InputError(f"has the shape {rows} x {columns}, but should be {wanted}", key)
 
 
 def _file(value: Any) -> InputFile:

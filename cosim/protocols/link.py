@@ -10,7 +10,8 @@ from cosim.compute.arrays import Array, zeros
 from cosim.compute.stages import Call, Stage, View
 from cosim.errors import InputError
 from cosim.inputs.component import Component
-from cosim.inputs.parameters import Count, Rows
+from cosim.inputs.matrices import Rows
+from cosim.inputs.parameters import Count
 from cosim.protocols.signalling import (
     Ack,
     Acknowledgement,

@@ -13,17 +13,8 @@ from cosim.compute.stages import Call, as_stage, chain, nothing, returned, store
 from cosim.compute.streams import Stream
 from cosim.errors import InputError, blamed_on, located, unknown
 from cosim.inputs.component import Component, Settings, one_of, resolve
-from cosim.inputs.parameters import (
-    Count,
-    NonNegative,
-    Positive,
-    Semidefinite,
-    as_list,
-    check_shape,
-    function,
-    whole,
-    widened,
-)
+from cosim.inputs.matrices import Semidefinite, check_shape, widened
+from cosim.inputs.parameters import Count, NonNegative, Positive, as_list, function, whole
 from cosim.protocols.loop import Context, Controller, Predictor, Sensor
 from cosim.protocols.traffic import Queue, Sampler
 

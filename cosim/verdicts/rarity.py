@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.inputs.chains import stationary
-from cosim.inputs.parameters import Rows
+from cosim.inputs.matrices import Rows
 from cosim.protocols.link import Link
 from cosim.protocols.plant import MOST_ATOMS, Plant
 from cosim.protocols.scheduler import Scheduler

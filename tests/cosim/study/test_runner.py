@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.study import runner
+from cosim.study import execution
 from helpers import assert_identical, assert_near, example, scenario
 
 MANY_BLOCKS = scenario(
@@ -41,13 +41,13 @@ def test_a_sweep_gives_a_tidy_frame():
 def test_a_long_sweep_keeps_only_a_few_points_open(monkeypatch):
     alive, counts = weakref.WeakSet(), []
 
-    class Watched(runner.Rounds):
+    class Watched(execution.Rounds):
         def __init__(self, *arguments):
             super().__init__(*arguments)
             alive.add(self)
             counts.append(len(alive))
 
-    monkeypatch.setattr(runner, "Rounds", Watched)
+    monkeypatch.setattr(execution, "Rounds", Watched)
     gc.collect()
     table = scenario(slots=4, warmup=0, replications=2, sweep={"seed": list(range(1000))})
     assert len(cosim.run(table, workers=2)) == 1000

@@ -1,0 +1,42 @@
+"""The cost x'Qx + u'Ru of a slot, about the set points if there are any."""
+
+import numpy as np
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.products import quadratic_form
+from cosim.compute.signals import bind_signal
+from cosim.compute.stages import Call, chain, nothing
+from cosim.control_theory.tracking import SetPoints
+from cosim.engine.plant_loop import PlantLoop
+
+
+@kernel
+def _add_pair(one: Array, other: Array, active: Array, total: Array) -> None:
+    for i in range(total.size):
+        total[i] += one[i] + other[i] if active[i] else 0.0
+
+
+def _bind_departures(loop: PlantLoop) -> tuple[Call, Array, Array]:
+    """The state and the action, less their set points if there are any."""
+    if (set_points := SetPoints.of(loop.plant)) is None:
+        return nothing, loop.state, loop.action
+    state, action = zeros(*loop.state.shape), zeros(*loop.action.shape)
+    centre = chain(
+        bind_signal(loop.clock, lambda slots: -set_points.over(slots)[0], loop.state, state),
+        bind_signal(loop.clock, lambda slots: -set_points.over(slots)[1], loop.action, action),
+    )
+    return centre, state, action
+
+
+def bind_control_cost(loop: PlantLoop) -> Call:
+    cost = loop.plant.cost
+    if cost is None:
+        return nothing
+    centre, state, action = _bind_departures(loop)
+    on_state = quadratic_form(np.array(cost.q), state)
+    on_action = quadratic_form(np.array(cost.r), action)
+    terms, total = (on_state.output, on_action.output), loop.total("control_cost")
+    return chain(
+        centre, on_state.run, on_action.run, bind(_add_pair, *terms, loop.terminals.active, total)
+    )

@@ -1,0 +1,71 @@
+"""Keeping the workers fed, and storing what finishes."""
+
+import threading
+from collections import deque
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+from cosim.engine.jobs import Job, Summary
+from cosim.results.model import Result
+from cosim.scenario.model import Scenario
+from cosim.scenario.points import points
+from cosim.study.rounds import Precision, Rounds
+from cosim.study.store import Store
+from cosim.study.workers import Workers
+
+
+class Execution:
+    """Only a few points are open at a time, so memory does not grow with the sweep."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        precision: Precision | None,
+        pool: Workers,
+        store: Store | None,
+        bar: Any,
+    ) -> None:
+        self.pool, self.store, self.bar, self.bar_lock = pool, store, bar, threading.Lock()
+        self.unopened = (Rounds(i, point, precision) for i, point in enumerate(points(scenario)))
+        self.queued: deque[tuple[Rounds, Job]] = deque()
+        self.running: dict[Future[Summary], tuple[Rounds, Job]] = {}
+        self.finished: dict[int, list[Result]] = {}
+
+    def finish(self) -> list[Result]:
+        while self._feed():
+            # The timeout lets Ctrl-C through, and notices workers that join.
+            done, _ = wait(self.running, timeout=1, return_when=FIRST_COMPLETED)
+            # Failures last, so that what did finish is stored first.
+            for future in sorted(done, key=lambda future: future.exception() is not None):
+                rounds, job = self.running.pop(future)
+                if self.store is not None:
+                    self.store.save(rounds.index, job, future.result())
+                self._take(rounds, job, future.result())
+        return [result for index in sorted(self.finished) for result in self.finished[index]]
+
+    def _feed(self) -> bool:
+        room = 2 * self.pool.capacity()
+        while len(self.running) < room:
+            if not self.queued:
+                if (rounds := next(self.unopened, None)) is None:
+                    break
+                self.queued.extend((rounds, job) for job in rounds.first_jobs())
+            rounds, job = self.queued.popleft()
+            stored = self.store.load(rounds.index, job) if self.store else None
+            if stored is None:
+                self.running[self.pool.submit(job, self._report)] = (rounds, job)
+            else:
+                self._report(job.terminal_steps)
+                self._take(rounds, job, stored)
+        return bool(self.running)
+
+    def _take(self, rounds: Rounds, job: Job, summary: Summary) -> None:
+        more = rounds.add(job, summary)
+        self.bar.total += sum(job.terminal_steps for job in more)
+        self.queued.extend((rounds, job) for job in more)
+        if rounds.results:
+            self.finished[rounds.index] = rounds.results
+
+    def _report(self, steps: int) -> None:
+        with self.bar_lock:
+            self.bar.update(steps)

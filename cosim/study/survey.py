@@ -1,0 +1,52 @@
+"""One pass over a scenario's points before any work: their faults, sizes and identities."""
+
+from dataclasses import dataclass, field
+
+from cosim.engine.jobs import Job
+from cosim.errors import InputError, located
+from cosim.results.model import format_point
+from cosim.scenario.identity import input_files, to_data
+from cosim.scenario.model import Scenario
+from cosim.scenario.points import Point, points
+from cosim.study.manifest import block_keys
+
+MAX_RESULT_VALUES = 2 * 10**8
+
+
+@dataclass
+class Survey:
+    keys: list[list[str]] = field(default_factory=list)
+    schedulers: set[str] = field(default_factory=set)
+    files: dict[str, str] = field(default_factory=dict)
+    steps: int = 0
+    values: int = 0
+
+    @staticmethod
+    def of(scenario: Scenario) -> "Survey":
+        survey = Survey()
+        with located(file=scenario._file):
+            for point in points(scenario):
+                try:
+                    survey._add(point)
+                except InputError as error:
+                    where = format_point(point.values)
+                    problem = f"{error.problem} (at {where})" if where else error.problem
+                    raise InputError(problem, error.key) from error.__cause__
+        return survey
+
+    def _add(self, point: Point) -> None:
+        point.check()
+        scenario = point.scenario
+        self.keys.append(block_keys(point))
+        self.schedulers.update(scheduler.label for scheduler in scenario.schedulers)
+        self.files |= {
+            to_data(file, scenario._folder): file.digest for file in input_files(scenario)
+        }
+        self.steps += (
+            len(scenario.schedulers) * Job(point, 0, 0, scenario.replications).terminal_steps
+        )
+        per_result = 8 * (2 * scenario.replications + point.fleet.terminals)
+        self.values += len(scenario.schedulers) * per_result + point.recorded_values
+        if self.values > MAX_RESULT_VALUES:
+            problem = f"the results would hold more than the limit of {MAX_RESULT_VALUES:,} values"
+            raise InputError(f"{problem}; split the sweep", "sweep")
