@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.sparse import BEFORE_FIRST, next_true
+from cosim.compute.sparse import BEFORE_FIRST, next_chosen, next_true
 from cosim.compute.stages import chain
 from cosim.errors import InputError
 from cosim.inputs.parameters import whole
@@ -56,35 +56,46 @@ class _Line(NamedTuple):
 
 
 @kernel
+def _append(line: _Line, i: int, stamp: int) -> int:
+    cell = take(line.cells, i)
+    line.stamp[cell, i], line.behind[cell, i], line.on_its_way[cell, i] = stamp, NO_CELL, False
+    if line.length[i]:
+        line.behind[line.newest[i], i] = cell
+    else:
+        line.oldest[i] = cell
+    line.newest[i] = cell
+    line.length[i] += 1
+    return cell
+
+
+@kernel
 def _join(
     now: Array, fresh: Array, active: Array, line: _Line, joined: Array, drops: Array
 ) -> None:
     for i in range(fresh.size):
         joined[i] = NO_CELL
-        if not (fresh[i] & active[i]):
-            continue
-        if line.length[i] == len(line.stamp):
-            drops[i] += 1
-            continue
-        cell = joined[i] = take(line.cells, i)
-        line.stamp[cell, i], line.behind[cell, i] = now[0], NO_CELL
-        line.on_its_way[cell, i] = False
-        if line.length[i]:
-            line.behind[line.newest[i], i] = cell
+    i, rest = next_true(fresh, BEFORE_FIRST, 0)
+    while i < fresh.size:
+        if active[i] and line.length[i] < len(line.stamp):
+            joined[i] = _append(line, i, now[0])
         else:
-            line.oldest[i] = cell
-        line.newest[i] = cell
-        line.length[i] += 1
+            drops[i] += active[i]
+        i, rest = next_true(fresh, i, rest)
 
 
 @kernel
 def _find_next(line: _Line, offered: Array, stamp: Array, length_total: Array) -> None:
     for i in range(stamp.size):
+        offered[i], stamp[i] = NO_CELL, NO_STAMP
+        length_total[i] += line.length[i]
+    i, rest = next_chosen(line.oldest, BEFORE_FIRST, 0)
+    while i < stamp.size:
         cell = line.oldest[i]
         while cell != NO_CELL and line.on_its_way[cell, i]:
             cell = line.behind[cell, i]
-        offered[i], stamp[i] = cell, NO_STAMP if cell == NO_CELL else line.stamp[cell, i]
-        length_total[i] += line.length[i]
+        if cell != NO_CELL:
+            offered[i], stamp[i] = cell, line.stamp[cell, i]
+        i, rest = next_chosen(line.oldest, i, rest)
 
 
 @kernel
@@ -101,9 +112,10 @@ def _leave(line: _Line, i: int, ahead: int, cell: int) -> None:
 
 @kernel
 def _settle(flight: Flight, offered: Array, assumes_delivery: bool, line: _Line) -> None:
-    for i in range(offered.size):
-        if flight.launched[i] != NO_CELL:
-            line.on_its_way[offered[i], i] = assumes_delivery
+    i, rest = next_chosen(flight.launched, BEFORE_FIRST, 0)
+    while i < offered.size:
+        line.on_its_way[offered[i], i] = assumes_delivery
+        i, rest = next_chosen(flight.launched, i, rest)
     packet, i = first_due(flight.settlements, flight.now[0])
     while packet != NO_CELL:
         stamp, ahead, cell = flight.stamp[packet, i], NO_CELL, line.oldest[i]

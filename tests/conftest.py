@@ -1,3 +1,4 @@
+import re
 from types import SimpleNamespace
 
 import pytest
@@ -21,6 +22,8 @@ def cli(capsys, tmp_path, monkeypatch):
         except SystemExit as stop:
             code = stop.code
         out, err = capsys.readouterr()
+        # Whichever test first needs a kernel would otherwise see this line.
+        err = re.sub(r"cosim: compiling kernels.*\n", "", err)
         return SimpleNamespace(code=code, out=out, err=err)
 
     return run

@@ -171,7 +171,7 @@ def _opportunities(table: Table, slot_duration: float | None, notes: list[str]) 
 
 def _ping_times(file: InputFile) -> Array:
     """In milliseconds, for each request; infinite for one without a reply."""
-    text = file.text()
+    text = re.sub(r"\x1b\[[\d;]*m", "", file.text()).replace("\N{NO-BREAK SPACE}", " ")
     if len(re.findall(r"^ping(?:ing)? \S+ .*bytes", text, re.IGNORECASE | re.MULTILINE)) > 1:
         raise InputError(f"{file.path.name} holds several runs of ping; give one")
     times: dict[int, float] = {}

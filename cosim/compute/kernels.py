@@ -12,12 +12,13 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.registry import CPUDispatcher
 
 from cosim.compute.arrays import Array
 from cosim.compute.digests import digest_of
@@ -34,14 +35,25 @@ _MOST_UNROLLED = 32
 _compiling = threading.Lock()
 
 
+class _Kernel(CPUDispatcher):
+    def __call__(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(f"{self.py_func.__name__} is a kernel; run it as bind(kernel, ...)()")
+
+
+def _as_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    compiled = numba.njit(forceinline=True, **options)(function)
+    compiled.__class__ = _Kernel  # without its wrappers, a call from Python would crash
+    return compiled
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that writes into preallocated arrays, for `bind` or other kernels only."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    return _as_kernel(function, _OPTIONS)
 
 
 def unfused_kernel(function: Callable[..., Any]) -> Any:
     """Like `kernel`, but every operation rounds on its own, exactly as in NumPy."""
-    return numba.njit(forceinline=True, **_OPTIONS | {"fastmath": False})(function)
+    return _as_kernel(function, _OPTIONS | {"fastmath": False})
 
 
 class BoundKernel(partial[None]):

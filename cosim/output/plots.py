@@ -46,17 +46,21 @@ def new_figure(
     return _with_panels(figure, rows, columns)
 
 
-def users_panels(
-    given: Any, rows: int, columns: int, size: tuple[float, float]
-) -> tuple[Figure, list[Axes]]:
+def users_panels(given: Any) -> Panels:
     """The axes given, or those of a pyplot figure, which a notebook shows by itself."""
     if given is not None:
         panels = list(np.ravel(given))
-        return panels[0].figure, panels
+        return lambda *_: (panels[0].figure, panels)
     from matplotlib import pyplot
 
-    figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    return _with_panels(figure, rows, columns)
+    # This loads the backend. Inside the house style, what a notebook's sets would be undone.
+    pyplot.draw_if_interactive()
+
+    def create(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+        figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        return _with_panels(figure, rows, columns)
+
+    return create
 
 
 def _with_panels(figure: Figure, rows: int, columns: int) -> tuple[Figure, list[Axes]]:

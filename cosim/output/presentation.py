@@ -2,7 +2,6 @@
 
 import html
 import os
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +37,7 @@ class Results(model.Results):
         from cosim.output.plots import users_panels
 
         metric = metrics.chosen(metric or self.headline, self.metric_names)
-        figure = overview(self, metric, partial(users_panels, ax))
+        figure = overview(self, metric, users_panels(ax))
         drawn = [axes for axes in figure.axes if axes.get_visible()]
         return ax if ax is not None else drawn[0] if len(drawn) == 1 else np.array(drawn)
 
@@ -51,7 +50,7 @@ class Results(model.Results):
             result = self[which]
         except KeyError as error:
             raise InputError(f"{error.args[0]}, or give a position") from None
-        return np.array(trace_plot(self, result, terminal, partial(users_panels, None)).axes)
+        return np.array(trace_plot(self, result, terminal, users_panels(None)).axes)
 
     def report(self, path: str | os.PathLike[str], baseline: str | None = None) -> Path:
         """Write the page of `cosim report`."""

@@ -1,12 +1,14 @@
 """A digest of what a user's object does: its code, and everything that it holds."""
 
+import dis
 import hashlib
 import os
 import pickle
 import sys
 import sysconfig
 import uuid
-from types import CodeType, FunctionType, MethodType, ModuleType
+from dataclasses import is_dataclass
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from cosim.inputs.files import InputFile
 from cosim.inputs.registry import import_path
 
 _PLAIN = (int, float, complex, str, bytes, tuple, np.ndarray, np.generic)
+_FILLING = ("append", "extend", "add", "update", "setdefault", "insert")
 
 
 def module_of(item: Any) -> ModuleType | None:
@@ -93,9 +96,13 @@ def _definition(item: type | FunctionType) -> Any:
         return item.__bases__, [
             (name, m) for name, m in sorted(kept.items()) if name not in skipped
         ]
-    read = [(name, item.__globals__.get(name)) for name in sorted(_names(item.__code__))]
+    filled = {
+        n for n in _filled_names(item.__code__) if isinstance(_named(item, n), list | dict | set)
+    }
+    read = [(name, item.__globals__.get(name)) for name in sorted(_names(item.__code__) - filled)]
     wanted_globals = [(name, value) for name, value in read if _is_followed(value)]
-    closure = [cell.cell_contents for cell in item.__closure__ or ()]
+    cells = zip(item.__code__.co_freevars, item.__closure__ or (), strict=True)
+    closure = [cell.cell_contents for name, cell in cells if name not in filled]
     return item.__code__, item.__defaults__, item.__kwdefaults__, closure, wanted_globals
 
 
@@ -104,12 +111,25 @@ def _names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
+def _named(function: FunctionType, name: str) -> Any:
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    return cells[name].cell_contents if name in cells else function.__globals__.get(name)
+
+
+def _filled_names(code: CodeType) -> set[str]:
+    """What the code writes into while it runs: logs, counters and caches, not settings."""
+    steps, names = list(dis.get_instructions(code)), set()
+    for load, following, after in zip(steps, steps[1:], steps[2:], strict=False):
+        is_written = following.argval in _FILLING or after.opname in ("STORE_SUBSCR", "COPY")
+        if load.opname in ("LOAD_GLOBAL", "LOAD_DEREF") and is_written:
+            names.add(load.argval)
+    return names.union(*(_filled_names(c) for c in code.co_consts if isinstance(c, CodeType)))
+
+
 def _is_followed(value: Any) -> bool:
-    """Lists and the like are left out: code fills them while it runs, as logs and caches."""
-    is_network = (
-        hasattr(value, "state_dict") or hasattr(value, "policy") or hasattr(value, "detach")
-    )
-    return is_network or isinstance(value, (type, FunctionType, ModuleType, *_PLAIN))
+    is_network = any(hasattr(value, name) for name in ("state_dict", "policy", "detach"))
+    kinds = (type, FunctionType, ModuleType, list, dict, set, SimpleNamespace, *_PLAIN)
+    return is_network or is_dataclass(value) or isinstance(value, kinds)
 
 
 def _network_parts(item: Any) -> Any:

@@ -72,6 +72,7 @@ WINDOWS_PING = lines(
         (lines(0, 3, 3, 12, 40), {"name": "cell.up"}, [[0, 0, LOST, LOST]]),
         (PING, {}, [[1, 2, LOST, 4, LOST, LOST]]),
         (PING, {"slot_duration": None}, [[0, 0, LOST, 0, LOST, LOST]]),
+        (PING.replace("6 packets", "\x1b[1m6\xa0packets"), {}, [[1, 2, LOST, 4, LOST, LOST]]),
         (MAC_PING, {}, [[LOST, 2]]),
         (WINDOWS_PING.encode("utf-16"), {}, [[2, LOST, 1]]),
     ],

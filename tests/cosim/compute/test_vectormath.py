@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pytest
 
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.vectormath import SINCOS_RANGE, log, sincos
@@ -31,3 +32,8 @@ def test_log_has_full_accuracy():
     values = np.append(values, [1, 1 - 2**-52, 2**-52])
     bind(_log_of, values, out := 0 * values)()
     np.testing.assert_allclose(out, np.log(values), rtol=1e-15)
+
+
+def test_a_kernel_called_from_python_says_so():
+    with pytest.raises(TypeError, match="run it as bind"):
+        log(2.0)

@@ -1,4 +1,5 @@
 import json
+import os
 import sys
 
 import matplotlib
@@ -6,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 
 import cosim
-from helpers import EXAMPLES, in_subprocess, scenario
+from helpers import EXAMPLES, SAMPLES, in_subprocess, scenario
 
 matplotlib.use("agg")
 UNSTABLE = {"kind": "linear", "a": 1.5}
@@ -64,3 +65,14 @@ def test_the_notebook_runs(tmp_path):
     code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     in_subprocess([sys.executable, "-c", code], cwd=tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {"uoi.pdf", "report.html"}
+
+
+def test_the_first_plot_leaves_a_notebooks_backend_interactive(tmp_path):
+    (tmp_path / "inline.py").write_text(
+        "import matplotlib\nfrom matplotlib.backends.backend_agg import FigureCanvas\n"
+        "matplotlib.interactive(True)"
+    )
+    plot = f"cosim.load_results({str(SAMPLES / 'results-v2.json')!r}).plot()"
+    code = f"import cosim, matplotlib; {plot}; print(matplotlib.is_interactive())"
+    options = {"cwd": tmp_path, "env": os.environ | {"MPLBACKEND": "module://inline"}}
+    assert in_subprocess([sys.executable, "-c", code], **options).stdout == "True\n"
