@@ -21,6 +21,21 @@ from cosim.protocols.plant import (
 )
 
 Constants = tuple[float, ...]
+_TILE = 256
+
+
+@kernel
+def _resolve_angles(angle: Array, sine: Array, cosine: Array) -> None:
+    large = out_of_range = 0
+    for i in range(angle.size):
+        sine[i], cosine[i] = small_sincos(angle[i])
+        large += abs(angle[i]) >= SMALL_ANGLE
+    for i in range(angle.size if large else 0):
+        sine[i], cosine[i] = sincos(angle[i])
+        out_of_range += abs(angle[i]) >= SINCOS_RANGE
+    for i in range(angle.size if out_of_range else 0):
+        if abs(angle[i]) >= SINCOS_RANGE:
+            sine[i], cosine[i] = math.sin(angle[i]), math.cos(angle[i])
 
 
 @unfused_kernel
@@ -42,24 +57,16 @@ def _euler_step(
 
 
 @kernel
-def _step(state: Array, push: Array, noise: Array, noise_std: float, constants: Constants) -> None:
-    large = out_of_range = 0
-    for i in range(push.size):
-        large += abs(state[2, i]) >= SMALL_ANGLE
-    for i in range(push.size if large else 0):
-        out_of_range += abs(state[2, i]) >= SINCOS_RANGE
-    if not large:
-        for i in range(push.size):
-            sine, cosine = small_sincos(state[2, i])
-            _euler_step(state, i, push[i] + noise_std * noise[i], sine, cosine, constants)
-    elif out_of_range:
-        for i in range(push.size):
-            sine, cosine = math.sin(state[2, i]), math.cos(state[2, i])
-            _euler_step(state, i, push[i] + noise_std * noise[i], sine, cosine, constants)
-    else:
-        for i in range(push.size):
-            sine, cosine = sincos(state[2, i])
-            _euler_step(state, i, push[i] + noise_std * noise[i], sine, cosine, constants)
+def _step(
+    state: Array, push: Array, noise: Array, noise_std: float, constants: Constants, tile: Array
+) -> None:
+    """Two short loops overlap better than one long one. The tile holds sines and cosines."""
+    for first in range(0, push.size, _TILE):
+        angle = state[2, first : first + _TILE]
+        _resolve_angles(angle, tile[0], tile[1])
+        for k in range(angle.size):
+            force = push[first + k] + noise_std * noise[first + k]
+            _euler_step(state, first + k, force, tile[0, k], tile[1, k], constants)
 
 
 @kernel
@@ -79,7 +86,7 @@ def _restart(state: Array, finished: Array, lanes: Array, spread: float) -> None
     i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         for d in range(4):
-            state[d, i] = spread * (2 * next_uniform(lanes, finished.size, i) - 1)
+            state[d, i] = spread * (2 * next_uniform(lanes, i) - 1)
         i, rest = next_true(finished, i, rest)
 
 
@@ -121,7 +128,8 @@ class CartPole(EpisodicPlant):
     def bind_step(self, state: Array, action: Array, noise: Array) -> Call:
         mass = self.cart_mass + self.pole_mass
         constants = (self.gravity, mass, self.pole_mass, self.pole_half_length, self.time_step)
-        return bind(_step, state.T, flat(action), flat(noise), self.force_noise_std, constants)
+        forces = (flat(action), flat(noise), self.force_noise_std)
+        return bind(_step, state.T, *forces, constants, zeros(_TILE, 2).T)
 
     def bind_actuation(self, action: Array) -> Call:
         return bind(_push_left_or_right, flat(action), self.force)

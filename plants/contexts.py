@@ -148,9 +148,10 @@ class Markov(_Levels):
 
 @kernel
 def _weigh_pairs(state: Array, high: float, low: float, weight: Array) -> None:
-    for d in range(0, len(state), 2):
-        for i in range(state.shape[1]):
-            weight[d, i] = weight[d + 1, i] = high if state[d, i] * state[d + 1, i] > 0 else low
+    for d in range(len(state)):
+        quantity, rate, own = state[d & -2], state[d | 1], weight[d]
+        for i in range(own.size):
+            own[i] = high if quantity[i] * rate[i] > 0 else low
 
 
 class Diverging(Context):

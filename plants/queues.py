@@ -6,13 +6,15 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
+from cosim.compute.products import bind_copy_where
 from cosim.compute.sparse import BEFORE_FIRST, next_chosen, next_true
 from cosim.compute.stages import chain
 from cosim.errors import InputError
 from cosim.inputs.parameters import whole
 from cosim.packets.cells import NO_CELL, Cells, new_cells, no_cells, release, take
-from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due
-from cosim.packets.stores import bind_copy_where, new_store
+from cosim.packets.flight import NO_STAMP, Flight, Stamp, first_due, next_due, no_stamps
+from cosim.packets.stores import new_store
 from cosim.protocols.plant import Plant, sampler_of
 from cosim.protocols.traffic import Offer, Queue, QueueInputs
 
@@ -21,9 +23,9 @@ MAX_CAPACITY = 10_000
 
 @kernel
 def _keep_newest(now: Array, fresh: Array, believed: Array, newest: Array, stamp: Array) -> None:
-    slot = now[0]
+    slot = Stamp(now[0])
     for i in range(stamp.size):
-        taken = slot if fresh[i] else newest[i]
+        taken = either(fresh[i], slot, newest[i])
         newest[i] = taken
         stamp[i] = taken if taken > believed[i] else NO_STAMP
 
@@ -32,7 +34,7 @@ class Newest(Queue):
     """A new sample replaces the one that waits."""
 
     def start(self, inputs: QueueInputs) -> Offer:
-        newest, stamp = np.full((2, inputs.fresh.size), NO_STAMP)
+        newest, stamp = no_stamps(2, inputs.fresh.size)
         keep = bind(
             _keep_newest, inputs.flight.now, inputs.fresh, inputs.believed_stamp, newest, stamp
         )
@@ -162,7 +164,7 @@ class Fifo(Queue):
         shape = (self.depth(), batch)
         line = _Line(
             cells=new_cells(*shape),
-            stamp=np.zeros(shape, np.int64),
+            stamp=np.zeros(shape, Stamp),
             behind=np.zeros(shape, np.int32),
             on_its_way=np.zeros(shape, bool),
             oldest=no_cells(batch),
@@ -171,7 +173,7 @@ class Fifo(Queue):
         )
         store = new_store(line.cells, inputs.prediction)
         joined, offered = no_cells(batch), no_cells(batch)
-        sample, stamp = inputs.measurement.copy(order="F"), np.full(batch, NO_STAMP)
+        sample, stamp = inputs.measurement.copy(order="F"), no_stamps(batch)
         drops = inputs.total("drop_rate")
         prepare = chain(
             bind(_join, flight.now, inputs.fresh, inputs.active, line, joined, drops),

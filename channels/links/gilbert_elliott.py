@@ -68,7 +68,8 @@ class GilbertElliott(Link):
     def start(self, view: LinkView) -> Call:
         rates = self._rates(view.terminals)
         bad, success = view.zeros(bool), view.zeros(bool)
-        bad[:] = view.rng.random(bad.shape) < rates[0] / (rates[0] + rates[1])
+        first = view.stream.once(lambda rng, rows: rng.random((rows, view.terminals)), len(bad))
+        bad[:] = first < rates[0] / (rates[0] + rates[1])
         uniform = np.zeros((bad.size, 2), order="F")
         tiled = np.ascontiguousarray(np.repeat(rates, view.replications, axis=1))
         step = bind(_step, uniform.T, tiled, flat(bad), flat(success))

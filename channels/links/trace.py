@@ -111,7 +111,9 @@ class Trace(Link):
             sharing = np.flatnonzero(names[column] == name)
             first[:, sharing] = np.arange(len(sharing)) * rows // len(sharing)
         if self.offset == "random":
-            first += view.stream.generator().integers(rows, size=(view.replications, 1))
+            first += view.stream.once(
+                lambda rng, size: rng.integers(rows, size=(size, 1)), len(first)
+            )
         out = view.zeros(table.dtype.type)
         first %= rows
         table = np.ascontiguousarray(table)

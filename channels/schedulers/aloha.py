@@ -5,16 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from channels.schedulers.blind import decay_at_chance
-from cosim.compute.arrays import Array, zeros
+from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.matching import UNASSIGNED
+from cosim.compute.native import either
 from cosim.compute.stages import Call, Stage, chain
 from cosim.inputs.parameters import Share
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import (
     COLLIDES,
     SENDS,
-    SILENT,
     Assignment,
     Scheduler,
     SchedulerView,
@@ -23,34 +23,36 @@ from cosim.protocols.scheduler import (
 
 
 @kernel
-def _collide(
-    uniform: Array, active: Array, chance: float, budget: Array, users: Array, decision: Array
-) -> None:
-    terminals, replications = uniform.shape
-    for r in range(replications):
-        free = budget[r]
-        for subchannel in range(free):
-            users[subchannel] = 0
-        # Given that it is below the chance, the draw is uniform again, and picks the sub-channel.
-        for n in range(terminals):
-            if active[n, r] and uniform[n, r] < chance and free:
-                users[int(uniform[n, r] / chance * free)] += 1
-        for n in range(terminals):
-            decision[n, r] = SILENT
-            if active[n, r] and uniform[n, r] < chance and free:
-                alone = users[int(uniform[n, r] / chance * free)] == 1
-                decision[n, r] = SENDS if alone else COLLIDES
+def _choose(uniform: Array, active: Array, chance: float, budget: Array, choice: Array) -> None:
+    """Given that it is below the chance, the draw is uniform again, and picks a sub-channel."""
+    for n in range(len(uniform)):
+        for r in range(budget.size):
+            draw, free = uniform[n, r], np.int32(budget[r])
+            sends = active[n, r] & (draw < chance) & (free > 0)
+            choice[n, r] = either(sends, np.int32(draw / chance * free), np.int32(UNASSIGNED))
 
 
 @kernel
-def _name_choices(
-    uniform: Array, chance: float, budget: Array, free_list: Array, subchannel: Array
-) -> None:
-    for n in range(len(uniform)):
-        for r in range(budget.size):
-            subchannel[n, r] = UNASSIGNED
-            if uniform[n, r] < chance and budget[r]:
-                subchannel[n, r] = free_list[r, int(uniform[n, r] / chance * budget[r])]
+def _collide(choice: Array, users: Array, decision: Array) -> None:
+    """`users` has a first row for those who do not send, so that nothing branches."""
+    for k in range(len(users)):
+        for r in range(users.shape[1]):
+            users[k, r] = 0
+    for n in range(len(choice)):
+        for r in range(choice.shape[1]):
+            users[choice[n, r] + 1, r] += 1
+    for n in range(len(choice)):
+        for r in range(choice.shape[1]):
+            outcome = SENDS if users[choice[n, r] + 1, r] == 1 else COLLIDES
+            decision[n, r] = outcome * (choice[n, r] != UNASSIGNED)
+
+
+@kernel
+def _name_choices(free_list: Array, choice: Array) -> None:
+    for n in range(len(choice)):
+        for r in range(choice.shape[1]):
+            if choice[n, r] != UNASSIGNED:
+                choice[n, r] = free_list[r, choice[n, r]]
 
 
 class Aloha(Scheduler):
@@ -78,13 +80,15 @@ class Aloha(Scheduler):
         return None
 
     def start(self, view: SchedulerView) -> Call:
-        uniform, decision = view.zeros(), view.zeros(np.uint8)
-        users = zeros(view.fleet.link.subchannels, dtype=np.int32)
+        uniform, choice, decision = view.zeros(), view.zeros(np.int32), view.zeros(np.uint8)
+        users = np.zeros((view.fleet.link.subchannels + 1, view.replications), np.int32)
         chance = self._chance(view.fleet)
-        collide = bind(_collide, uniform.T, view.active.T, chance, view.budget, users, decision.T)
-        decide = chain(view.stream.uniform(uniform), collide)
+        decide = chain(
+            view.stream.uniform(uniform),
+            bind(_choose, uniform.T, view.active.T, chance, view.budget, choice.T),
+            bind(_collide, choice.T, users, decision.T),
+        )
         if not view.fleet.assigns_subchannels:
             return Stage(decide, decision)
-        chosen = view.zeros(np.int32)
-        name = bind(_name_choices, uniform.T, chance, view.budget, view.free_list, chosen.T)
-        return Assignment(chain(decide, name), decision, chosen)
+        name = bind(_name_choices, view.free_list, choice.T)
+        return Assignment(chain(decide, name), decision, choice)

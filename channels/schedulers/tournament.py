@@ -50,10 +50,10 @@ class _Outcome(NamedTuple):
 
 @kernel
 def _best(bids: Array) -> int:
-    at, one = np.uint64(1), np.uint64(1)
-    while at + at < bids.size:
-        at += at + np.uint64(bids[at + at + one] > bids[at + at])
-    return np.int64(at)  # type: ignore[return-value]
+    at = 1
+    while 2 * at < bids.size:
+        at = 2 * at + (bids[2 * at + 1] > bids[2 * at])
+    return at
 
 
 @kernel

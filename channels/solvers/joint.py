@@ -4,6 +4,7 @@ Arrays have one axis for each terminal's weight level, and then one for each ter
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -45,7 +46,7 @@ def _along(matrix: Array, values: Array, axis: int) -> Array:
         return values
     if axis == values.ndim - 1:
         return (values.reshape(-1, len(matrix)) @ matrix.T).reshape(values.shape)
-    stacked = values.reshape(-1, len(matrix), int(np.prod(values.shape[axis + 1 :])))
+    stacked = values.reshape(-1, len(matrix), math.prod(values.shape[axis + 1 :]))
     return (matrix @ stacked).reshape(values.shape)
 
 

@@ -27,7 +27,7 @@ def _cells(squares: Array) -> _Cells:
     # The coarsest keys that keep all nodes apart.
     shift = next(s for s in range(52, -1, -1) if np.diff(inner.view(np.int64) >> s).all())
     keys = inner.view(np.int64) >> shift
-    by_key = np.searchsorted(keys, np.arange(keys[0], keys[-1] + 1)).astype(np.uint32)
+    by_key = np.searchsorted(keys, np.arange(keys[0], keys[-1] + 1)).astype(np.int32)
     return _Cells(shift, int(keys[0]), by_key, np.append(squares[1:-1], np.inf))
 
 
@@ -35,13 +35,12 @@ def _cells(squares: Array) -> _Cells:
 def _interpolate(
     cells: _Cells, lines: Array, first_row: Array, error: Array, level: Array, out: Array
 ) -> None:
-    last_key, size = cells.by_key.size - 1, np.uint64(cells.ends.size)
+    last_key = cells.by_key.size - 1
     for i in range(out.size):
         square = error[i]
         key = int(np.float64(square).view(np.int64) >> cells.shift) - cells.first_key
-        cell = np.uint64(cells.by_key[np.uint64(min(max(key, 0), last_key))])
-        cell += np.uint64(square > cells.ends[cell])
-        at = (np.uint64(first_row[i]) + np.uint64(level[i])) * size + cell
+        cell = cells.by_key[min(max(key, 0), last_key)]
+        at = (first_row[i] + level[i]) * cells.ends.size + cell + (square > cells.ends[cell])
         out[i] = lines[at, 0] + lines[at, 1] * square
 
 
@@ -55,7 +54,7 @@ def bind_lookup(
 ) -> Call:
     """`tables` is (tables, levels, nodes), and `table_of` picks one for each of the terminals."""
     arrays = (flat(array[:, terminals]) for array in (view.squared_error, view.level, out))
-    first_row = np.repeat(table_of * tables.shape[1], view.replications).astype(np.uint32)
+    first_row = np.repeat(table_of * tables.shape[1], view.replications).astype(np.int32)
     slopes = np.diff(tables) / np.diff(squares)
     lines = np.stack([tables[..., :-1] - slopes * squares[:-1], slopes], axis=-1)
     return bind(_interpolate, _cells(squares), lines.reshape(-1, 2), first_row, *arrays)

@@ -62,7 +62,7 @@ def check_exact(fleet: Fleet, metric: Goal) -> None:
         is_plain = raw_outputs_of(plant) is None and plant.predictor.is_exact(plant)
         if not is_plain or isinstance(plant, EpisodicPlant):
             raise InputError("needs an exact predictor, and neither a raw sensor nor episodes")
-        if (noise := system.scalar_noise) and abs(noise[0] @ noise[1]) > 1e-9 * np.ptp(noise[0]):
+        if system.has_drift:
             raise InputError("needs noise of mean 0")
         if metric in _WEIGHTED and plant.context.weight_chain() is None:
             raise InputError("needs constant, iid or markov weights")

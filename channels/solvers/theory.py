@@ -61,13 +61,13 @@ def meets_theorem_assumptions(fleet: Fleet) -> bool:
         return False
     for plant in fleet.plants:
         system, weights = plant.linear_system(), plant.context.weight_chain()
-        if system is None or (noise := system.scalar_noise) is None:
+        if system is None or system.scalar_noise is None:
             return False
         if weights is None or not weights.independent:
             return False
         if plant.sensor or plant.penalty != "square" or not plant.predictor.is_exact(plant):
             return False
-        if system.a.item() != 1 or abs(noise[0] @ noise[1]) > 1e-9 * np.ptp(noise[0]):
+        if system.a.item() != 1 or system.has_drift:
             return False
     return True
 

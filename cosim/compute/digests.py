@@ -1,7 +1,9 @@
 """A digest of all that is compiled into a kernel, so that a cached one can never be out of date."""
 
 import hashlib
+import linecache
 from collections.abc import Iterator
+from functools import cache
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -33,8 +35,14 @@ def _facts(value: Any) -> Iterator[str]:
         yield repr((value.dtype, value.tolist()))
     elif isinstance(value, int | float | str | bytes | None):
         yield repr(value)
-    elif hasattr(value, "__wrapped__"):  # an intrinsic
+    elif hasattr(value, "__wrapped__"):  # an intrinsic, whose module may also define operators
         yield from _facts(value.__wrapped__)
+        yield _source_of(value.__wrapped__.__code__.co_filename)
+
+
+@cache
+def _source_of(path: str) -> str:
+    return "".join(linecache.getlines(path))
 
 
 def _globals_read(function: FunctionType) -> Iterator[Any]:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, chain
-from cosim.compute.streams import LANES, Stream, next_uniform
+from cosim.compute.streams import Stream
 
 _FEW_EDGES = 16  # counting so many is quicker than a search, whose branches cannot be foreseen
 
@@ -50,7 +50,7 @@ def position_among(edges: Array, uniform: float) -> int:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if uniform >= edges[middle] else (low, middle)
     position = low
-    for edge in range(np.uint64(low), np.uint64(high)):
+    for edge in range(low, high):
         position += uniform >= edges[edge]
     return position
 
@@ -105,16 +105,12 @@ def bind_gather(table: ArrayLike, level: Array, out: Array) -> Call:
 
 
 @kernel
-def _toss(lanes: Array, probability: Array, out: Array) -> None:
-    whole = out.size // LANES
-    for row in range(whole):
-        chances, chunk = probability[row * LANES :], out[row * LANES :]
-        for lane in range(LANES):
-            chunk[lane] = next_uniform(lanes, LANES, lane) < chances[lane]
-    for i in range(whole * LANES, out.size):
-        out[i] = next_uniform(lanes, LANES, i - whole * LANES) < probability[i]
+def _toss(uniform: Array, probability: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = uniform[i] < probability[i]
 
 
 def bind_coins(stream: Stream, probability: Array, out: Array) -> Call:
     """Set each element of a mask with its own probability, which may change between calls."""
-    return bind(_toss, stream.lanes(LANES), flat(probability), flat(out))
+    uniform = zeros(out.size)
+    return chain(stream.uniform(uniform), bind(_toss, uniform, flat(probability), flat(out)))

@@ -22,7 +22,8 @@ from numba.core.registry import CPUDispatcher
 
 from cosim.compute.arrays import Array
 from cosim.compute.digests import digest_of
-from cosim.compute.native import call_at, pointer_at
+from cosim.compute.indexing import array_at
+from cosim.compute.native import call_at
 
 # Fused multiply-add only: NaN and infinity keep their meaning, and sums keep their order.
 # Kernels allocate nothing, so they run without Numba's reference counting.
@@ -123,16 +124,20 @@ def fuse_where(wanted: Array, kernels: Sequence[BoundKernel]) -> BoundKernel:
     return fused
 
 
+def address_of(array: Array) -> int:
+    if not array.flags.c_contiguous:
+        raise ValueError("a kernel takes only C-contiguous arrays")
+    return array.ctypes.data
+
+
 def _pack(argument: Any, words: list[int], records: list[type]) -> str:
     """Append an argument to `words`, and return the expression that reads it back."""
     word = f"words[{len(words)}]"
     if isinstance(argument, np.ndarray):
-        if not argument.flags.c_contiguous:
-            raise ValueError("a kernel takes only C-contiguous arrays")
-        words.append(argument.ctypes.data)
+        words.append(address_of(argument))
         shape = "".join([f"words[{len(words) + axis}], " for axis in range(argument.ndim)])
         words += argument.shape
-        return f"carray(pointer_at({word}), ({shape}), np.{argument.dtype.type.__name__})"
+        return f"array_at({word}, ({shape}), np.{argument.dtype.type.__name__})"
     if isinstance(argument, tuple):
         items = "".join(f"{_pack(item, words, records)}, " for item in argument)
         if type(argument) is tuple:
@@ -151,8 +156,8 @@ def _entry(compiled: Any, unpacking: str, records: tuple[type, ...]) -> Any:
     """The C function that unpacks one form of arguments and runs the kernel, cached on disk."""
     function = compiled.py_func
     # Numba names the cache file after the function, and watches only that function's own file.
-    name = f"{function.__name__}_{digest_of((unpacking, compiled, pointer_at, records))}"
-    scope = {"np": np, "carray": numba.carray, "pointer_at": pointer_at, "run": compiled}
+    name = f"{function.__name__}_{digest_of((unpacking, compiled, array_at, records))}"
+    scope = {"np": np, "array_at": array_at, "run": compiled}
     scope |= {f"record_{number}": record for number, record in enumerate(records)}
     scope["__name__"] = function.__module__
     exec(

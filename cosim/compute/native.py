@@ -1,4 +1,4 @@
-"""The two operations on raw addresses that bound kernels need and Numba does not offer."""
+"""The few machine operations that kernels need and Numba does not offer."""
 
 from typing import Any
 
@@ -8,11 +8,11 @@ from numba.extending import intrinsic
 
 
 @intrinsic
-def pointer_at(_typing: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(types.voidptr))
+def doubles_at(_typing: Any, address: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], ir.DoubleType().as_pointer())
 
-    return types.voidptr(address), generate
+    return types.CPointer(types.float64)(address), generate
 
 
 @intrinsic
@@ -26,3 +26,18 @@ def call_at(_typing: Any, function: Any, argument: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(function, argument), generate
+
+
+@intrinsic
+def either(_typing: Any, condition: Any, one: Any, other: Any) -> Any:
+    """`one if condition else other`, to be stored where `other` came from.
+
+    The compiler would turn that into a masked store, which some processors are very slow at.
+    """
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        frozen = ir.Instruction(builder.block, values[2].type, "freeze", [values[2]])
+        builder._insert(frozen)
+        return builder.select(values[0], values[1], frozen)
+
+    return other(types.boolean, other, other), generate

@@ -1,24 +1,40 @@
-"""Matrix products along a batch."""
+"""Copies, elementwise arithmetic and matrix products along a batch."""
+
+from typing import Any
 
 import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
-from cosim.compute.kernels import bind, kernel
-from cosim.compute.stages import Call, Stage, chain
+from cosim.compute.kernels import address_of, bind, kernel
+from cosim.compute.native import doubles_at, either
+from cosim.compute.stages import Call, Stage, nothing
+from cosim.compute.wide import DOUBLES, load, multiply_add, store
+
+Addresses = tuple[int, ...] | Array
+_MOST_UNROLLED = 48
 
 
 @kernel
-def _add_product(matrix: Array, source: Array, out: Array, overwrite: bool) -> None:
-    for row in range(out.shape[0]):
-        total = out[row]
-        for column in range(source.shape[0]):
-            factor, vector = matrix[row, column], source[column]
-            if overwrite and column == 0:
-                for i in range(total.size):
-                    total[i] = factor * vector[i]
-            else:
-                for i in range(total.size):
-                    total[i] += factor * vector[i]
+def _combine(
+    matrix: Array, sources: Addresses, targets: Addresses, batch: int, spare: Array
+) -> None:
+    """A vector for each column, and one for each row. They may be the same."""
+    whole = batch - batch % DOUBLES
+    for i in range(0, whole, DOUBLES):
+        for row in range(len(targets)):
+            wide = matrix[row, 0] * load(doubles_at(sources[0]), i)
+            for k in range(1, len(sources)):
+                wide = multiply_add(matrix[row, k], load(doubles_at(sources[k]), i), wide)
+            store(spare, row * DOUBLES, wide)
+        for row in range(len(targets)):
+            store(doubles_at(targets[row]), i, load(spare, row * DOUBLES))
+    for i in range(whole, batch):
+        for row in range(len(targets)):
+            spare[row] = matrix[row, 0] * doubles_at(sources[0])[i]
+            for k in range(1, len(sources)):
+                spare[row] = multiply_add(matrix[row, k], doubles_at(sources[k])[i], spare[row])
+        for row in range(len(targets)):
+            doubles_at(targets[row])[i] = spare[row]
 
 
 @kernel
@@ -29,6 +45,18 @@ def _copy(source: Array, out: Array) -> None:
 
 def bind_copy(source: Array, out: Array) -> Call:
     return bind(_copy, flat(source), flat(out))
+
+
+@kernel
+def copy_where(mask: Array, source: Array, target: Array) -> None:
+    for d in range(len(target)):
+        for i in range(mask.size):
+            target[d, i] = either(mask[i], source[d, i], target[d, i])
+
+
+def bind_copy_where(mask: Array, source: Array, target: Array) -> Call:
+    """Copy the vectors of the terminals in a mask."""
+    return bind(copy_where, mask, source.T, target.T)
 
 
 @kernel
@@ -52,14 +80,17 @@ def bind_multiplication(one: Array, other: Array, out: Array) -> Call:
 
 
 def bind_products(out: Array, *terms: tuple[Array, Array]) -> Call:
-    """out = the sum of matrix . vector over the terms, along the batch. `out` may be a vector."""
-    in_place = any(vectors is out for _, vectors in terms)
-    total = zeros(*out.shape) if in_place else out
-    calls = [
-        bind(_add_product, np.array(matrix, float, order="C"), vectors.T, total.T, index == 0)
-        for index, (matrix, vectors) in enumerate(term for term in terms if term[0].size)
-    ]
-    return chain(*calls, bind_copy(total, out)) if in_place else chain(*calls)
+    """out = the sum of matrix . vector over the terms, along the batch. `out` may be among them."""
+    if not (terms := tuple(term for term in terms if term[0].size)):
+        return nothing
+    matrix = np.ascontiguousarray(np.hstack([matrix for matrix, _ in terms]), float)
+    columns = [column for _, vectors in terms for column in vectors.T]
+    # A tuple's length is a constant, so the loops of a small product unroll.
+    listed: Any = tuple if matrix.size <= _MOST_UNROLLED else np.array
+    sources, targets = (listed([address_of(v) for v in part]) for part in (columns, out.T))
+    combine = bind(_combine, matrix, sources, targets, len(out), zeros(DOUBLES * len(matrix)))
+    combine.owned = (combine.owned, columns, out)
+    return combine
 
 
 @kernel

@@ -8,33 +8,30 @@ import numpy as np
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call
+from cosim.compute.wide import DOUBLES, if_above, load, store
 
 _FEW_PICKS = 8
-_MANY_REPLICATIONS = 16
 
 
 @kernel
-def _by_repeated_maximum(
-    priority: Array, k: int, budget: Array, best: Array, leader: Array, out: Array
-) -> None:
-    """K passes, each across all replications at once."""
+def _by_repeated_maximum(priority: Array, k: int, budget: Array, leader: Array, out: Array) -> None:
+    """K passes, each across several replications at once."""
     terminals, replications = priority.shape
-    for n in range(terminals):
-        for r in range(replications):
-            out[n, r] = False
+    for i in range(out.size):
+        out[i] = False
     for pick in range(k):
-        for r in range(replications):
-            best[r], leader[r] = -np.inf, -1
-        for n in range(terminals):
-            for r in range(replications):
-                value, record, holder = priority[n, r], best[r], leader[r]
-                better = value > record
-                best[r] = value if better else record
-                leader[r] = holder + better * (n - holder)
+        for start in range(0, replications, DOUBLES):
+            first = min(start, replications - DOUBLES)  # the last few overlap those before
+            value = load(priority, first)
+            best, holder = if_above(value, -np.inf, value, -np.inf), if_above(value, -np.inf, 0, -1)
+            for n in range(1, terminals):
+                value = load(priority, n * replications + first)
+                best, holder = if_above(value, best, value, best), if_above(value, best, n, holder)
+            store(leader, first, holder)
         for r in range(replications):
             if leader[r] >= 0 and pick < budget[r]:
-                out[leader[r], r] = True
-                priority[leader[r], r] = -np.inf
+                out[int(leader[r]) * replications + r] = True
+                priority[int(leader[r]), r] = -np.inf
 
 
 @kernel
@@ -57,22 +54,22 @@ def _kth_largest(values: Array, size: int, k: int) -> tuple[float, int]:
 @kernel
 def _move_up(values: Array, low: int, high: int, pivot: float, or_equal: bool) -> int:
     """Partition without branches: values above the pivot go first. Returns where they end."""
-    end = np.uint64(low)
-    for i in range(np.uint64(low), np.uint64(high)):
+    end = low
+    for i in range(low, high):
         value = values[i]
         values[i] = values[end]
         values[end] = value
-        end += np.uint64(value >= pivot if or_equal else value > pivot)
-    return np.int64(end)  # type: ignore[return-value]
+        end += value >= pivot if or_equal else value > pivot
+    return end
 
 
 @kernel
 def _collect(priority: Array, r: int, floor: float, holders: Array) -> int:
-    found = np.uint64(0)
+    found = 0
     for n in range(len(priority)):
         holders[found] = n
-        found += np.uint64(priority[n, r] > floor)
-    return np.int64(found)  # type: ignore[return-value]
+        found += priority[n, r] > floor
+    return found
 
 
 @kernel
@@ -113,8 +110,7 @@ def bind_top_k(priority: Array, k: int, budget: Array, out: Array) -> Call:
     """
     replications, terminals = priority.shape
     k = min(k, terminals)
-    if k <= _FEW_PICKS and replications >= _MANY_REPLICATIONS:
-        best, leader = zeros(replications), zeros(replications, dtype=np.int64)
-        return bind(_by_repeated_maximum, priority.T, k, budget, best, leader, out.T)
+    if k <= _FEW_PICKS and replications >= DOUBLES:
+        return bind(_by_repeated_maximum, priority.T, k, budget, zeros(replications), flat(out))
     floors, holders = np.full(replications, -np.inf), zeros(terminals, dtype=np.uint32)
     return bind(_by_selection, priority.T, k, budget, floors, zeros(terminals), holders, flat(out))

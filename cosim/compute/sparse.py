@@ -51,8 +51,7 @@ def _next_other(array: Array, blank: int, i: int, rest: int) -> tuple[int, int]:
         else:
             for k in range(array.size - first):
                 rest |= int(array[first + k] != blank) << k
-    # The mask tells the compiler that the position is not negative, so it need not wrap around.
-    return (first + trailing_zeros(rest)) & (2**62 - 1), rest & (rest - 1)
+    return first + trailing_zeros(rest), rest & (rest - 1)
 
 
 @kernel

@@ -1,5 +1,6 @@
 """A component's work for one slot, as a call without arguments that fills an array."""
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,7 @@ from cosim.errors import InputError, failure_of
 
 Call = Callable[[], Any]
 STRETCH = 2048
-"""The most slots that are played without Python."""
+"""The slots for which what follows the clock is worked out at once."""
 
 
 @kernel
@@ -44,7 +45,9 @@ class Clock:
         load(0)
 
     def slots_ready(self) -> int:
-        """Load the present stretch, and say how many of its slots are left."""
+        """Load the present stretch, and say how many slots can be played without Python."""
+        if not self._loaders:
+            return sys.maxsize
         done = self.slot % STRETCH
         if self.slot - done != self._loaded:
             self._loaded = self.slot - done
@@ -100,14 +103,14 @@ def _does_something(call: Call) -> bool:
     return call is not nothing
 
 
-def _is_compiled(call: Call) -> bool:
+def is_compiled(call: Call) -> bool:
     return isinstance(call, BoundKernel)
 
 
 def chain(*calls: Call) -> Call:
     """One call that makes these in order. Neighbouring kernels run without the GIL in between."""
     needed: list[Call] = []
-    for compiled, run_of in groupby(filter(_does_something, calls), key=_is_compiled):
+    for compiled, run_of in groupby(filter(_does_something, calls), key=is_compiled):
         neighbours: list[Any] = list(run_of)
         needed += [fuse(neighbours)] if compiled and len(neighbours) > 1 else neighbours
     if len(needed) <= 1:
@@ -123,7 +126,7 @@ def chain(*calls: Call) -> Call:
 def repeated(call: Any) -> Callable[[int], None]:
     """A function that makes a call so many times; without the GIL if it is compiled."""
     times = np.zeros(1, np.int64)
-    fused = fuse_repeated(times, call) if _is_compiled(call) else None
+    fused = fuse_repeated(times, call) if is_compiled(call) else None
 
     def run(count: int) -> None:
         times[0] = count
@@ -135,7 +138,7 @@ def repeated(call: Any) -> Callable[[int], None]:
 
 def chain_where(wanted: Array, calls: Sequence[Any]) -> Call:
     """One call that makes those of `calls` whose element of `wanted` is not 0 at the time."""
-    if all(map(_is_compiled, calls)):
+    if all(map(is_compiled, calls)):
         return fuse_where(wanted, calls)
 
     def run() -> None:

@@ -1,72 +1,90 @@
 """Random streams keyed by seed, block and purpose.
 
 Built-in components draw from many SFC64 generators side by side, one per SIMD lane. Each lane gives
-the numbers that NumPy's SFC64 gives from the same state.
+the numbers that NumPy's SFC64 gives from the same state. A lane serves only every eighth
+replication, so a block can be played in strands that draw the same numbers as the whole.
 """
 
 import math
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim.compute.arrays import Array, flat
-from cosim.compute.kernels import bind, kernel
+from cosim.compute.kernels import bind, fuse, kernel
 from cosim.compute.vectormath import log, sincos
+from cosim.compute.wide import DOUBLES, as_double, load, store
 
 LANES = 64
+MOST_STRANDS = LANES // DOUBLES
 _ONE_BITS = np.float64(1.0).view(np.uint64)
 
 
 @kernel
-def _advance(a: np.uint64, b: np.uint64, c: np.uint64, count: np.uint64) -> tuple[np.uint64, ...]:
+def _advance(a: Any, b: Any, c: Any, count: Any) -> tuple[Any, ...]:
+    """A number in [0, 1) from the top 52 bits, and the next state. For plain or wide values."""
     bits = a + b + count
     rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
-    return bits, b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), rotated + bits
+    uniform = as_double((bits >> np.uint64(12)) | _ONE_BITS) - 1.0
+    mixed = (b ^ (b >> np.uint64(11)), c + (c << np.uint64(3)), rotated + bits)
+    return uniform, *mixed, count + np.uint64(1)
 
 
 @kernel
-def next_uniform(state: Array, lanes: int, lane: int) -> float:
-    """Advance one lane of a (4 x lanes) state, and return its top 52 bits in [0, 1)."""
-    a, b, c, count = lane, lanes + lane, 2 * lanes + lane, 3 * lanes + lane
-    bits, state[a], state[b], state[c] = _advance(state[a], state[b], state[c], state[count])
-    state[count] += np.uint64(1)
-    return float(np.uint64((bits >> np.uint64(12)) | _ONE_BITS).view(np.float64)) - 1.0
-
-
-@kernel
-def _draw(state: Array, out: Array) -> None:
-    whole = out.size // LANES
-    for row in range(whole):
-        chunk = out[row * LANES :]
-        for lane in range(LANES):
-            chunk[lane] = next_uniform(state, LANES, lane)
-    for lane in range(out.size - whole * LANES):
-        out[whole * LANES + lane] = next_uniform(state, LANES, lane)
+def next_uniform(state: Array, lane: int) -> float:
+    """Advance one lane of a (4, lanes) state."""
+    uniform, state[0, lane], state[1, lane], state[2, lane], state[3, lane] = _advance(
+        state[0, lane], state[1, lane], state[2, lane], state[3, lane]
+    )
+    return uniform
 
 
 @kernel
 def _fill_uniform(state: Array, out: Array) -> None:
-    _draw(state, out)
+    """Element i comes from lane i mod their number."""
+    lanes, whole = state.shape[1], out.size - out.size % DOUBLES
+    for lane in range(0, min(lanes, whole), DOUBLES):
+        a, b = load(state, lane), load(state, lanes + lane)
+        c, count = load(state, 2 * lanes + lane), load(state, 3 * lanes + lane)
+        i = lane
+        while i < whole:
+            uniform, a, b, c, count = _advance(a, b, c, count)
+            store(out, i, uniform)
+            i += lanes
+        store(state, lane, a)
+        store(state, lanes + lane, b)
+        store(state, 2 * lanes + lane, c)
+        store(state, 3 * lanes + lane, count)
+    for i in range(whole, out.size):
+        out[i] = next_uniform(state, i % lanes)
 
 
 @kernel
-def _box_muller(first: float, second: float) -> tuple[float, float]:
-    radius = math.sqrt(-2.0 * log(1.0 - first))
-    sine, cosine = sincos(2 * math.pi * second)
-    return radius * cosine, radius * sine
+def _to_normal(first: Array, second: Array) -> None:
+    """Box and Muller's transform. In two loops, the processor overlaps more of their long steps."""
+    for i in range(first.size):
+        first[i] = math.sqrt(-2.0 * log(1.0 - first[i]))
+    for i in range(first.size):
+        radius, (sine, cosine) = first[i], sincos(2 * math.pi * second[i])
+        first[i], second[i] = radius * cosine, radius * sine
 
 
 @kernel
-def _fill_normal(state: Array, out: Array) -> None:
-    _draw(state, out)
-    half = out.size // 2
-    first, second = out[:half], out[half:]
-    for i in range(half):
-        first[i], second[i] = _box_muller(first[i], second[i])
-    if out.size % 2:
-        out[-1] = _box_muller(out[-1], next_uniform(state, LANES, 0))[0]
+def _draw_from_first_lane(state: Array, out: Array) -> None:
+    out[0] = next_uniform(state, 0)
+
+
+class Strand(NamedTuple):
+    """The replications first, first + step, and so on. Twice the step must divide their number."""
+
+    first: int = 0
+    step: int = 1
+
+
+WHOLE = Strand()
 
 
 @dataclass(frozen=True)
@@ -75,26 +93,44 @@ class Stream:
 
     seed: int
     key: tuple[int, ...] = ()
+    strand: Strand = WHOLE
 
     def child(self, *purpose: str | int) -> "Stream":
         words = (zlib.crc32(part.encode()) if isinstance(part, str) else part for part in purpose)
-        return Stream(self.seed, (*self.key, *words))
+        return Stream(self.seed, (*self.key, *words), self.strand)
 
     def generator(self) -> np.random.Generator:
         """A NumPy generator, for components written in plain NumPy."""
+        if self.strand != WHOLE:
+            raise RuntimeError("all strands would draw alike; a built-in component must use `once`")
         sequence = np.random.SeedSequence(self.seed, spawn_key=self.key)
         return np.random.Generator(np.random.PCG64(sequence))
 
+    def once(self, draw: Callable[[np.random.Generator, int], Array], rows: int) -> Array:
+        """So many rows, by replication or along a batch, of what `draw` gives the whole block."""
+        first, step = self.strand
+        return draw(Stream(self.seed, self.key).generator(), rows * step)[first::step]
+
     def lanes(self, count: int) -> Array:
         """The state of `count` generators, for `next_uniform`."""
-        state = self.child("lanes").generator().integers(2**64, size=4 * count, dtype=np.uint64)
-        state[3 * count :] = 1
+
+        def seeds(rng: np.random.Generator, lanes: int) -> Array:
+            return rng.integers(2**64, size=(4, lanes), dtype=np.uint64).T
+
+        state = self.child("lanes").once(seeds, count).T.copy()
+        state[3] = 1
         return state
 
     def uniform(self, out: Array) -> Callable[[], None]:
         """A function that refills `out` with uniform numbers in [0, 1)."""
-        return bind(_fill_uniform, self.lanes(LANES), flat(out))
+        return bind(_fill_uniform, self.lanes(LANES // self.strand.step), flat(out))
 
     def normal(self, out: Array) -> Callable[[], None]:
         """A function that refills `out` with standard normal numbers."""
-        return bind(_fill_normal, self.lanes(LANES), flat(out))
+        state, values, half = self.lanes(LANES // self.strand.step), flat(out), out.size // 2
+        calls = [bind(_fill_uniform, state, values), bind(_to_normal, values[:half], values[half:])]
+        if out.size % 2:
+            partner = np.zeros(1)
+            calls.append(bind(_draw_from_first_lane, state, partner))
+            calls.append(bind(_to_normal, values[-1:], partner))
+        return fuse(calls)

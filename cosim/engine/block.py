@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.compute.arrays import read_only
 from cosim.compute.stages import Call, Clock, View, chain, nothing, repeated
-from cosim.compute.streams import Stream
+from cosim.compute.streams import WHOLE, Strand, Stream
 from cosim.engine.control_cost import bind_control_cost
 from cosim.engine.downlink.assembly import Downlink
 from cosim.engine.episodes import Episodes, Retirement
@@ -24,11 +24,18 @@ BEFORE_SCHEDULING, BEFORE_CONTROL, BEFORE_RESTART, END_OF_SLOT = range(4)
 
 
 class Block:
-    def __init__(self, point: Point, scheduler: Scheduler, index: int, replications: int) -> None:
+    def __init__(
+        self,
+        point: Point,
+        scheduler: Scheduler,
+        index: int,
+        replications: int,
+        strand: Strand = WHOLE,
+    ) -> None:
         self.point, self.scheduler = point, scheduler
         self.fleet = point.fleet.stretched(scheduler.slot_length())
-        self.shape = (replications, self.fleet.terminals)
-        self.clock, self.stream = Clock(), Stream(point.scenario.seed).child(index)
+        self.shape = (replications // strand.step, self.fleet.terminals)
+        self.clock, self.stream = Clock(), Stream(point.scenario.seed, (index,), strand)
         self.terminals = Terminals.create(*self.shape, mirrored=is_mirrored(self.fleet, scheduler))
         self.totals, self.episode_totals = Totals(*self.shape), Totals(*self.shape)
         entries = enumerate(zip(self.fleet.plants, self.fleet.slices, strict=True))
@@ -44,9 +51,8 @@ class Block:
         self.downlink = Downlink(point.scenario.downlink, self.loops, self._link_view("downlink"))
         self.view = self._scheduler_view()
         self.decision = start_scheduler(scheduler, self.view)
-        self._until_pause = self._bind_slot()
-        self.slot, self._paused_at = chain(*self._until_pause), END_OF_SLOT
-        self._play = repeated(self.slot)
+        self._until_pause, self._paused_at = list(self._bind_slot()), END_OF_SLOT
+        self.end_slots_with(nothing)
 
     def _bind_slot(self) -> tuple[Call, ...]:
         """A slot, cut at the pauses in which a trace is recorded or an outside agent acts."""
@@ -75,6 +81,11 @@ class Block:
             chain(control, charge, step),
             end,
         )
+
+    def end_slots_with(self, call: Call) -> None:
+        self._until_pause[-1] = chain(self._until_pause[-1], call)
+        self.slot = chain(*self._until_pause)
+        self._play = repeated(self.slot)
 
     def play(self, slots: int) -> None:
         """Whole slots, from the end of one."""
@@ -135,7 +146,7 @@ class Block:
         return LinkView(self.clock, self.stream.child(purpose), *self.shape, attempt, knowledge)
 
     def _bind_retirement(self) -> tuple[Call, Call]:
-        if not any(episodes.retires for episodes in self.episodes):
+        if not self.fleet.retires:
             return nothing, nothing
         retirement = Retirement(self.episodes, self.terminals, self.totals)
         return retirement.count_idle, retirement.wake

@@ -7,10 +7,10 @@ import numpy as np
 from cosim.compute.arrays import Array, flat
 from cosim.compute.draws import bind_coins
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
 from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, Stage, as_stage, chain, nothing
 from cosim.errors import InputError, blamed_on
-from cosim.inputs.parameters import spread
 from cosim.packets.flight import Fates
 from cosim.protocols.link import FleetView, Link, LinkView, success_of
 from cosim.protocols.signalling import Signalling, draw_delays
@@ -71,9 +71,9 @@ def _answer(
 ) -> None:
     for i in range(heard.size):
         confirmed, delay = fates.through[i] & heard[i], fates.delay[i]
-        give_up = (delay if own_end else longest_delay) + silence
-        fates.confirmed[i] = confirmed
-        fates.settled_after[i] = delay + answer_delay[i] if confirmed else give_up
+        answered = np.int32(delay + answer_delay[i])
+        give_up = np.int32((delay if own_end else longest_delay) + silence)
+        fates.confirmed[i], fates.settled_after[i] = confirmed, either(confirmed, answered, give_up)
 
 
 def start_answers(
@@ -86,7 +86,7 @@ def start_answers(
             through, failed, delay, through if signalling.hears else certain, wait
         )
     fates = Fates(through, failed, delay, view.zeros(bool), wait)
-    success, heard = spread(answer.success, view.terminals, "ack.success"), certain
+    success, heard = signalling.ack_success(view.terminals), certain
     hear = nothing
     if (success < 1).any():
         hear = bind_coins(view.stream.child("acks"), view.tiled(success), heard)

@@ -1,34 +1,67 @@
 """The largest costs of short stretches of a run, from which the weight of their tail is judged."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from cosim import metrics
 from cosim.compute.arrays import Array, flat
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import chain
+from cosim.compute.streams import MOST_STRANDS
 from cosim.engine.block import Block
 from cosim.protocols.plant import EpisodicPlant
 
 KEPT = 101
+_LONGEST_STRETCH, _ELEMENTS_IN_A_STRETCH = 256, 2**20
 _TYPICAL_ROWS, _TYPICAL_COLUMNS = 32, 64
 
 
-class _Largest:
-    def __init__(self, total: Array) -> None:
-        self.total, self.before = total, total.copy()
-        self.count, self.largest = 0, np.full(KEPT, -np.inf)
-        self.typical: list[Array] = []
+class _Costs(NamedTuple):
+    total: Array
+    before: Array
+    stretches: Array
+    largest: Array
+    """Rising."""
+    typical: Array
+    """For the first stretches, the cost of every `spacing`-th element."""
+    spacing: int
 
-    def note(self) -> None:
-        added = self.total - self.before
-        self.before[:], self.count = self.total, self.count + added.size
-        self.largest = np.sort(np.append(self.largest, added[added > self.largest[0]]))[-KEPT:]
-        if len(self.typical) < _TYPICAL_ROWS:
-            self.typical.append(added[:: max(added.size // _TYPICAL_COLUMNS, 1)].copy())
+
+@kernel
+def _note(now: Array, first: Array, end: Array, length: int, costs: _Costs) -> None:
+    if (now[0] - first[0]) % length and now[0] != end[0]:
+        return
+    row, largest = costs.stretches[0], costs.largest
+    costs.stretches[0] += 1
+    for k in range(costs.typical.shape[1] if row < len(costs.typical) else 0):
+        costs.typical[row, k] = costs.total[k * costs.spacing] - costs.before[k * costs.spacing]
+    for i in range(costs.total.size):
+        added, place = costs.total[i] - costs.before[i], 0
+        costs.before[i] = costs.total[i]
+        if added > largest[0]:
+            while place + 1 < KEPT and largest[place + 1] < added:
+                largest[place] = largest[place + 1]
+                place += 1
+            largest[place] = added
+
+
+def _costs_of(total: Array, step: int) -> _Costs:
+    """The typical elements all lie in a block's first strand, however many it has."""
+    spacing = MOST_STRANDS * max(total.size * step // (MOST_STRANDS * _TYPICAL_COLUMNS), 1) // step
+    typical = np.zeros((_TYPICAL_ROWS, math.ceil(total.size / spacing)))
+    return _Costs(total, total.copy(), np.zeros(1, int), np.full(KEPT, -np.inf), typical, spacing)
 
 
 class Extremes:
     def __init__(self, block: Block) -> None:
-        self._kept: dict[str, _Largest] = {}
-        moments = metrics.those(block.totals.sums, lambda metric: metric.is_moment)
+        self._kept: dict[str, _Costs] = {}
+        self._now, (self._first, self._end) = block.clock.now, np.zeros((2, 1), np.int64)
+        moments, step = (
+            metrics.those(block.totals.sums, lambda m: m.is_moment),
+            block.stream.strand.step,
+        )
         for entry, loop in enumerate(block.loops):
             plant, system = loop.plant, loop.plant.linear_system()
             is_walk = system and not plant.actions and system.a.size == 1 and abs(system.a) <= 1
@@ -37,25 +70,29 @@ class Extremes:
             for name in moments:
                 if name != "uoi" and block.totals.applies[name][loop.span.start]:
                     total = flat(block.totals.sums[name][:, loop.span])
-                    self._kept[f"{entry}/{name}"] = _Largest(total)
+                    self._kept[f"{entry}/{name}"] = _costs_of(total, step)
+        length = min(_LONGEST_STRETCH, _ELEMENTS_IN_A_STRETCH // (math.prod(block.shape) * step))
+        timing = (self._now, self._first, self._end, max(length, 1))
+        self.note = chain(*(bind(_note, *timing, costs) for costs in self._kept.values()))
+        """For the end of each slot."""
 
-    def totals_were_cleared(self) -> None:
-        for kept in self._kept.values():
-            kept.before[:] = 0
+    def begin(self, slots: int) -> None:
+        """The totals were cleared, and will now be summed over so many slots."""
+        self._first[:], self._end[:] = self._now, self._now + slots
+        for costs in self._kept.values():
+            costs.before[:] = 0
 
-    def note(self) -> None:
-        """Call it after each stretch."""
-        with np.errstate(all="ignore"):
-            for kept in self._kept.values():
-                kept.note()
+    def found(self) -> dict[str, Array]:
+        """The number of costs, their median, and the largest."""
+        found = {}
+        for key, costs in self._kept.items():
+            stretches = costs.stretches.item()
+            with np.errstate(all="ignore"):
+                median = np.median(costs.typical[:stretches])
+            found[key] = np.array([stretches * costs.total.size, median, *costs.largest])
+        return found
 
-    def summary(self) -> dict[str, Array]:
-        """Columns of the number of stretches, their median, and the largest."""
-        with np.errstate(all="ignore"):
-            return {
-                f"extremes/{key}": np.array(
-                    [kept.count, np.median(np.concatenate(kept.typical)), *kept.largest]
-                )[:, None]
-                for key, kept in self._kept.items()
-                if kept.count
-            }
+
+def merged(strands: list[Array]) -> Array:
+    largest = np.sort(np.concatenate([found[2:] for found in strands]))[-KEPT:]
+    return np.array([sum(found[0] for found in strands), strands[0][1], *largest])

@@ -1,5 +1,7 @@
 """Errors and the per-slot metrics of one plant entry."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
@@ -11,30 +13,42 @@ from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.paths import Path
 
 
+class _Errors(NamedTuple):
+    state: Array
+    estimate: Array
+    factors: tuple[float, ...] | Array
+    weight: Array
+    next_weight: Array
+    squared_error: Array
+    urgency: Array
+
+
 @kernel
-def _weigh_errors(
-    state: Array,
-    estimate: Array,
-    factors: tuple[float, ...],
-    weight: Array,
-    next_weight: Array,
-    squared_error: Array,
-    urgency: Array,
-    uoi_total: Array,
-    mse_total: Array,
-) -> None:
-    stride = len(weight) > 1  # one weight serves all dimensions, or each has its own
-    for i in range(urgency.size):
-        plain = now = following = 0.0
-        for d in range(len(factors)):
-            square = ((state[d, i] - estimate[d, i]) * factors[d]) ** 2
-            plain += square
-            now += weight[d * stride, i] * square
-            following += next_weight[d * stride, i] * square
-        squared_error[i], urgency[i] = plain, following
-        if mse_total.size:
-            uoi_total[i] += now
-            mse_total[i] += plain
+def _weigh(errors: _Errors, i: int) -> tuple[float, float]:
+    """Fill in one terminal, and return its squared error with and without this slot's weight."""
+    stride = len(errors.weight) > 1  # one weight serves all dimensions, or each has its own
+    plain = now = following = 0.0
+    for d in range(len(errors.factors)):
+        square = ((errors.state[d, i] - errors.estimate[d, i]) * errors.factors[d]) ** 2
+        plain += square
+        now += errors.weight[d * stride, i] * square
+        following += errors.next_weight[d * stride, i] * square
+    errors.squared_error[i], errors.urgency[i] = plain, following
+    return now, plain
+
+
+@kernel
+def _weigh_errors(errors: _Errors) -> None:
+    for i in range(errors.urgency.size):
+        _weigh(errors, i)
+
+
+@kernel
+def _measure_errors(errors: _Errors, uoi_total: Array, mse_total: Array) -> None:
+    for i in range(errors.urgency.size):
+        weighted, plain = _weigh(errors, i)
+        uoi_total[i] += weighted
+        mse_total[i] += plain
 
 
 @kernel
@@ -110,9 +124,9 @@ class Meters:
     ) -> Call:
         loop, (compare, one, other) = self._loop, self._compared(one, other)
         factors = unrolled([1 / scale for scale in loop.plant.scale()])
-        vectors = (one.T, other.T, factors, loop.weight.T, self._next_weight.T)
-        totals = totals or (zeros(0), zeros(0))
-        return chain(compare, bind(_weigh_errors, *vectors, squared_error, urgency, *totals))
+        weights = (loop.weight.T, self._next_weight.T)
+        errors = _Errors(one.T, other.T, factors, *weights, squared_error, urgency)
+        return chain(compare, bind(_measure_errors if totals else _weigh_errors, errors, *totals))
 
     def _bind_metrics(self, squared_error: Array, urgency: Array) -> Call:
         loop, plant = self._loop, self._loop.plant

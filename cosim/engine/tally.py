@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim.compute.arrays import Array
-from cosim.engine.jobs import Summary
+from cosim.engine.summary import Summary
 
 
 class Tally:

@@ -10,45 +10,49 @@ import numpy as np
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel, unrolled
 from cosim.compute.stages import Call, chain
+from cosim.compute.wide import SINGLES, load, relu, store
 from cosim.inputs.files import InputFile
 from cosim.networks import tensorfiles
 
-_TILE = 1040  # so many inputs stay in the first-level cache; rows 4 KiB apart would collide in it
-_UNITS = 4  # the weights of this many hidden units stay in registers
+_TILE = 256  # so many inputs stay in the first-level cache
+_UNITS = 4
 
 
 @kernel
-def _unit(weights: Array, tile: Array, i: int, inputs: int) -> np.float32:
-    total = weights[inputs]
-    for d in range(inputs):
-        total += weights[d] * tile[d * _TILE + i]
-    # ReLU on the bits: an integer maximum leaves the multipliers free.
-    return np.int32(max(np.float32(total).view(np.int32), np.int32(0))).view(np.float32)
+def _group_sum(units: Array, tile: Array, i: int, inputs: int) -> Any:
+    """Input by input, so that the four sums are under way together."""
+    x = load(tile, i)
+    a, b = units[0, inputs] + units[0, 0] * x, units[1, inputs] + units[1, 0] * x
+    c, e = units[2, inputs] + units[2, 0] * x, units[3, inputs] + units[3, 0] * x
+    for d in range(1, inputs):
+        x = load(tile, d * _TILE + i)
+        a, b = a + units[0, d] * x, b + units[1, d] * x
+        c, e = c + units[2, d] * x, e + units[3, d] * x
+    return (relu(a) + relu(b)) + (relu(c) + relu(e))
 
 
 @kernel
 def _forward(
-    source: Array, factors: tuple[float, ...], units: Array, bias: float, tile: Array, out: Array
+    source: Array, factors: tuple[float, ...], units: Array, tile: Array, out: Array
 ) -> None:
+    """The tile has a row for each input, one that holds the bias, and one for the output."""
     inputs = len(factors)  # a tuple's length is a constant, so the loops over it unroll
-    total = tile[inputs * _TILE :]
+    outputs = tile[(inputs + 1) * _TILE :]
     for first in range(0, out.size, _TILE):
         size = min(_TILE, out.size - first)
         for d in range(inputs):
             given, scaled = source[d, first:], tile[d * _TILE :]
             for i in range(size):
                 scaled[i] = given[i] * factors[d]
-        for i in range(size):
-            total[i] = bias
-        for j in range(0, len(units), _UNITS):
-            a, b, c, e = units[j], units[j + 1], units[j + 2], units[j + 3]
-            sign = a[inputs + 1]
-            for i in range(size):
-                pair = _unit(a, tile, i, inputs) + _unit(b, tile, i, inputs)
-                total[i] += sign * (pair + (_unit(c, tile, i, inputs) + _unit(e, tile, i, inputs)))
+        for i in range(0, size, SINGLES):
+            total = load(tile, inputs * _TILE)
+            for group in range(len(units)):
+                total += units[group, 0, inputs + 1] * _group_sum(units[group], tile, i, inputs)
+                # Without a store here, the inputs would be kept in registers that the sums need.
+                store(outputs, i, total)
         result = out[first:]
         for i in range(size):
-            result[i] = total[i]
+            result[i] = outputs[i]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +101,18 @@ class Perceptron:
             rows = scaled[sign * output_weight > 0]
             rows = np.pad(rows, ((0, -len(rows) % _UNITS), (0, 0)))
             groups.append(np.column_stack([rows, np.full(len(rows), sign)]))
-        return np.ascontiguousarray(np.vstack(groups), np.float32)
+        grouped = np.vstack(groups).reshape(-1, _UNITS, self.inputs + 2)
+        return np.ascontiguousarray(grouped, np.float32)
 
     def bind(self, source: Array, out: Array) -> Call:
         """Evaluate (batch, inputs) into (batch, outputs), in single precision like torch."""
         factors = unrolled((1 / self.input_scale.astype(float)).tolist())
-        tile = zeros((self.inputs + 1) * _TILE, dtype=np.float32)
         calls = []
         for weight, bias, column in zip(self.output_weight, self.output_bias, out.T, strict=True):
             units = self._grouped_units(weight)
-            calls.append(bind(_forward, source.T, factors, units, float(bias), tile, column))
+            tile = zeros((self.inputs + 2) * _TILE, dtype=np.float32)
+            tile[self.inputs * _TILE :] = bias  # the output too, in case no unit counts
+            calls.append(bind(_forward, source.T, factors, units, tile, column))
         return chain(*calls)
 
 

@@ -14,8 +14,13 @@ from cosim.compute.sparse import BEFORE_FIRST, next_chosen
 from cosim.compute.stages import Call
 from cosim.packets.cells import NO_CELL, Cells, hold, new_cells, no_cells, release, take
 
-NO_STAMP = -(2**62)
-"""A stamp is the slot in which a packet's content was made."""
+Stamp = np.int32
+"""The slot in which a packet's content was made. The longest run fits, and vectors hold many."""
+NO_STAMP = -(2**31)
+
+
+def no_stamps(*shape: int) -> Array:
+    return np.full(shape, NO_STAMP, Stamp)
 
 
 class Fates(NamedTuple):
@@ -59,7 +64,7 @@ def new_flight(now: Array, batch: int, longest_round_trip: int) -> Flight:
     return Flight(
         now=now,
         cells=new_cells(*shape),
-        stamp=np.zeros(shape, np.int64),
+        stamp=np.zeros(shape, Stamp),
         confirmed=np.zeros(shape, bool),
         arrivals=timetable(),
         settlements=timetable(),

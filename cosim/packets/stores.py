@@ -116,7 +116,7 @@ def _roll(epoch: _Epoch, cell: int, i: int) -> None:
 def _put_linear(chosen: Array, source: Array, epoch: _Epoch) -> None:
     i, rest = next_chosen(chosen, BEFORE_FIRST, 0)
     while i < chosen.size:
-        cell = np.uint32(chosen[i])
+        cell = chosen[i]
         epoch.stored_at[cell, i] = epoch.phase[0]
         for d in range(len(epoch.dimensions)):
             epoch.values[cell, d, i] = source[d, i]
@@ -128,7 +128,7 @@ def _put_linear(chosen: Array, source: Array, epoch: _Epoch) -> None:
 def _get_linear(chosen: Array, epoch: _Epoch, target: Array) -> None:
     i, rest = next_chosen(chosen, BEFORE_FIRST, 0)
     while i < chosen.size:
-        _roll(epoch, np.uint32(chosen[i]), i)
+        _roll(epoch, chosen[i], i)
         for d in range(len(epoch.dimensions)):
             target[d, i] = epoch.scratch[d]
         i, rest = next_chosen(chosen, i, rest)
@@ -189,16 +189,3 @@ def new_store(cells: Cells, prediction: Prediction) -> Store:
     if np.array_equal(a, np.eye(len(a))) and not b.any():
         return Store(cells, prediction)
     return _LinearStore(cells, prediction, a, b)
-
-
-@kernel
-def _copy_where(mask: Array, source: Array, target: Array) -> None:
-    for d in range(len(target)):
-        for i in range(mask.size):
-            fresh, old = source[d, i], target[d, i]
-            target[d, i] = fresh if mask[i] else old
-
-
-def bind_copy_where(mask: Array, source: Array, target: Array) -> Call:
-    """Copy the vectors of the terminals in a mask."""
-    return bind(_copy_where, mask, source.T, target.T)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, read_only
 from cosim.protocols.link import Link, signalling_of, success_of
-from cosim.protocols.plant import Plant, raw_outputs_of, sampler_of
+from cosim.protocols.plant import EpisodicPlant, Plant, raw_outputs_of, sampler_of
 from cosim.protocols.signalling import Signalling
 
 
@@ -59,6 +59,10 @@ class Fleet:
     def always_ready(self) -> bool:
         """Whether every terminal that has not retired can send in every slot."""
         return self.on_demand and not (self.signalling.occupies or self.link.counts_attempts)
+
+    @property
+    def retires(self) -> bool:
+        return any(isinstance(p, EpisodicPlant) and p.on_failure == "retire" for p in self.plants)
 
     @property
     def assigns_subchannels(self) -> bool:

@@ -73,6 +73,12 @@ class LinearSystem:
     reference_levels: tuple[float | None, ...] = ()
     """The value of each reference, or None for one that follows the clock."""
 
+    @property
+    def has_drift(self) -> bool:
+        """Whether w has a mean other than 0."""
+        values, chances = self.scalar_noise or (np.zeros(1), np.ones(1))
+        return bool(abs(values @ chances) > 1e-9 * np.abs(values).max())
+
 
 @dataclass(frozen=True)
 class PlantRun:
@@ -158,8 +164,7 @@ class Plant(Component):
     def error_variance(self) -> float:
         """The summed variance of the scaled error one slot after a delivery."""
         samples, rng = 20_000, Stream(0).child("error variance").generator()
-        state, action = zeros(samples, self.states), zeros(samples, self.actions)
-        self._draw_initial(rng, state)
+        state, action = self._initial_states(rng, samples), zeros(samples, self.actions)
         noise = np.asfortranarray(rng.standard_normal((samples, self.disturbances)))
         noisy = state.copy(order="F")
         self.bind_step(noisy, action, noise)()
@@ -236,8 +241,9 @@ class Plant(Component):
         return nothing
 
     def start(self, inputs: PlantInputs) -> PlantRun:
-        state = zeros(len(inputs.action), self.states)
-        self._draw_initial(inputs.stream.child("resets").generator(), state)
+        first = inputs.stream.child("resets").once(self._initial_states, len(inputs.action))
+        state = zeros(*first.shape)
+        state[:] = first
         return PlantRun(state, self._bind_noisy_step(state, inputs))
 
     def _bind_noisy_step(self, state: Array, inputs: PlantInputs) -> Call:
@@ -245,8 +251,10 @@ class Plant(Component):
         draw = self.bind_noise(inputs.stream.child("noise"), noise)
         return chain(draw, self.bind_step(state, inputs.action, noise))
 
-    def _draw_initial(self, rng: np.random.Generator, out: Array) -> None:
-        store(returned(lambda: self.initial_state(rng, len(out)), self.title), out, self.title)
+    def _initial_states(self, rng: np.random.Generator, batch: int) -> Array:
+        states = zeros(batch, self.states)
+        store(returned(lambda: self.initial_state(rng, batch), self.title), states, self.title)
+        return states
 
 
 def _shared_key(plant: Plant, key: str) -> Any:
@@ -294,15 +302,13 @@ class EpisodicPlant(Plant):
 
     def start(self, inputs: PlantInputs) -> PlantRun:
         batch, rng = len(inputs.action), inputs.stream.child("resets").generator()
-        state, fresh = zeros(batch, self.states), zeros(batch, self.states)
-        self._draw_initial(rng, state)
+        state = self._initial_states(rng, batch)
         seen = read_only(state)
         failed = as_stage(lambda: self.failed(seen), zeros(batch, dtype=bool), self.title)
 
         def restart() -> None:
             # Drawn for every copy in every slot, so the numbers do not depend on the scheduler.
-            self._draw_initial(rng, fresh)
-            np.copyto(state, fresh, where=inputs.finished[:, None])
+            np.copyto(state, self._initial_states(rng, batch), where=inputs.finished[:, None])
 
         step = chain(self._bind_noisy_step(state, inputs), failed.run)
         return PlantRun(state, step, failed.output, restart)

@@ -21,7 +21,7 @@ from cosim.errors import InputError
 from cosim.inputs.component import Component
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import FleetView
-from cosim.protocols.plant import EpisodicPlant, Plant
+from cosim.protocols.plant import Plant
 
 SILENT, SENDS, COLLIDES = 0, 1, 2
 """A decision for one terminal. A boolean mask means the first two."""
@@ -172,9 +172,7 @@ class SchedulerView(FleetView):
     def largest(self, priority: Array, *compute: Call) -> Stage:
         """The stage that computes `priority` and picks its top K. It overwrites `priority`."""
         picked = self.zeros(bool)
-        if not self.fleet.always_ready or any(
-            isinstance(p, EpisodicPlant) and p.on_failure == "retire" for p in self.fleet.plants
-        ):
+        if not self.fleet.always_ready or self.fleet.retires:
             compute = (*compute, bind(_rule_out, flat(self.active), flat(priority)))
         select = bind_top_k(priority, self.subchannels, self.budget, picked)
         return Stage(chain(*compute, select), picked)

@@ -13,7 +13,13 @@ from cosim.compute.stages import Stage, nothing
 from cosim.compute.streams import Stream
 from cosim.errors import InputError, unknown
 from cosim.inputs.component import Settings, shown, validated
-from cosim.inputs.parameters import Distribution, ProbabilityPerTerminal, check_length, whole
+from cosim.inputs.parameters import (
+    Distribution,
+    ProbabilityPerTerminal,
+    check_length,
+    spread,
+    whole,
+)
 
 MAX_DELAY = 1000
 _whole_slots = whole(0, MAX_DELAY)
@@ -99,6 +105,11 @@ class Signalling:
     @property
     def round_trip(self) -> int:
         return self.longest_delay + self.longest_answer
+
+    def ack_success(self, terminals: int) -> Array:
+        """The chance that each sender hears of an arrival."""
+        chance = self.answer.success if self.answer else float(self.hears)
+        return spread(chance, terminals, "ack.success")
 
     @property
     def reveals_arrivals(self) -> bool:

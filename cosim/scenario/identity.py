@@ -71,6 +71,12 @@ def user_modules(value: Any) -> set[ModuleType]:
     return {module for module in modules if module is not None and not is_own(module)}
 
 
+def is_built_in(value: Any) -> bool:
+    """Whether it holds no class and no function of a user's."""
+    code = (item for item in _objects(value) if not isinstance(item, InputFile))
+    return all(isinstance(item, Component) and is_own(module_of(type(item))) for item in code)
+
+
 def input_files(value: Any) -> Iterator[InputFile]:
     """The data files and users' source files that a scenario depends on."""
     yield from (item for item in _objects(value) if isinstance(item, InputFile))

@@ -1,6 +1,7 @@
 """From the summed blocks of one scheduler to its result."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,13 +13,33 @@ from cosim.scenario.points import Point
 from cosim.study.bounds import bounds_of_its_class, bounds_on_uoi
 from cosim.verdicts.diagnosis import diagnose
 from cosim.verdicts.intervals import interval_of
+from cosim.verdicts.theory import Theory, judge_by_theory
 
 
-def analyse(point: Point, scheduler: Scheduler, tally: Tally) -> tuple[Result, float]:
+@dataclass(frozen=True)
+class Outlook:
+    """What is known of a scheduler before it has run."""
+
+    scheduler: Scheduler
+    theory: Theory
+    bounds: Bounds
+    limits: dict[str, Bounds]
+
+    @staticmethod
+    def of(point: Point, scheduler: Scheduler) -> "Outlook":
+        theory = judge_by_theory(point.fleet.stretched(scheduler.slot_length()), scheduler)
+        if scheduler.ideal:
+            return Outlook(scheduler, theory, Bounds(), {})
+        bounds = (bounds_on_uoi(point, scheduler), bounds_of_its_class(point, scheduler))
+        return Outlook(scheduler, theory, *bounds)
+
+
+def analyse(point: Point, outlook: Outlook, tally: Tally) -> tuple[Result, float]:
     """The result, and the factor by which the run is too small for its rare causes."""
     with np.errstate(all="ignore"):
         samples = {name: part.sum(axis=0) for name, part in tally.joined("replications").items()}
-    found = diagnose(point, scheduler, tally)
+    scheduler = outlook.scheduler
+    found = diagnose(point, scheduler, outlook.theory, tally)
     estimates: dict[str, Estimate | None] = dict.fromkeys(found.names)
     for name in found.sound:
         if samples[name][1].any():
@@ -28,25 +49,22 @@ def analyse(point: Point, scheduler: Scheduler, tally: Tally) -> tuple[Result, f
     sound = [name for name, estimate in estimates.items() if estimate is not None]
     with np.errstate(invalid="ignore"):
         per_terminal = {name: np.divide(*tally.terminals[name]) for name in sound}
-    uoi, bounds = estimates.get("uoi"), Bounds()
-    if uoi is not None and not scheduler.ideal:
-        bounds = bounds_on_uoi(point, scheduler)
-        found.warnings += _below_bound(uoi, bounds)
-    others = {} if scheduler.ideal or not sound else bounds_of_its_class(point, scheduler)
+    if (uoi := estimates.get("uoi")) is not None:
+        found.warnings += _below_bound(uoi, outlook.bounds)
     result = Result(
         scheduler.label,
         point.values,
         estimates,
         found.warnings,
         point.warmup,
-        bounds=bounds,
+        bounds=Bounds() if uoi is None else outlook.bounds,
         ideal=scheduler.ideal,
         samples={name: samples[name] for name in sound},
         per_terminal=per_terminal,
         recorded=tally.trace,
         exact=found.exact,
         verdicts=found.verdicts,
-        limits={name: limit for name, limit in others.items() if name in sound},
+        limits={name: limit for name, limit in outlook.limits.items() if name in sound},
     )
     return result, found.shortfall
 

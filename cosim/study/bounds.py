@@ -7,7 +7,7 @@ from functools import lru_cache
 from channels.schedulers.fleet_optimal import FleetOptimal
 from channels.solvers.ages import exact_age_costs, relax_ages
 from channels.solvers.objective import Goal, first_metric
-from channels.solvers.optimum import Optimum, optimum_of
+from channels.solvers.optimum import optimum_of
 from channels.solvers.relaxation import relax
 from channels.solvers.urgency_prices import tightened
 from cosim.errors import InputError
@@ -20,23 +20,23 @@ _QUICK_SIZE = 120_000
 """Up to this size an optimum is solved though no scheduler asks for it."""
 
 
-def _optimum(point: Point, metric: Goal, sees: str) -> Optimum:
-    for other in point.scenario.schedulers:
-        if isinstance(other, FleetOptimal) and (other.goal(point.fleet), other.sees) == (
-            metric,
-            sees,
-        ):
-            return other.optimum(point.fleet)
-    return optimum_of(point.fleet, metric, sees, _QUICK_SIZE)
+@lru_cache(maxsize=8)
+def _optimum(point: Point, metric: Goal, sees: str) -> Bounds | None:
+    fleet, schedulers = point.fleet, point.scenario.schedulers
+    optimal = (own for own in schedulers if isinstance(own, FleetOptimal) and own.sees == sees)
+    asking = next((own for own in optimal if own.goal(fleet) == metric), None)
+    with suppress(InputError):
+        found = asking.optimum(fleet) if asking else optimum_of(fleet, metric, sees, _QUICK_SIZE)
+        if found.converged:
+            return Bounds(found.mean, found.truncation_error, source="exact optimum")
+    return None
 
 
 def _exact(point: Point, scheduler: Scheduler, metric: Goal, sees: str) -> Bounds | None:
-    fleet = point.fleet
-    if scheduler.mean_budget(fleet) == fleet.subchannels < fleet.terminals:
-        with suppress(InputError):
-            if (found := _optimum(point, metric, sees)).converged:
-                return Bounds(found.mean, found.truncation_error, source="exact optimum")
-    return None
+    is_scarce = (
+        scheduler.mean_budget(point.fleet) == point.fleet.subchannels < point.fleet.terminals
+    )
+    return _optimum(point, metric, sees) if is_scarce else None
 
 
 def _relaxed(fleet: Fleet, budget: float) -> Bounds:

@@ -2,12 +2,13 @@
 
 import pickle
 import sys
-from collections.abc import Callable
 from concurrent.futures import Future
 from importlib.metadata import version
 from typing import Any
 
-from cosim.engine.jobs import Job, Summary, simulate
+from cosim.engine.jobs import Job, simulate
+from cosim.engine.measurement import Report
+from cosim.engine.summary import Summary
 from cosim.errors import InputError
 from cosim.scenario.contents import is_installed
 from cosim.scenario.identity import user_modules
@@ -69,7 +70,7 @@ class Cluster:
         except (OSError, RuntimeError) as error:
             raise _lost(error) from error
 
-    def submit(self, job: Job, report: Callable[[int], None]) -> "Future[Summary]":
+    def submit(self, job: Job, report: Report, threads: int) -> "Future[Summary]":
         outcome: Future[Summary] = Future()
 
         def finish(remote: "Future[Summary]") -> None:

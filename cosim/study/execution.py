@@ -1,14 +1,16 @@
 """Keeping the workers fed, and storing what finishes."""
 
+import math
 import threading
 from collections import deque
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
-from cosim.engine.jobs import Job, Summary
+from cosim.engine.jobs import Job
+from cosim.engine.summary import Summary
 from cosim.results.model import Result
 from cosim.scenario.model import Scenario
-from cosim.scenario.points import points
+from cosim.scenario.points import count_points, points
 from cosim.study.rounds import Precision, Rounds
 from cosim.study.store import Store
 from cosim.study.workers import Workers
@@ -27,12 +29,15 @@ class Execution:
     ) -> None:
         self.pool, self.store, self.bar, self.bar_lock = pool, store, bar, threading.Lock()
         self.unopened = (Rounds(i, point, precision) for i, point in enumerate(points(scenario)))
+        self.points_left, self.jobs_at_a_point = count_points(scenario), 0
         self.queued: deque[tuple[Rounds, Job]] = deque()
         self.running: dict[Future[Summary], tuple[Rounds, Job]] = {}
         self.finished: dict[int, list[Result]] = {}
 
     def finish(self) -> list[Result]:
         while self._feed():
+            if self.pool.capacity() > 1:  # otherwise one core is all that the user has granted
+                next(iter(self.running.values()))[0].look_ahead()
             # The timeout lets Ctrl-C through, and notices workers that join.
             done, _ = wait(self.running, timeout=1, return_when=FIRST_COMPLETED)
             # Failures last, so that what did finish is stored first.
@@ -50,14 +55,26 @@ class Execution:
                 if (rounds := next(self.unopened, None)) is None:
                     break
                 self.queued.extend((rounds, job) for job in rounds.first_jobs())
+                self.points_left, self.jobs_at_a_point = self.points_left - 1, len(self.queued)
             rounds, job = self.queued.popleft()
             stored = self.store.load(rounds.index, job) if self.store else None
             if stored is None:
-                self.running[self.pool.submit(job, self._report)] = (rounds, job)
+                future = self.pool.submit(job, self._report, self._threads_for_a_job())
+                self.running[future] = (rounds, job)
             else:
                 self._report(job.terminal_steps)
                 self._take(rounds, job, stored)
         return bool(self.running)
+
+    def _threads_for_a_job(self) -> int:
+        """The last jobs are shared, so that no worker idles while another ends a long one."""
+        later, workers = (
+            len(self.queued) + self.points_left * self.jobs_at_a_point,
+            self.pool.capacity(),
+        )
+        if workers == 1 or later >= workers:
+            return 1
+        return max(2, math.ceil(workers / (len(self.running) + 1 + later)))
 
     def _take(self, rounds: Rounds, job: Job, summary: Summary) -> None:
         more = rounds.add(job, summary)

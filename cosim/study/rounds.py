@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from cosim import metrics
-from cosim.engine.jobs import Job, Summary, block_sizes
+from cosim.engine.jobs import Job, block_sizes
+from cosim.engine.summary import Summary
 from cosim.engine.tally import Tally
 from cosim.results.model import Result
 from cosim.scenario.points import Point
-from cosim.study.analysis import analyse
+from cosim.study.analysis import Outlook, analyse
 
 _SAFETY = 1.2
 _MAX_GROWTH = 8
@@ -31,6 +32,13 @@ class Rounds:
         self.tallies = [Tally() for _ in point.scenario.schedulers]
         self.blocks = self.replications = self.outstanding = 0
         self.results: list[Result] = []
+        self._outlooks: list[Outlook] = []
+
+    def look_ahead(self) -> list[Outlook]:
+        """What needs no sample is worked out once, and may be while the blocks run."""
+        schedulers = self.point.scenario.schedulers
+        self._outlooks = self._outlooks or [Outlook.of(self.point, own) for own in schedulers]
+        return self._outlooks
 
     def first_jobs(self) -> list[Job]:
         """A study that has grown keeps the blocks of its earlier sizes."""
@@ -53,7 +61,7 @@ class Rounds:
         self.outstanding -= 1
         if self.outstanding:
             return []
-        pairs = zip(self.point.scenario.schedulers, self.tallies, strict=True)
+        pairs = zip(self.look_ahead(), self.tallies, strict=True)
         analysed = [analyse(self.point, *pair) for pair in pairs]
         results = [result for result, _ in analysed]
         if self.precision is None:

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock, Timeout
 
-from cosim.engine.jobs import Job, Summary
+from cosim.engine.jobs import Job
+from cosim.engine.summary import Summary
 from cosim.errors import InputError
 from cosim.inputs.files import check_writable, replacing, write_atomically, writing
 from cosim.study.manifest import Manifest

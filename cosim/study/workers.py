@@ -1,12 +1,14 @@
 """Where blocks run: threads of this process."""
 
+import itertools
 import os
 import threading
-from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Protocol
 
-from cosim.engine.jobs import Job, Summary, simulate
+from cosim.engine.jobs import Job, play, simulate, strands_of, summary_of
+from cosim.engine.measurement import Measurement, Report
+from cosim.engine.summary import Summary
 from cosim.errors import InputError
 
 MAX_WORKERS = 1024
@@ -16,7 +18,8 @@ class Workers(Protocol):
     def capacity(self) -> int:
         """How many jobs can run at once."""
 
-    def submit(self, job: Job, report: Callable[[int], None]) -> "Future[Summary]": ...
+    def submit(self, job: Job, report: Report, threads: int) -> "Future[Summary]":
+        """`threads` is how many this job may keep busy."""
 
     def close(self) -> None:
         """Abandon the jobs that are not done."""
@@ -31,6 +34,22 @@ def thread_count(workers: int | None) -> int:
     return workers
 
 
+def _joined(strands: "list[Future[Measurement | None]]") -> "Future[Summary]":
+    outcome: Future[Summary] = Future()
+    finished = itertools.count(1)
+
+    def finish(_: object) -> None:
+        if next(finished) == len(strands):
+            try:
+                outcome.set_result(summary_of([strand.result() for strand in strands]))
+            except Exception as error:
+                outcome.set_exception(error)
+
+    for strand in strands:
+        strand.add_done_callback(finish)
+    return outcome
+
+
 class Threads:
     def __init__(self, workers: int | None) -> None:
         self._count = thread_count(workers)
@@ -39,13 +58,15 @@ class Threads:
     def capacity(self) -> int:
         return self._count
 
-    def submit(self, job: Job, report: Callable[[int], None]) -> "Future[Summary]":
+    def submit(self, job: Job, report: Report, threads: int) -> "Future[Summary]":
         def report_or_stop(steps: int) -> None:
             if self._closed.is_set():
                 raise CancelledError
             report(steps)
 
-        return self._pool.submit(simulate, job, report_or_stop)
+        if len(strands := strands_of(job, threads)) == 1:
+            return self._pool.submit(simulate, job, report_or_stop)
+        return _joined([self._pool.submit(play, job, own, report_or_stop) for own in strands])
 
     def close(self) -> None:
         self._closed.set()

@@ -4,7 +4,6 @@ import numpy as np
 
 from cosim import metrics
 from cosim.compute.arrays import Array
-from cosim.compute.blas import one_blas_thread
 from cosim.engine.tally import Tally
 from cosim.protocols.scheduler import Scheduler
 from cosim.results.statistics import estimate
@@ -16,15 +15,14 @@ from cosim.verdicts.findings import Findings
 from cosim.verdicts.queues import check_queues
 from cosim.verdicts.rarity import rare_causes
 from cosim.verdicts.settling import check_against_exact, check_settling
-from cosim.verdicts.theory import judge_by_theory
+from cosim.verdicts.theory import Theory
 
 
-def diagnose(point: Point, scheduler: Scheduler, tally: Tally) -> Findings:
+def diagnose(point: Point, scheduler: Scheduler, theory: Theory, tally: Tally) -> Findings:
     halves, fleet = tally.joined("replications"), point.fleet.stretched(scheduler.slot_length())
     found = Findings(metrics.ordered(halves) or ["uoi", "mse"])
     with np.errstate(all="ignore"):
-        with one_blas_thread():
-            judge_by_theory(found, fleet, scheduler)
+        theory.report(found)
         if not halves:
             reason = "its solver found no policy, so it was not run; use uoi or uoi-adaptive"
             found.strike(found.sound, SOLVER_FAILED, reason)

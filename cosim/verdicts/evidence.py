@@ -59,9 +59,7 @@ def judge_tails(found: Findings, fleet: Fleet, tally: Tally) -> None:
 def _may_be_infinite(found: Findings, fleet: Fleet, name: str) -> bool:
     if not metrics.METRICS[name].is_moment:
         return name not in found.exact
-    entries = (
-        index for index, p in enumerate(fleet.plants) if name in moment_names(p, found.names)
-    )
+    entries = (index for index, p in enumerate(fleet.plants) if name in moment_names(p))
     return any((index, name) not in found.finite for index in entries)
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from cosim.control_theory.stability import error_growth
 from cosim.engine.tally import Tally
-from cosim.inputs.parameters import spread
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.plant import EpisodicPlant, queue_of, sampler_of
 from cosim.protocols.scheduler import Scheduler
@@ -25,7 +24,7 @@ def _overload(fleet: Fleet, scheduler: Scheduler) -> Callable[[slice], str | Non
             is_random |= bool(sampler_of(plant).drought_decay(plant).any())
     if scheduler.ideal or fleet.link.subchannel_links():
         return lambda _: None
-    heard = spread(signalling.answer.success, fleet.terminals, "") if signalling.answer else 1
+    heard = signalling.ack_success(fleet.terminals)
     leaves = fleet.success * heard if signalling.hears else np.ones(fleet.terminals)
     # On other links a scheduler can pick its moments, and so need fewer attempts.
     is_blind = fleet.link.memoryless and not fleet.success_varies
@@ -54,7 +53,7 @@ def check_queues(found: Findings, fleet: Fleet, scheduler: Scheduler, tally: Tal
             continue
         forgets = plant.has_labelled_states or (system and error_growth(system) < 1)
         names = ["age", "queue_length", "drop_rate"]
-        names += [] if forgets else moment_names(plant, found.names)
+        names += [] if forgets else moment_names(plant)
         problem = f"a {queue.kind} queue grows without bound"
         if cause := overloaded(span):
             found.strike(names, INFINITE, f"{problem}: {cause}; {mend}")

@@ -1,12 +1,13 @@
 """Verdicts that need no sample, since a sample mean can look finite when the true one is not."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from cosim import metrics
+from cosim.compute.blas import one_blas_thread
 from cosim.compute.streams import Stream
 from cosim.control_theory.stability import MARGIN, error_growth, reachable_part, spectral_radius
 from cosim.control_theory.tracking import SetPoints
@@ -22,8 +23,14 @@ from cosim.protocols.plant import (
 )
 from cosim.protocols.scheduler import Scheduler
 from cosim.results.verdicts import INFINITE, PROBABLY_INFINITE
-from cosim.verdicts.exact.entries import EntryMoments, ExactAnalysis, feedback_gain_of, is_separable
-from cosim.verdicts.findings import Findings, Notes
+from cosim.verdicts.exact.entries import (
+    EntryMoments,
+    ExactAnalysis,
+    feedback_gain_of,
+    ideal_loops,
+    is_separable,
+)
+from cosim.verdicts.findings import Findings, Notes, Part
 
 _NO_MEAN = "so the mean is infinite however finite a sample looks"
 _NO_VARIANCE = "so the variance is infinite; the mean is likely too low and its interval too narrow"
@@ -34,48 +41,64 @@ def power_of(plant: Plant, name: str) -> int:
     return PENALTY_POWERS.get(str(plant.penalty), 2) if name == "uoi" else 2
 
 
-def moment_names(plant: Plant, present: list[str]) -> list[str]:
+def moment_names(plant: Plant) -> list[str]:
     lacking = {"control_cost": plant.cost is None, "tracking_error": plant.target(0) is None}
-    return [n for n in metrics.those(present, lambda m: m.is_moment) if not lacking.get(n)]
+    return [n for n in metrics.those(metrics.METRICS, lambda m: m.is_moment) if not lacking.get(n)]
 
 
-def judge_by_theory(found: Findings, fleet: Fleet, scheduler: Scheduler) -> None:
-    analysis, notes = ExactAnalysis(fleet, scheduler), Notes()
+@dataclass
+class Theory:
+    """See Findings."""
+
+    notes: Notes = field(default_factory=Notes)
+    exact: dict[str, float] = field(default_factory=dict)
+    finite: set[Part] = field(default_factory=set)
+    light: set[Part] = field(default_factory=set)
+
+    def report(self, found: Findings) -> None:
+        self.notes.report(found)
+        found.exact = {name: mean for name, mean in self.exact.items() if name in found.sound}
+        found.finite, found.light = self.finite, self.light
+
+
+@np.errstate(all="ignore")
+@one_blas_thread()
+def judge_by_theory(fleet: Fleet, scheduler: Scheduler) -> Theory:
+    analysis, found = ExactAnalysis(fleet, scheduler), Theory()
     means: dict[str, list[tuple[float | None, int]]] = defaultdict(list)
     decay = scheduler.outage_decay(fleet)
     for index, (plant, span) in enumerate(zip(fleet.plants, fleet.slices, strict=True)):
-        names = moment_names(plant, found.names)
+        names = moment_names(plant)
         known: dict[str, float | None] = dict.fromkeys([*names, "age"])
         if not isinstance(plant, EpisodicPlant):
             age = analysis.of_age(index)
             known["age"] = age.moments.mean if age and age.is_complete else None
             if is_cut_off := decay[span].max() >= 1 or bool(age and age.moments.is_infinite):
                 terminal = span.start + int(decay[span].argmax())
-                notes.add(INFINITE, f"terminal {terminal} never delivers", "age")
+                found.notes.add(INFINITE, f"terminal {terminal} never delivers", "age")
             if (system := plant.linear_system()) is not None:
-                entry = _Entry(found, notes, analysis, index, system, float(decay[span].max()))
+                entry = _Entry(found, analysis, index, system, float(decay[span].max()))
                 known |= {name: entry.judge(name) for name in names}
                 entry.judge_aoii(is_cut_off)
         for name, mean in known.items():
             means[name].append((mean, plant.count))
-    notes.report(found)
     for name, parts in means.items():
         values, counts = zip(*parts, strict=True)
-        if name in found.sound and None not in values:
+        if None not in values:
             found.exact[name] = float(np.average(values, weights=counts))
+    return found
 
 
 @dataclass
 class _Entry:
-    found: Findings
-    notes: Notes
+    found: Theory
     analysis: ExactAnalysis
     index: int
     system: LinearSystem
     uplink_decay: float
 
     def __post_init__(self) -> None:
-        self.fleet = self.analysis.fleet
+        self.fleet, self.notes = self.analysis.fleet, self.found.notes
         self.plant, self.growth = self.fleet.plants[self.index], error_growth(self.system)
         self.is_separable = is_separable(self.plant, self.fleet)
         self.exact = self.analysis.of_loop(self.index)
@@ -130,7 +153,10 @@ class _Entry:
 
     def _judge_own_loop(self, name: str, proven: str, is_error: bool) -> None:
         """No scheduler mends a loop that diverges although every state arrives at once."""
-        plant, ideal = self.plant, self._ideal.get("mse" if is_error else name)
+        plant, ideal = (
+            self.plant,
+            ideal_loops(self.fleet)[self.index].get("mse" if is_error else name),
+        )
         if action_limit_of(plant) is not None and self.growth > 1 + MARGIN:
             problem = (
                 f"{self.who} is unstable and saturates, so a large enough noise carries it off"
@@ -162,15 +188,6 @@ class _Entry:
             self.notes.add(INFINITE, f"a terminal of {self.who} never delivers", "aoii")
 
     @cached_property
-    def _ideal(self) -> dict[str, EntryMoments]:
-        return self.analysis.of_loop(self.index, ideal=True)
-
-    @cached_property
-    def _has_drift(self) -> bool:
-        values, chances = self.system.scalar_noise or (np.zeros(1), np.ones(1))
-        return bool(abs(values @ chances) > 1e-9 * np.abs(values).max())
-
-    @cached_property
     def _is_forced(self) -> bool:
         return any(level != 0 for level in self.system.reference_levels)
 
@@ -183,7 +200,7 @@ class _Entry:
 
     def _mean(self, name: str, exact: EntryMoments, is_passive: bool) -> float | None:
         context, mean = self.plant.context, exact.moments.mean
-        if mean is None or self._has_drift:
+        if mean is None or self.system.has_drift:
             return None
         if self._is_forced and not is_passive and not self._cancels_the_reference(name):
             return None

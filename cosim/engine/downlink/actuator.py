@@ -4,29 +4,28 @@ import numpy as np
 
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
+from cosim.compute.products import copy_where
 from cosim.compute.sparse import BEFORE_FIRST, next_true
 from cosim.compute.stages import chain
 from cosim.engine.downlink.commands import BUFFER, HOLD, Commands
 from cosim.engine.plant_loop import PlantLoop
+from cosim.packets.flight import Stamp
 
 
 @kernel
-def _receive(commands: Commands, stamp: Array, is_new: Array, kept: Array) -> None:
+def _receive(commands: Commands, stamp: Array, is_new: Array, taken: Array, kept: Array) -> None:
     now = commands.now[0]
     for i in range(stamp.size):
         is_new[i] = False
     for sent in range(now - commands.lead, now - commands.longest_delay - 1, -1):
         row = sent % len(commands.plans)
         for i in range(stamp.size):
-            is_newest = (commands.arrives_at[row, i] == now) & (sent > stamp[i])
-            stamp[i] += is_newest * (sent - stamp[i])
+            is_newest = (commands.arrives_at[row, i] == Stamp(now)) & (Stamp(sent) > stamp[i])
+            stamp[i], taken[i] = either(is_newest, Stamp(sent), stamp[i]), is_newest
             is_new[i] |= is_newest
         for entry in range(len(kept)):
-            for u in range(kept.shape[1]):
-                plan, own = commands.plans[row, entry, u], kept[entry, u]
-                for i in range(stamp.size):
-                    fresh, old = plan[i], own[i]
-                    own[i] = fresh if is_new[i] & (stamp[i] == sent) else old
+            copy_where(taken, commands.plans[row, entry], kept[entry])
 
 
 @kernel
@@ -56,9 +55,9 @@ def _forget(finished: Array, commands: Commands, stamp: Array, kept: Array) -> N
 class Actuator:
     def __init__(self, loop: PlantLoop, commands: Commands) -> None:
         batch, kept = len(loop.state), np.zeros(commands.plans.shape[1:])
-        stamp, is_new = np.full(batch, -1), zeros(batch, dtype=bool)
+        stamp, is_new = np.full(batch, -1, Stamp), zeros(batch, dtype=bool)
         self.apply = chain(
-            bind(_receive, commands, stamp, is_new, kept),
+            bind(_receive, commands, stamp, is_new, zeros(batch, dtype=bool), kept),
             bind(_apply, commands, stamp, is_new, kept, loop.action.T),
         )
         self.restart = bind(_forget, loop.finished, commands, stamp, kept)

@@ -6,11 +6,12 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
 from cosim.compute.stages import Call
 from cosim.engine.plant_loop import PlantLoop
-from cosim.packets.flight import Fates
+from cosim.packets.flight import Fates, Stamp
 
-NEVER = 2**62
+NEVER = 2**31 - 1
 ZERO, HOLD, BUFFER = range(3)
 ACTUATORS = {"zero": ZERO, "hold": HOLD, "buffer": BUFFER}
 
@@ -39,9 +40,9 @@ def new_commands(loop: PlantLoop) -> Commands:
         longest_delay=timing.signalling.longest_delay,
         actuator=ACTUATORS[loop.plant.actuator],
         plans=np.zeros((rows, timing.entries, loop.plant.actions, batch)),
-        arrives_at=np.full((rows, batch), NEVER),
-        heard_at=np.full((rows, batch), NEVER),
-        first_valid=np.zeros(batch, np.int64),
+        arrives_at=np.full((rows, batch), NEVER, Stamp),
+        heard_at=np.full((rows, batch), NEVER, Stamp),
+        first_valid=np.zeros(batch, Stamp),
     )
 
 
@@ -62,9 +63,9 @@ def _send(fates: Fates, hears: bool, commands: Commands) -> None:
     now = commands.now[0]
     row = now % len(commands.plans)
     for i in range(fates.through.size):
-        is_heard = fates.confirmed[i] & (hears != 0)
-        commands.arrives_at[row, i] = now + fates.delay[i] if fates.through[i] else NEVER
-        commands.heard_at[row, i] = now + fates.settled_after[i] if is_heard else NEVER
+        is_heard, never = fates.confirmed[i] & (hears != 0), Stamp(NEVER)
+        commands.arrives_at[row, i] = either(fates.through[i], Stamp(now + fates.delay[i]), never)
+        commands.heard_at[row, i] = either(is_heard, Stamp(now + fates.settled_after[i]), never)
 
 
 def bind_sending(commands: Commands, fates: Fates, hears: bool) -> Call:

@@ -12,7 +12,6 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, chain, nothing
 from cosim.engine.downlink.commands import BUFFER, HOLD, Commands
 from cosim.engine.plant_loop import PlantLoop
-from cosim.inputs.parameters import spread
 from cosim.protocols.link import Link, success_of
 from cosim.protocols.signalling import delay_chances
 
@@ -42,7 +41,7 @@ def _has_arrived(commands: Commands, odds: _Odds, i: int, sent: int, by: int, kn
         return 1.0 if commands.arrives_at[row, i] <= by else 0.0
     waited = min(known - sent, len(odds.answered_within) - 1)
     success, answered = odds.success[i], odds.answered_within[waited]
-    silence = 1 - success * odds.ack_success[i] * answered[-1]
+    silence = 1 - success * odds.ack_success[i] * answered[answered.size - 1]
     unheard = success * (odds.arrived_within[within] - odds.ack_success[i] * answered[within])
     return min(max(unheard, 0.0) / silence, 1.0) if silence > 1e-12 else 0.0
 
@@ -145,7 +144,7 @@ def _odds(loop: PlantLoop, link: Link) -> _Odds:
     back_within = np.cumsum(delay_chances(answer.delay)) if answer else np.ones(1)
     left = np.subtract.outer(np.arange(signalling.round_trip + 1), np.arange(len(delays)))
     is_back = back_within[left.clip(0, len(back_within) - 1)] * ((left >= 0) | (answer is None))
-    heard = spread(answer.success if answer else float(signalling.hears), terminals, "ack.success")
+    heard = signalling.ack_success(terminals)
     success, heard = (
         np.repeat(chances[loop.span], len(loop.state) // loop.plant.count)
         for chances in (success_of(link, terminals), heard)

@@ -11,7 +11,7 @@ from cosim.compute.stages import chain
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.payload import Payload
 from cosim.packets.cells import NO_CELL, hold, no_cells, release, take
-from cosim.packets.flight import Flight, first_due, next_due
+from cosim.packets.flight import Flight, Stamp, first_due, next_due
 from cosim.packets.stores import Store
 from cosim.protocols.signalling import Signalling
 
@@ -103,9 +103,9 @@ class Belief:
         batch, terminals = len(loop.state), loop.terminals
         grounds = _Grounds(
             cell=no_cells(batch),
-            stamp=np.zeros(batch, np.int64),
+            stamp=np.zeros(batch, Stamp),
             sure_cell=no_cells(batch),
-            sure_stamp=np.zeros(batch, np.int64),
+            sure_stamp=np.zeros(batch, Stamp),
             counted=np.zeros(flight.stamp.shape, bool),
             changed_to=no_cells(batch),
         )

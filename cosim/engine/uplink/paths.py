@@ -4,7 +4,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.products import bind_copy
+from cosim.compute.products import bind_copy, bind_copy_where
 from cosim.compute.stages import Call, View, chain, nothing
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.belief import Belief
@@ -12,8 +12,8 @@ from cosim.engine.uplink.filters import Filters
 from cosim.engine.uplink.payload import Payload, stamps_only
 from cosim.engine.uplink.receiver import Receiver, bind_direct_reception
 from cosim.engine.uplink.retransmission import until_acknowledged
-from cosim.packets.flight import NO_STAMP, Fates, bind_landing, bind_launch, new_flight
-from cosim.packets.stores import bind_copy_where, new_store
+from cosim.packets.flight import NO_STAMP, Fates, Stamp, bind_landing, bind_launch, new_flight
+from cosim.packets.stores import new_store
 from cosim.protocols.plant import EpisodicPlant, queue_of, raw_outputs_of, sampler_of
 from cosim.protocols.signalling import Signalling
 from cosim.protocols.traffic import Offer, QueueInputs
@@ -56,11 +56,12 @@ def _assess(
     mends: Array,
     known_age: Array,
 ) -> None:
-    slot = now[0]
+    slot = Stamp(now[0])
     for i in range(ready.size):
-        ready[i] = active[i] & (offered[i] != NO_STAMP) & (free_from[i] <= slot)
-        mends[i] = active[i] & (offered[i] > believed[i])
-        known_age[i] = (offered[i] - believed[i]) * mends[i]
+        is_active, own, known = active[i], offered[i], believed[i]
+        is_newer = is_active & (own > known)
+        ready[i], mends[i] = is_active & (own != NO_STAMP) & (free_from[i] <= slot), is_newer
+        known_age[i] = np.int32(own - known if is_newer else 0)
 
 
 class PacketPath(Path):

@@ -1,15 +1,14 @@
 """The controller's side: it adopts a sample that is newer than what it has."""
 
-import numpy as np
-
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.products import bind_copy_where
 from cosim.compute.stages import Call, chain
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.payload import Payload
 from cosim.packets.cells import NO_CELL, no_cells
-from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due
-from cosim.packets.stores import Store, bind_copy_where
+from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due, no_stamps
+from cosim.packets.stores import Store
 
 
 @kernel
@@ -46,9 +45,9 @@ def _collect(flight: Flight, age: Array, arrived: Array, newest: Array, adopted:
 
 @kernel
 def _age(now: Array, newest: Array, after: bool, age: Array, total: Array) -> None:
-    slot = now[0]
+    slot = float(now[0])
     for i in range(age.size):
-        left = min(age[i], float(slot - newest[i]))
+        left = min(age[i], slot - newest[i])
         total[i] += left if after else age[i]
         age[i] = left + 1
 
@@ -58,7 +57,7 @@ class Receiver:
         self, loop: PlantLoop, payload: Payload, flight: Flight, store: Store, after: bool
     ) -> None:
         terminals, adopted = loop.terminals, no_cells(len(loop.state))
-        self.newest = np.full(len(loop.state), NO_STAMP)
+        self.newest = no_stamps(len(loop.state))
         """The stamp of the newest packet that arrived in this slot."""
         self.receive = chain(
             bind(_collect, flight, terminals.age, terminals.arrived, self.newest, adopted),

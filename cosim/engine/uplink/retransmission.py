@@ -6,12 +6,13 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
+from cosim.compute.products import bind_copy_where
 from cosim.compute.stages import chain
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.payload import Payload
 from cosim.packets.cells import NO_CELL
-from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due
-from cosim.packets.stores import bind_copy_where
+from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due, no_stamps
 from cosim.protocols.traffic import Offer
 
 
@@ -26,7 +27,7 @@ class _Process(NamedTuple):
 def _choose(queued: Array, process: _Process, takes_next: Array, offered: Array) -> None:
     for i in range(queued.size):
         takes_next[i] = process.attempt[i] == 0
-        process.stamp[i] = queued[i] if takes_next[i] else process.stamp[i]
+        process.stamp[i] = either(takes_next[i], queued[i], process.stamp[i])
         offered[i] = NO_STAMP if process.waiting[i] else process.stamp[i]
 
 
@@ -53,7 +54,7 @@ def _abandon(finished: Array, process: _Process) -> None:
 
 def until_acknowledged(queued: Offer, loop: PlantLoop, payload: Payload, flight: Flight) -> Offer:
     batch, sample = len(loop.state), queued.sample.copy(order="F")
-    stamp, offered = np.full((2, batch), NO_STAMP)
+    stamp, offered = no_stamps(2, batch)
     waiting, takes_next = np.zeros((2, batch), bool)
     process = _Process(stamp, loop.terminals.attempt, waiting)
     choose = bind(_choose, queued.stamp, process, takes_next, offered)

@@ -11,6 +11,7 @@ from cosim.compute.matching import UNASSIGNED
 from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, chain, nothing
 from cosim.engine.channel import Channel, start_channel
+from cosim.packets.flight import Stamp
 from cosim.protocols.link import Link, LinkView
 
 
@@ -50,7 +51,7 @@ class Occupancy:
 
     def __init__(self, view: LinkView, count: int, *, listed: bool, occupies: bool) -> None:
         shape, self._now, self._occupies = (view.replications, count), view.clock.now, occupies
-        self.terminal_free_from = view.zeros(np.int64)
+        self.terminal_free_from = view.zeros(Stamp)
         free, numbers = np.broadcast_to(True, shape), np.broadcast_to(np.arange(count), shape)
         if listed:
             free, numbers = free.copy(), numbers.copy()

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.control_theory.modes import OutOfReach
-from cosim.inputs.parameters import spread
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, LinkChain, signalling_of, success_of
 from cosim.protocols.plant import (
@@ -46,11 +45,6 @@ class EntryMoments:
     """If false, only an infinite verdict holds: terminals or noises were left out."""
 
 
-def _ack_success(signalling: Signalling, terminals: int) -> Array:
-    answer = signalling.answer
-    return spread(answer.success if answer else float(signalling.hears), terminals, "")
-
-
 def is_separable(plant: Plant, fleet: Fleet) -> bool:
     """Whether the error is the same whatever the control does."""
     knows = not (plant.actions and fleet.downlink) or signalling_of(fleet.downlink).reveals_arrivals
@@ -65,23 +59,23 @@ def feedback_gain_of(plant: Plant) -> Array | None:
 
 
 class ExactAnalysis:
-    def __init__(self, fleet: Fleet, scheduler: Scheduler) -> None:
+    def __init__(self, fleet: Fleet, scheduler: Scheduler | None) -> None:
+        """Without a scheduler, every state arrives at once."""
         self.fleet, self.scheduler, self._left = fleet, scheduler, MAX_TRANSITIONS
         self._network = cache(self._new_network)
         self._age = cache(self._new_age)
 
     def of_age(self, entry: int) -> EntryMoments | None:
         """The age is the squared error of a random walk."""
-        links = self._terminals(entry, self._uplink, None)
+        links = self._terminals(entry, None)
         return _combined(links, lambda up, _: self._age(up)) if links else None
 
-    def of_loop(self, entry: int, *, ideal: bool = False) -> dict[str, EntryMoments]:
-        """By metric, without weights. With `ideal`, as if every sample arrived at once."""
+    def of_loop(self, entry: int) -> dict[str, EntryMoments]:
+        """By metric, without weights."""
         plant, fleet = self.fleet.plants[entry], self.fleet
         system, predicted = plant.linear_system(), plant.predictor.matrices(plant)
         if system is None or predicted is None or isinstance(plant, EpisodicPlant):
             return {}
-        uplink = (lambda *_: IDEAL) if ideal else self._uplink
         loop = _loop(plant, system, predicted, fleet)
         found: dict[str, EntryMoments] = {}
         outputs = _state_outputs(plant, system)
@@ -90,11 +84,11 @@ class ExactAnalysis:
             alone = replace(
                 loop, b=0 * loop.b, predicted=(loop.a, 0 * loop.b), actuator="zero", buffer_length=0
             )
-            found |= self._of_outputs(alone, errors, self._terminals(entry, uplink, None))
+            found |= self._of_outputs(alone, errors, self._terminals(entry, None))
         else:
             outputs |= errors
         if outputs and (gain := feedback_gain_of(plant)) is not None:
-            links = self._terminals(entry, uplink, fleet.downlink if plant.actions else None)
+            links = self._terminals(entry, fleet.downlink if plant.actions else None)
             found |= self._of_outputs(replace(loop, gain=gain), outputs, links)
         if raw_outputs_of(plant) is not None:  # no filter is better than the terminal's own
             found = {name: replace(part, is_complete=False) for name, part in found.items()}
@@ -139,20 +133,21 @@ class ExactAnalysis:
 
     @cached_property
     def _uplink(self) -> Callable[[Plant, int, int], Uplink | None]:
+        if (scheduler := self.scheduler) is None:
+            return lambda *_: IDEAL
         fleet, link, count = self.fleet, self.fleet.link, self.fleet.terminals
-        retires = any(getattr(plant, "on_failure", None) == "retire" for plant in fleet.plants)
-        turns = None if retires else self.scheduler.turns_of(fleet)
-        chains = link.state_chains(count) if turns and not self.scheduler.ideal else None
+        turns = None if fleet.retires else scheduler.turns_of(fleet)
+        chains = link.state_chains(count) if turns and not scheduler.ideal else None
         delays, heard = (
             tuple(link.delay_distribution().tolist()),
-            _ack_success(fleet.signalling, count),
+            fleet.signalling.ack_success(count),
         )
 
         def of(plant: Plant, within: int, terminal: int) -> Uplink | None:
             samples = sampler_of(plant).cycle(plant, within)
             if samples is None or queue_of(plant).keeps_order or isinstance(plant, EpisodicPlant):
                 return None
-            if self.scheduler.ideal:
+            if scheduler.ideal:
                 return replace(IDEAL, samples=samples)
             if turns is None or chains is None:
                 return None
@@ -169,9 +164,7 @@ class ExactAnalysis:
 
         return of
 
-    def _terminals(
-        self, entry: int, uplink: Callable[[Plant, int, int], Uplink | None], downlink: Link | None
-    ) -> list[tuple[Uplink, Downlink]]:
+    def _terminals(self, entry: int, downlink: Link | None) -> list[tuple[Uplink, Downlink]]:
         """The links of each of an entry's terminals; none if they are not covered."""
         plant, span, count = (
             self.fleet.plants[entry],
@@ -179,10 +172,17 @@ class ExactAnalysis:
             self.fleet.terminals,
         )
         downs = [PERFECT] * plant.count if downlink is None else _downlinks(downlink, count)[span]
-        if count > MAX_TERMINALS or not downs or uplink(plant, 0, span.start) is None:
+        if count > MAX_TERMINALS or not downs or self._uplink(plant, 0, span.start) is None:
             return []
-        ups = (uplink(plant, n - span.start, n) for n in range(span.start, span.stop))
+        ups = (self._uplink(plant, n - span.start, n) for n in range(span.start, span.stop))
         return [(up, down) for up, down in zip(ups, downs, strict=True) if up is not None]
+
+
+@lru_cache(maxsize=2)
+def ideal_loops(fleet: Fleet) -> list[dict[str, EntryMoments]]:
+    """`of_loop` for each entry, if every state arrived at once."""
+    analysis = ExactAnalysis(fleet, None)
+    return [analysis.of_loop(entry) for entry in range(len(fleet.plants))]
 
 
 def _downlinks(link: Link, terminals: int) -> list[Downlink]:
@@ -190,7 +190,7 @@ def _downlinks(link: Link, terminals: int) -> list[Downlink]:
     if chains is None or signalling.longest_answer:
         return []
     delays, is_instant = tuple(link.delay_distribution().tolist()), link.ack == "instant"
-    odds = (success_of(link, terminals).tolist(), _ack_success(signalling, terminals).tolist())
+    odds = (success_of(link, terminals).tolist(), signalling.ack_success(terminals).tolist())
     return [
         Downlink(chain, delays, success, heard, is_instant)
         for chain, success, heard in zip(chains, *odds, strict=True)

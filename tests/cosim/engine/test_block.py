@@ -7,7 +7,7 @@ import cosim
 from cosim.compute.kernels import BoundKernel
 from cosim.compute.stages import STRETCH
 from cosim.engine.block import Block
-from cosim.engine.jobs import measure
+from cosim.engine.measurement import measure
 from cosim.scenario.points import points
 from helpers import (
     EXAMPLES,

@@ -1,0 +1,63 @@
+"""What is kept of a block. It is the same to the bit, in however many strands that was played."""
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.engine.extremes import merged
+from cosim.engine.measurement import Measurement
+
+Summary = dict[str, Array]
+"""By key:
+
+- `replications/METRIC`: (2 halves of the run, total and exposure, replications)
+- `terminals/METRIC`: (total and exposure, terminals)
+- `drift/NAME`: a scheduler's state, (first and last measured slot, replications)
+- `extremes/ENTRY/METRIC`: a column of `Extremes.found`
+- `trace/COLUMN`: (slots, terminals)
+- `overflowed`: whether a state outgrew floating point
+
+A metric is its total over its exposure: the slots or the episodes that it was summed over.
+"""
+
+
+def _woven(strands: list[dict[str, Array]]) -> dict[str, Array]:
+    """The arrays of the whole block, with its replications in order."""
+    whole = {}
+    for name, first in strands[0].items():
+        whole[name] = np.empty((len(first) * len(strands), first.shape[1]), first.dtype, order="F")
+        for number, strand in enumerate(strands):
+            whole[name][number :: len(strands)] = strand[name]
+    return whole
+
+
+def summarize(strands: list[Measurement]) -> Summary:
+    first = strands[0]
+    summary: Summary = {"overflowed": np.array([any(strand.overflowed for strand in strands)])}
+    for half, (slots, _) in enumerate(first.halves):
+        sums = _woven([strand.halves[half][1] for strand in strands])
+        exposure = slots - sums.pop("idle", np.zeros(sums["age"].shape))
+        _add(summary, half, sums, exposure, first.applies)
+    for key in first.extremes:
+        summary[f"extremes/{key}"] = merged([strand.extremes[key] for strand in strands])[:, None]
+    ends = [_woven([strand.settling[end] for strand in strands]) for end in range(2)]
+    for name in ends[0]:
+        summary[f"drift/{name}"] = np.stack([end[name].mean(axis=1) for end in ends])
+    if sums := _woven([strand.episodes for strand in strands]):
+        exposure = sums.pop("episodes")
+        _add(summary, 1, sums, exposure, first.applies)
+    for column in first.traces[0] if first.traces else ():
+        summary[f"trace/{column}"] = np.concatenate([trace[column] for trace in first.traces])
+    return summary
+
+
+def _add(
+    summary: Summary, half: int, sums: dict[str, Array], exposure: Array, applies: dict[str, Array]
+) -> None:
+    replications, terminals = exposure.shape
+    for name, total in sums.items():
+        by_replication = summary.setdefault(f"replications/{name}", np.zeros((2, 2, replications)))
+        by_terminal = summary.setdefault(f"terminals/{name}", np.zeros((2, terminals)))
+        for row, values in enumerate((total, exposure * applies[name])):
+            with np.errstate(all="ignore"):
+                by_replication[half, row] = values.sum(axis=1, dtype=float)
+                by_terminal[row] += values.sum(axis=0, dtype=float)
