@@ -13,12 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from controllers.networks import CONTROLLER_WIDTH, Network, imitate, typical_size
+from controllers.networks import CONTROLLER_WIDTH, LARGEST_INPUT, Network, imitate, typical_size
 from cosim.compute.arrays import Array
 from cosim.networks.perceptron import Perceptron
 
 Step = Callable[[Array, Array], Array]
-_HUGE = 1e15
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,10 @@ class Recording:
     gets_through: Array
     adopted: Array
     """Whether a sample has just replaced the estimate."""
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(np.abs(self.state).max() < LARGEST_INPUT)
 
 
 @dataclass(frozen=True)
@@ -129,7 +132,7 @@ class DescentTrainer:
 
     def improve(self) -> None:
         recipe, fresh = self.recipe, self.record(self.network.export())
-        if all(np.abs(part.state).max() < _HUGE for part in fresh):
+        if all(part.is_bounded for part in fresh):
             self.recordings = fresh
         replays = [_Replay(*pair) for pair in zip(self.models, self.recordings, strict=True)]
         for _ in range(recipe.steps_per_iteration):

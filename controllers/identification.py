@@ -86,12 +86,12 @@ def _fit(log: Log, degree: int) -> PolynomialModel:
     spread[spread == 0] = 1
     low, high = (inputs.min(axis=0) - centre) / spread, (inputs.max(axis=0) - centre) / spread
     margin = RANGE_MARGIN * (high - low)
-    powers = PolynomialFeatures(degree).fit(inputs).powers_
-    unfitted = np.empty(0)
-    model = PolynomialModel(centre, spread, low - margin, high + margin, powers, unfitted, unfitted)
+    low, high, scaled = low - margin, high + margin, (inputs - centre) / spread
+    features = PolynomialFeatures(degree).fit(scaled)  # the margin leaves the data unclipped
     regression = Ridge(alpha=1e-6, fit_intercept=False, solver="svd")
-    regression.fit(model.terms(state, action), log.states[rows + 1] - state)
-    return replace(model, coefficients=regression.coef_.reshape(state.shape[1], -1).T)
+    regression.fit(features.transform(scaled), log.states[rows + 1] - state)
+    coefficients = regression.coef_.reshape(state.shape[1], -1).T
+    return PolynomialModel(centre, spread, low, high, features.powers_, coefficients, np.empty(0))
 
 
 def _variances(model: PolynomialModel | None, log: Log, steps: int) -> Array:

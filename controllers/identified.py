@@ -1,5 +1,6 @@
 """A polynomial model of the change in state, fitted by `cosim identify`, as the predictor."""
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from cosim.protocols.loop import Predictor
 from cosim.protocols.plant import Plant
 
 RANGE_MARGIN = 0.1
+MAX_DEGREE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,19 +36,24 @@ class PolynomialModel:
     coefficients: Array
     error_variance: Array
 
-    def terms(self, state: Array, action: Array) -> Array:
-        inputs = (np.hstack([state, action]) - self.centre) / self.spread
-        clipped = inputs.clip(self.low, self.high)
-        terms = np.ones((len(state), len(self.powers)), order="F")
-        for term, powers in zip(terms.T, self.powers, strict=True):
-            source = inputs if powers.sum() == 1 else clipped
-            for j in np.repeat(np.arange(len(powers)), powers):
-                term *= source[:, j]
-        return terms
+    def bind_step(self, state: Array, action: Array, to_action: tuple[float, float]) -> Call:
+        """In place. The data's action is to_action[0] + to_action[1] times the one given."""
+        arrays = (self.centre, self.spread, self.low, self.high, self.coefficients)
+        reals = [np.array(array, float, order="C") for array in arrays]
+        form = _Form._make([*reals, self.powers.astype(int, "C")])
+        scratch = np.zeros((2 * len(self.centre) + 1, len(state)))
+        return bind(_advance, form, to_action, action.T, scratch, state.T)
 
     def step(self, state: Array, action: Array) -> Array:
-        # Not a BLAS product, whose rounding depends on the number of threads.
-        return state + np.einsum("bt,td->bd", self.terms(state, action), self.coefficients)
+        state, action = (np.array(given, float, order="F") for given in (state, action))
+        self.bind_step(state, action, (0.0, 1.0))()
+        return state
+
+    def is_consistent(self) -> bool:
+        inputs, terms, states = self.centre.size, len(self.powers), self.error_variance.size
+        wanted = [*[(inputs,)] * 4, (terms, inputs), (terms, states), (states,)]
+        shapes = [array.shape for array in vars(self).values()]
+        return shapes == wanted and states <= inputs and bool((self.powers <= MAX_DEGREE).all())
 
     def action_range(self) -> tuple[float, float, bool]:
         """The least and greatest first action in the data, and whether it took only those two."""
@@ -62,13 +69,10 @@ class PolynomialModel:
     @staticmethod
     def decode(file: InputFile) -> "PolynomialModel":
         tensors, _ = tensorfiles.decode("model", file)
-        try:
-            model = PolynomialModel(**tensors)
-            states = model.coefficients.shape[1]
-            model.step(np.zeros((1, states)), np.zeros((1, model.centre.size - states)))
-        except (TypeError, ValueError, IndexError):
-            raise tensorfiles.unusable("model", file, "holds parts that do not fit") from None
-        return model
+        with suppress(TypeError):
+            if (model := PolynomialModel(**tensors)).is_consistent():
+                return model
+        raise tensorfiles.unusable("model", file, "holds parts that do not fit")
 
 
 class _Form(NamedTuple):
@@ -84,7 +88,7 @@ class _Form(NamedTuple):
 def _advance(
     form: _Form, to_action: tuple[float, float], action: Array, scratch: Array, state: Array
 ) -> None:
-    """`PolynomialModel.step`, in place. The scratch holds z, z clipped, and one term."""
+    """The scratch holds z, z clipped, and one term."""
     (states, batch), inputs, term = state.shape, form.centre.size, scratch[len(scratch) - 1]
     for j in range(inputs):
         for i in range(batch):
@@ -157,9 +161,4 @@ class Identified(Predictor):
 
     def bind_step(self, plant: Plant, estimate: Array, action: Array) -> Call:
         model = PolynomialModel.decode(self.path)
-        offset, factor = self._action_map(plant, model)
-        arrays = (model.centre, model.spread, model.low, model.high, model.coefficients)
-        reals = [np.array(array, float, order="C") for array in arrays]
-        form = _Form._make([*reals, model.powers.astype(int, "C")])
-        scratch = np.zeros((2 * len(model.centre) + 1, len(estimate)))
-        return bind(_advance, form, (offset, factor), action.T, scratch, estimate.T)
+        return model.bind_step(estimate, action, self._action_map(plant, model))

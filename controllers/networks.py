@@ -10,9 +10,9 @@ from cosim.networks.perceptron import Perceptron
 CONTROLLER_WIDTH = 100
 SCHEDULER_WIDTH = 48
 _CRITIC_WIDTH = 64
-_EXPLORATION = (
-    0.5  # of a typical continuous action; a learned spread shrinks before the law is good
-)
+LARGEST_INPUT = 1e15  # its square still fits single precision
+# Of a typical continuous action. A learned spread shrinks before the law is good.
+_EXPLORATION = 0.5
 
 
 def typical_size(rows: Tensor) -> Tensor:

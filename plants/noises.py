@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from cosim.compute.arrays import Array, flat, zeros
-from cosim.compute.draws import bind_levels
+from cosim.compute.arrays import Array, flat
+from cosim.compute.draws import bind_choice
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, chain
 from cosim.compute.streams import Stream
@@ -99,8 +99,7 @@ class Discrete(Noise):
         return self
 
     def bind(self, stream: Stream, out: Array) -> Call:
-        level = zeros(out.size, dtype=np.int32)
-        return bind_levels(stream, self.values, self.probabilities, level, flat(out))
+        return bind_choice(stream, self.values, self.probabilities, out)
 
     def table(self) -> tuple[Array, Array]:
         return np.array(self.values), np.array(self.probabilities)

@@ -11,7 +11,8 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage
 from cosim.errors import InputError
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import Scheduler, SchedulerView, Turns
+from cosim.protocols.scheduler import Scheduler, Turns
+from cosim.protocols.scheduler_view import SchedulerView
 
 _MOST_COMPARED = 2000
 

@@ -11,7 +11,8 @@ from cosim.compute.arrays import Array, flat
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage, chain
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_view import SchedulerView
 
 _tables_of = lru_cache(maxsize=4)(age_costs)
 

@@ -12,14 +12,8 @@ from cosim.compute.native import either
 from cosim.compute.stages import Call, Stage, chain
 from cosim.inputs.parameters import Share
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import (
-    COLLIDES,
-    SENDS,
-    Assignment,
-    Scheduler,
-    SchedulerView,
-    Turns,
-)
+from cosim.protocols.scheduler import COLLIDES, SENDS, Scheduler, Turns
+from cosim.protocols.scheduler_view import Assignment, SchedulerView
 
 
 @kernel

@@ -14,7 +14,8 @@ from cosim.compute.stages import Call, Stage, chain, nothing
 from cosim.errors import InputError
 from cosim.inputs.parameters import MAX_TERMINALS, as_list, whole
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import Scheduler, SchedulerView, Turns
+from cosim.protocols.scheduler import Scheduler, Turns
+from cosim.protocols.scheduler_view import SchedulerView
 
 
 class _Blind(Scheduler):

@@ -18,7 +18,8 @@ from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError
 from cosim.inputs.parameters import NonNegative, whole
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Assignment, Scheduler, SchedulerView
+from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Scheduler
+from cosim.protocols.scheduler_view import Assignment, SchedulerView
 
 
 class WindowScheduler(Scheduler):

@@ -12,7 +12,7 @@ from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, chain
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import SchedulerView
+from cosim.protocols.scheduler_view import SchedulerView
 
 _ROW = 128
 

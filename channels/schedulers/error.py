@@ -6,7 +6,8 @@ from cosim.compute.arrays import Array, flat
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage
 from cosim.inputs.parameters import NonNegative
-from cosim.protocols.scheduler import Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_view import SchedulerView
 
 
 @kernel

@@ -14,7 +14,8 @@ from cosim.inputs.parameters import File
 from cosim.networks.perceptron import Perceptron, policy_file, read_network
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.plant import Plant
-from cosim.protocols.scheduler import LoopView, Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_view import LoopView, SchedulerView
 
 _SCALAR_FEATURES = 4
 ERROR_LENGTH, _WEIGHTED_LENGTH, _SUCCESS, _SHARE = range(-_SCALAR_FEATURES, 0)

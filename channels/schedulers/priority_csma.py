@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from channels.schedulers.contention import ContentionWindow, Heard, RankingScheduler, bind_failures
-from channels.schedulers.pursuit import LOG_RANGE, least_span, new_pursuits, pursue
+from channels.schedulers.pursuit import LOG_RANGE, fade, least_span, new_haste, new_pursuits, pursue
 from channels.solvers.theory import shares
 from cosim.compute.arrays import Array, flat
 from cosim.compute.draws import position_among
@@ -14,12 +14,12 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.sparse import BEFORE_FIRST, next_true
 from cosim.compute.stages import Call, chain
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import SchedulerView
+from cosim.protocols.scheduler_view import SchedulerView
 
 _LOAD = 2.1  # contenders per sub-channel, on average, if the whole window were played
 _TILT = 0.9  # the first mini-slots are kept emptier: the most urgent must not collide
 _GAP_GAIN, _TOP_GAIN = 0.05, 0.02
-_HASTE, _HASTE_SLOTS = 6.0, 400  # the gains start this much higher, and fade over so many slots
+_HASTE_SLOTS = 400
 _RETRY_SPREAD, _BLUR, _MOST_BLUR = 3, 3.0, 0.5
 _GAP_RANGE = (1e-7, 2.0)
 
@@ -55,7 +55,7 @@ def _back_off(
     replications, window = ladder.levels.shape
     i, rest = next_true(contends, BEFORE_FIRST, 0)
     while i < index.size:
-        r = np.uint32(i) % np.uint32(replications)
+        r = np.uint32(i) % np.uint32(replications)  # a narrow division is quicker
         above = window - position_among(ladder.levels[r], index[i])
         # Without this, two terminals on one level would collide again and again.
         extra = int(uniform[i] * (ladder.blur[r] + _RETRY_SPREAD * failed[i]))
@@ -67,7 +67,7 @@ def _back_off(
 def _tune(heard: Heard, targets: Array, ladder: _Ladder) -> None:
     """Move each level so that its mini-slot is heard busy as often as its target says."""
     haste, top, gaps = ladder.haste, ladder.top, ladder.gaps
-    haste[0] += (1 - haste[0]) / _HASTE_SLOTS
+    fade(haste, _HASTE_SLOTS)
     claims, length = heard.claims, heard.length
     for r in range(top.size):
         if not heard.offered[r]:
@@ -114,7 +114,7 @@ class PriorityCsma(RankingScheduler):
         top, lowest, blur = np.zeros((3, view.replications))
         gaps, levels = np.zeros((2, view.replications, self.window))
         pursuits, contends = new_pursuits(view.replications), view.zeros(bool)
-        ladder = _Ladder(levels, lowest, top, gaps, pursuits, blur, np.array([_HASTE]))
+        ladder = _Ladder(levels, lowest, top, gaps, pursuits, blur, new_haste())
         typical = np.mean(view.mean_weight * view.error_variance / shares(view.fleet))
         top[:], gaps[:] = math.log(typical or 1), 2 / self.window
         view.watch("top_level", levels[:, -1])

@@ -14,6 +14,7 @@ LOG_RANGE = 600.0
 _ADAPTATION, _TOLERATED = 0.2, 0.1
 _LEAST_STEP, _LARGEST_STEP = 1e-3, 2.0
 _STEPS_IN_A_SPAN = 6.0
+_FIRST_HASTE = 6.0
 
 
 def new_pursuits(*shape: int) -> Array:
@@ -37,3 +38,14 @@ def pursue(surprise: float, pursuit: Array) -> float:
 def least_span(pursuit: Array) -> float:
     """A scale that is narrow for its step would jump over the indices, to and fro."""
     return _STEPS_IN_A_SPAN * pursuit[0]
+
+
+def new_haste() -> Array:
+    """The factor on a tuning's gains, which starts high."""
+    return np.array([_FIRST_HASTE])
+
+
+@kernel
+def fade(haste: Array, slots: int) -> None:
+    """One slot's step towards 1, which takes about so many."""
+    haste[0] += (1 - haste[0]) / slots

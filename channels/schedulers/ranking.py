@@ -8,7 +8,7 @@ import numpy as np
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage, chain
-from cosim.protocols.scheduler import SchedulerView
+from cosim.protocols.scheduler_view import SchedulerView
 
 
 @kernel

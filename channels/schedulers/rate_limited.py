@@ -21,7 +21,8 @@ from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError
 from cosim.inputs.parameters import Positive, Share
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_view import SchedulerView
 
 _PRICE_GAIN, _PRICE_SETTLES = 0.03, 10_000
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from channels.schedulers.contention import RankingScheduler, bind_failures
 from channels.schedulers.countdown_scale import MOST_KNOTS, position_of, shift, track, value_at
-from channels.schedulers.pursuit import LOG_RANGE, least_span, new_pursuits, pursue
+from channels.schedulers.pursuit import LOG_RANGE, fade, least_span, new_haste, new_pursuits, pursue
 from channels.solvers.theory import shares
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
@@ -16,12 +16,13 @@ from cosim.compute.sparse import BEFORE_FIRST, next_true
 from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Assignment, SchedulerView
+from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT
+from cosim.protocols.scheduler_view import Assignment, SchedulerView
 
 _FEWEST_BITS, _MOST_BITS, _ENOUGH_BITS = 3, 40, 5
 _JITTER = 0.03  # terminals with equal indices would always collide
 _RETRY_SPREAD = 0.1  # of the scale: unstable errors that tied once go on growing alike
-_HASTE, _HASTE_SLOTS = 6.0, 300
+_HASTE_SLOTS = 300
 
 
 class _Common(NamedTuple):
@@ -77,7 +78,7 @@ def _count_down(
 ) -> None:
     """A round's mini-slots leave those with the highest code, so only that is worked out."""
     terminals, bids = len(offers), field.bids
-    common.haste[0] += (1 - common.haste[0]) / _HASTE_SLOTS
+    fade(common.haste, _HASTE_SLOTS)
     for r in range(offers.shape[1]):
         for n in range(terminals):
             bids[terminals + n] = offers[n, r]
@@ -154,7 +155,7 @@ class Tournament(RankingScheduler):
         knots = np.zeros((view.replications, rounds, int(min(MOST_KNOTS, levels[-1] // 2))))
         typical = np.mean(view.mean_weight * view.error_variance / shares(view.fleet) ** 2)
         knots += math.log(typical or 1) + np.linspace(-2, 2, knots.shape[2])
-        return _Common(knots, new_pursuits(*knots.shape[:2]), levels, np.array([_HASTE]))
+        return _Common(knots, new_pursuits(*knots.shape[:2]), levels, new_haste())
 
     def start(self, view: SchedulerView) -> Call:
         index, common, bids = self.bind_index(view), self._common(view), view.zeros()

@@ -10,7 +10,8 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.products import bind_products
 from cosim.compute.stages import Call, Stage, chain
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import LoopView, Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_view import LoopView, SchedulerView
 
 
 @kernel

@@ -9,7 +9,8 @@ from cosim.compute.stages import Call, Stage, chain
 from cosim.control_theory.riccati import regulator_of
 from cosim.errors import InputError
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_view import SchedulerView
 
 
 class Voi(Scheduler):

@@ -8,7 +8,8 @@ from channels.solvers.source import sources_of
 from cosim.compute.products import bind_multiplication
 from cosim.compute.stages import Call, Stage, chain
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.scheduler import Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_view import SchedulerView
 
 
 def lagrangian_index(view: SchedulerView) -> Stage:

@@ -14,7 +14,7 @@ from cosim.protocols.fleet import Fleet
 from cosim.protocols.plant import Plant
 
 _LONGEST_TABLE, _LARGEST_GROWTH = 20_000, 1e100
-_MOST_QUALITIES = 128
+_AGES_AT_ONCE, _MOST_QUALITIES = 16, 128
 _MOST_WORK = 2e10
 
 
@@ -42,11 +42,12 @@ class AgeCosts:
         # A plant that diverges under every scheduler still needs a finite index.
         loss = 1 - self.success
         loss = np.where(loss * self.growth < 1, loss, 0.99 / self.growth)
-        sums = np.empty((len(self.cost), len(loss)))
-        sums[-1] = self.cost[-1] / (1 - loss * self.growth)
-        for age in reversed(range(len(sums) - 1)):
-            sums[age] = self.cost[age] + loss * sums[age + 1]
-        return sums.T
+        sums, reach = np.tile(self.cost, (len(loss), 1)), 1
+        sums[:, -1] /= 1 - loss * self.growth
+        while reach < len(self.cost):  # each round doubles the number of terms
+            sums[:, :-reach] += loss[:, None] ** reach * sums[:, reach:]
+            reach *= 2
+        return sums
 
     @cached_property
     def index(self) -> Array:
@@ -78,18 +79,29 @@ def _sensor_error(plant: Plant, a: Array, noise: Array) -> Array:
     return solve_discrete_lyapunov(kept @ a, kept @ noise @ kept.T + on_noise @ on_noise.T)
 
 
+@np.errstate(all="ignore")
+def _increments(a: Array, first: Array, matrix: Array, count: int, largest: float) -> Array:
+    """0, and then the cost of A^k first A'^k for each k, until that matrix passes `largest`."""
+    batch, leap, found = first[None], a, [np.zeros(1)]
+    while len(batch) < _AGES_AT_ONCE:
+        batch, leap = np.concatenate([batch, leap @ batch @ leap.T]), leap @ leap
+    for _ in range(0, count, len(batch)):
+        within = np.logical_and.accumulate(np.abs(batch).max(axis=(1, 2)) <= largest)
+        found.append(np.einsum("kij,ij->k", batch[within], matrix).clip(min=0))
+        if not within[-1]:
+            break
+        batch = leap @ batch @ leap.T
+    return np.concatenate(found)[: count + 1]
+
+
 def _entry_costs(plant: Plant, success: Array, metric: Goal, fleet: Fleet, ages: int) -> AgeCosts:
     objective = objective_of(plant, metric, fleet.measure)
     a, noise, matrix = objective.system.a, objective.system.noise_cov, objective.matrix
     fresh = _sensor_error(plant, a, noise)
     # Summed from the increments, so that small costs do not drown in the constant.
-    step, steps = a @ fresh @ a.T + noise - fresh, [0.0]
+    count = min(ages, max(200, int(_MOST_WORK / len(a) ** 3)))
     largest = _LARGEST_GROWTH * np.abs(noise).max()
-    for age in range(min(ages, max(200, int(_MOST_WORK / len(a) ** 3)))):
-        steps.append(max(float(np.vdot(matrix, step)), 0.0))
-        step = a @ step @ a.T
-        if (age % 8 == 7 or not steps[-1] < largest) and np.abs(step).max() > largest:
-            break
+    steps = _increments(a, a @ fresh @ a.T + noise - fresh, matrix, count, largest)
     weight = plant.context.mean() if objective.is_weighted else 1.0
     cost, radius = weight * np.cumsum(steps), spectral_radius(a)
     is_bounded = radius < 1 or cost[-1] <= cost[len(cost) // 2] * (1 + 1e-12)

@@ -11,7 +11,7 @@ import numpy as np
 from cosim.compute.arrays import Array, flat
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call
-from cosim.protocols.scheduler import SchedulerView
+from cosim.protocols.scheduler_view import SchedulerView
 
 
 class _Cells(NamedTuple):

@@ -59,7 +59,7 @@ _SHARED: dict[str, dict[str, Any]] = {
     "--json": {"action": "store_true", "help": "print JSON instead of a table"},
     "--metric": {"metavar": "NAME", "help": "the metric that counts (default: the table's first)"},
     "--baseline": {"metavar": "NAME", "help": "the scheduler that paired differences are from"},
-    "--seed": {"type": _whole(0, 2**32 - 1), "default": 0, "metavar": "S", "help": "default: 0"},
+    "--seed": {"type": int, "default": 0, "metavar": "S", "help": "default: 0"},
 }
 
 
@@ -122,7 +122,7 @@ def build_parser() -> Parser:
     add("--with-age", action="store_true", help="let the controller read the estimate's age")
     add(
         "--iterations",
-        type=_whole(1, 10**6),
+        type=int,
         metavar="N",
         help="more learn longer, at about 1 s each",
     )
@@ -198,20 +198,20 @@ def build_parser() -> Parser:
     )
     add(
         "--degree",
-        type=_whole(1, 5),
+        type=int,
         metavar="D",
         help="of the polynomial (default: the best of 1 to 3)",
     )
     add(
         "--horizon",
-        type=_whole(2, 1000),
+        type=int,
         default=10,
         metavar="N",
         help="steps of the multi-step error (default: %(default)s)",
     )
     add(
         "--steps",
-        type=_whole(100, 10**6),
+        type=int,
         default=20_000,
         metavar="N",
         help="of rollouts (default: %(default)s)",

@@ -45,6 +45,7 @@ def new_command(arguments: Namespace) -> str:
 
 def run_command(arguments: Namespace) -> str:
     from cosim.output.terminal import format_results, warning_lines
+    from cosim.study.options import Options
     from cosim.study.runner import run_quietly
 
     if arguments.max_replications is not None and arguments.precision is None:
@@ -57,7 +58,8 @@ def run_command(arguments: Namespace) -> str:
     for name in arguments.metrics or ():
         if name not in METRICS:
             raise InputError(unknown("metric", name, METRICS), "--metrics")
-    results = run_quietly(arguments.scenario, overrides, progress=True, **_given(arguments, *names))
+    options = Options(progress=True, **_given(arguments, *names))
+    results = run_quietly(cosim.load(arguments.scenario, overrides), options)
     _warn(warning_lines(results))
     if arguments.out is not None:
         print(_wrote(arguments.out / "results.{csv,json,png,pdf}"), file=sys.stderr)

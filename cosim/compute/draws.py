@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
 from cosim.compute.stages import Call, chain
 from cosim.compute.streams import Stream
 
@@ -22,8 +23,8 @@ def _look_up(uniform: Array, edges: Array, values: Array, level: Array, out: Arr
     for k in range(1, edges.size):
         edge, above = edges[k], values[k + 1]
         for i in range(out.size):
-            if uniform[i] >= edge:
-                level[i], out[i] = k + 1, above
+            is_above = uniform[i] >= edge
+            level[i], out[i] = either(is_above, k + 1, level[i]), either(is_above, above, out[i])
 
 
 def bind_levels(
@@ -71,8 +72,7 @@ def _choose(uniform: Array, edges: Array, values: Array, out: Array) -> None:
     for k in range(values.size):
         edge, value = edges[k - 1] if k else -1.0, values[k]
         for i in range(out.size):
-            old = out[i]
-            out[i] = value if uniform[i] >= edge else old
+            out[i] = either(uniform[i] >= edge, value, out[i])
 
 
 def bind_choice(stream: Stream, values: ArrayLike, probabilities: ArrayLike, out: Array) -> Call:

@@ -1,17 +1,18 @@
 """Compiled, cached, GIL-free kernels, and binding them to a block's arrays.
 
 Two threads that take the GIL after every short kernel spend their time waking each other. So a
-bound kernel is a C function of one pointer, to its packed arguments, and `fuse` runs any number of
+bound kernel is a C function of one pointer, to its packed arguments, and `Fused` runs any number of
 those in one call.
 """
 
 import ctypes
+import itertools
 import operator
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any, NoReturn
 
 import numba
@@ -57,26 +58,49 @@ def unfused_kernel(function: Callable[..., Any]) -> Any:
     return _as_kernel(function, _OPTIONS | {"fastmath": False})
 
 
-class BoundKernel(partial[None]):
+class BoundKernel:
     """A call without arguments. It keeps alive the arrays whose addresses it holds."""
 
-    addresses: tuple[int, int]
-    owned: object
-    parts: Sequence["BoundKernel"] = ()
-    """Those that it runs, if it is fused."""
+    def __init__(self, entry: Any, words: list[int], owned: object) -> None:
+        self._entry, self._words, self.owned = entry, (ctypes.c_int64 * len(words))(*words), owned
+        self.addresses = (entry.address, ctypes.addressof(self._words))
+
+    def __call__(self) -> None:
+        self._entry.ctypes(self._words)
+
+    @property
+    def parts(self) -> list["BoundKernel"]:
+        return [self]
+
+
+class Fused:
+    """One call that runs kernels in order. Most only become part of a longer one."""
+
+    def __init__(self, calls: Sequence["Compiled"]) -> None:
+        self.parts: list[BoundKernel] = [part for call in calls for part in call.parts]
+
+    @cached_property
+    def whole(self) -> BoundKernel:
+        return fuse_repeated(np.ones(1, np.int64), self)
+
+    def __call__(self) -> None:
+        self.whole()
+
+
+Compiled = BoundKernel | Fused
 
 
 def bind(compiled: Any, *arguments: Any) -> BoundKernel:
     """Fix a kernel's arguments: C-contiguous arrays, numbers, and plain or named tuples of them."""
     words: list[int] = []
-    records: list[type] = []
-    unpacking = ", ".join(_pack(argument, words, records) for argument in arguments)
+    form = _pack(arguments, words)
     with _compiling:
-        entry = _entry(compiled, unpacking, tuple(records))
-    packed = np.array(words, dtype=np.int64)
-    bound = BoundKernel(entry.ctypes, packed.ctypes.data_as(ctypes.POINTER(ctypes.c_int64)))
-    bound.addresses, bound.owned = (entry.address, packed.ctypes.data), (packed, arguments)
-    return bound
+        return BoundKernel(_entry(compiled, form), words, arguments)
+
+
+def unrolled(values: Sequence[float]) -> tuple[float, ...] | Array:
+    """A few numbers as a tuple, whose length is a constant so that loops over it unroll."""
+    return tuple(map(float, values)) if len(values) <= _MOST_UNROLLED else np.array(values, float)
 
 
 @kernel
@@ -86,30 +110,6 @@ def _call_each(times: Array, addresses: Array) -> None:
             call_at(addresses[i, 0], addresses[i, 1])
 
 
-def unrolled(values: Sequence[float]) -> tuple[float, ...] | Array:
-    """A few numbers as a tuple, whose length is a constant so that loops over it unroll."""
-    return tuple(map(float, values)) if len(values) <= _MOST_UNROLLED else np.array(values, float)
-
-
-def fuse(kernels: Sequence[BoundKernel]) -> BoundKernel:
-    """One call that runs these in order."""
-    parts = [part for bound in kernels for part in bound.parts or [bound]]
-    fused = _bind_calls(np.ones(1, np.int64), parts)
-    fused.parts = parts
-    return fused
-
-
-def fuse_repeated(times: Array, bound: BoundKernel) -> BoundKernel:
-    """One call that runs a kernel as often as `times[0]` then says."""
-    return _bind_calls(times, bound.parts or [bound])
-
-
-def _bind_calls(times: Array, kernels: Sequence[BoundKernel]) -> BoundKernel:
-    fused = bind(_call_each, times, np.array([k.addresses for k in kernels], dtype=np.int64))
-    fused.owned = (fused.owned, tuple(kernels))
-    return fused
-
-
 @kernel
 def _call_some(wanted: Array, addresses: Array) -> None:
     for i in range(len(addresses)):
@@ -117,11 +117,21 @@ def _call_some(wanted: Array, addresses: Array) -> None:
             call_at(addresses[i, 0], addresses[i, 1])
 
 
-def fuse_where(wanted: Array, kernels: Sequence[BoundKernel]) -> BoundKernel:
-    """One call that runs those kernels whose element of `wanted` is not 0 at the time."""
-    fused = bind(_call_some, wanted, np.array([k.addresses for k in kernels], dtype=np.int64))
-    fused.owned = (fused.owned, tuple(kernels))
-    return fused
+def _bind_caller(caller: Any, which: Array, kernels: list[BoundKernel]) -> BoundKernel:
+    bound = bind(caller, which, np.array([own.addresses for own in kernels], np.int64))
+    bound.owned = (bound.owned, kernels)
+    return bound
+
+
+def fuse_repeated(times: Array, call: Compiled) -> BoundKernel:
+    """One call that makes another as often as `times[0]` then says."""
+    return _bind_caller(_call_each, times, call.parts)
+
+
+def fuse_where(wanted: Array, calls: Sequence[Compiled]) -> BoundKernel:
+    """One call that makes those whose element of `wanted` is not 0 at the time."""
+    kernels = [call.whole if isinstance(call, Fused) else call for call in calls]
+    return _bind_caller(_call_some, wanted, kernels)
 
 
 def address_of(array: Array) -> int:
@@ -130,40 +140,46 @@ def address_of(array: Array) -> int:
     return array.ctypes.data
 
 
-def _pack(argument: Any, words: list[int], records: list[type]) -> str:
-    """Append an argument to `words`, and return the expression that reads it back."""
-    word = f"words[{len(words)}]"
+def _pack(argument: Any, words: list[int]) -> tuple[Any, ...]:
+    """Append an argument to `words`, and return its form: its class, and what else is compiled."""
     if isinstance(argument, np.ndarray):
-        words.append(address_of(argument))
-        shape = "".join([f"words[{len(words) + axis}], " for axis in range(argument.ndim)])
-        words += argument.shape
-        return f"array_at({word}, ({shape}), np.{argument.dtype.type.__name__})"
+        words += (address_of(argument), *argument.shape)
+        return np.ndarray, argument.dtype.type, argument.ndim
     if isinstance(argument, tuple):
-        items = "".join(f"{_pack(item, words, records)}, " for item in argument)
-        if type(argument) is tuple:
-            return f"({items})"
-        records.append(type(argument))
-        return f"record_{len(records) - 1}({items})"
+        return type(argument), *[_pack(item, words) for item in argument]
     if isinstance(argument, float):
         words.append(int(np.float64(argument).view(np.int64)))
-        return f"np.int64({word}).view(np.float64)"
+        return (float,)
     words.append(operator.index(argument))
-    return word
+    return (int,)
+
+
+def _unpacking(form: tuple[Any, ...], positions: Iterator[int], scope: dict[str, Any]) -> str:
+    """The expression that reads an argument back. Its named tuples go into `scope`."""
+    kind, *details = form
+    if issubclass(kind, tuple):
+        items = "".join(f"{_unpacking(item, positions, scope)}, " for item in details)
+        if kind is tuple:
+            return f"({items})"
+        scope[name := f"record_{len(scope)}"] = kind
+        return f"{name}({items})"
+    word = f"words[{next(positions)}]"
+    if kind is np.ndarray:
+        shape = "".join(f"words[{next(positions)}], " for _ in range(details[1]))
+        return f"array_at({word}, ({shape}), np.{details[0].__name__})"
+    return f"np.int64({word}).view(np.float64)" if kind is float else word
 
 
 @cache
-def _entry(compiled: Any, unpacking: str, records: tuple[type, ...]) -> Any:
+def _entry(compiled: Any, form: tuple[Any, ...]) -> Any:
     """The C function that unpacks one form of arguments and runs the kernel, cached on disk."""
-    function = compiled.py_func
+    function, positions = compiled.py_func, itertools.count()
+    scope = {"np": np, "array_at": array_at, "run": compiled, "__name__": function.__module__}
+    unpacking = ", ".join(_unpacking(argument, positions, scope) for argument in form[1:])
     # Numba names the cache file after the function, and watches only that function's own file.
-    name = f"{function.__name__}_{digest_of((unpacking, compiled, array_at, records))}"
-    scope = {"np": np, "array_at": array_at, "run": compiled}
-    scope |= {f"record_{number}": record for number, record in enumerate(records)}
-    scope["__name__"] = function.__module__
-    exec(
-        compile(f"def {name}(words): run({unpacking})", function.__code__.co_filename, "exec"),
-        scope,
-    )
+    name = f"{function.__name__}_{digest_of((unpacking, compiled, array_at, form))}"
+    source = f"def {name}(words): run({unpacking})"
+    exec(compile(source, function.__code__.co_filename, "exec"), scope)
     as_c = partial(numba.cfunc, numba.void(numba.types.CPointer(numba.int64)), error_model="numpy")
     with event.install_listener("numba:compile", _Announcer()):
         with suppress(Exception):

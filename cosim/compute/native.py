@@ -30,9 +30,9 @@ def call_at(_typing: Any, function: Any, argument: Any) -> Any:
 
 @intrinsic
 def either(_typing: Any, condition: Any, one: Any, other: Any) -> Any:
-    """`one if condition else other`, to be stored where `other` came from.
+    """`one if condition else other`, without a branch.
 
-    The compiler would turn that into a masked store, which some processors are very slow at.
+    Nor does it become a masked store, which some processors are very slow at.
     """
 
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:

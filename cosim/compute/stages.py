@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cosim.compute.arrays import Array
-from cosim.compute.kernels import BoundKernel, bind, fuse, fuse_repeated, fuse_where, kernel
+from cosim.compute.kernels import Compiled, Fused, bind, fuse_repeated, fuse_where, kernel
 from cosim.compute.streams import Stream
 from cosim.errors import InputError, failure_of
 
@@ -104,7 +104,7 @@ def _does_something(call: Call) -> bool:
 
 
 def is_compiled(call: Call) -> bool:
-    return isinstance(call, BoundKernel)
+    return isinstance(call, Compiled)
 
 
 def chain(*calls: Call) -> Call:
@@ -112,7 +112,7 @@ def chain(*calls: Call) -> Call:
     needed: list[Call] = []
     for compiled, run_of in groupby(filter(_does_something, calls), key=is_compiled):
         neighbours: list[Any] = list(run_of)
-        needed += [fuse(neighbours)] if compiled and len(neighbours) > 1 else neighbours
+        needed += [Fused(neighbours)] if compiled and len(neighbours) > 1 else neighbours
     if len(needed) <= 1:
         return needed[0] if needed else nothing
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.compute.arrays import Array, flat
-from cosim.compute.kernels import bind, fuse, kernel
+from cosim.compute.kernels import Fused, bind, kernel
 from cosim.compute.vectormath import log, sincos
 from cosim.compute.wide import DOUBLES, as_double, load, store
 
@@ -133,4 +133,4 @@ class Stream:
             partner = np.zeros(1)
             calls.append(bind(_draw_from_first_lane, state, partner))
             calls.append(bind(_to_normal, values[-1:], partner))
-        return fuse(calls)
+        return Fused(calls)

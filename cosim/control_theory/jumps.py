@@ -23,11 +23,16 @@ MAX_WORK = 2 * 10**8
 _DENSE_EIGENVALUES, _DENSE_SOLVE, _SMALL_KRONECKER = 100, 500, 100
 
 
+def _kronecker(one: Array, other: Array) -> Array:
+    """For small square matrices, on which np.kron is slow."""
+    return (one[:, None, :, None] * other[:, None]).reshape(len(one) * len(other), -1)
+
+
 def _lift(matrix: Array, order: int) -> Callable[[Array], Array]:
     """Apply a matrix along each index of tensors that are flattened into the last axis."""
     size = len(matrix)
     if size**order <= _SMALL_KRONECKER:
-        whole = reduce(np.kron, [matrix.T] * order) if size > 1 else matrix**order
+        whole = reduce(_kronecker, [matrix.T] * order) if size > 1 else matrix**order
         return lambda tensors: tensors @ whole
 
     def apply(tensors: Array) -> Array:
@@ -72,7 +77,9 @@ def moment_growth(modes: Modes, maps: Matrices, order: int) -> float:
         return spectral_radius(first) ** order
     lifted, size = _lifted(modes, maps, order)
     identity = np.eye(size).ravel()
-    start = np.tile(identity if order == 2 else np.kron(identity, identity), (modes.first_size, 1))
+    start = np.tile(
+        identity if order == 2 else np.outer(identity, identity).ravel(), (modes.first_size, 1)
+    )
     # Each phase is divided by its own growth, or a long period would overflow.
     moments, factors = start, []
     for phase in modes.phases:

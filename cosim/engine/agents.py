@@ -12,7 +12,8 @@ from cosim.engine.block import Block
 from cosim.engine.plant_loop import PlantLoop
 from cosim.errors import InputError
 from cosim.protocols.loop import Controller, ControllerView
-from cosim.protocols.scheduler import Assignment, Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_view import Assignment, SchedulerView
 from cosim.scenario.loading import load
 from cosim.scenario.points import Point
 

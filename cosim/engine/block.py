@@ -17,7 +17,8 @@ from cosim.engine.uplink.assembly import Uplink, is_mirrored
 from cosim.engine.uplink.decisions import start_scheduler
 from cosim.protocols.link import LinkView
 from cosim.protocols.plant import EpisodicPlant, Plant
-from cosim.protocols.scheduler import LoopView, Scheduler, SchedulerView
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_view import LoopView, SchedulerView
 from cosim.scenario.points import Point
 
 BEFORE_SCHEDULING, BEFORE_CONTROL, BEFORE_RESTART, END_OF_SLOT = range(4)

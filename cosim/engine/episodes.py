@@ -4,6 +4,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
 from cosim.compute.sparse import BEFORE_FIRST, next_true
 from cosim.compute.stages import chain, nothing
 from cosim.engine.plant_loop import PlantLoop
@@ -66,8 +67,7 @@ def _park(active: Array, stepped: Array, finished: Array, parked: Array, state: 
     """Hold a retired plant at its next starting state. It counts as finished in every slot."""
     for d in range(len(state)):
         for i in range(active.size):
-            moved, held = state[d, i], parked[d, i]
-            state[d, i] = parked[d, i] = moved if active[i] else held
+            state[d, i] = parked[d, i] = either(active[i], state[d, i], parked[d, i])
     for i in range(active.size):
         stepped[i] = active[i]
         active[i] &= not finished[i]

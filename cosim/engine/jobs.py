@@ -16,7 +16,7 @@ BLOCK_ELEMENTS = 8192
 """Large enough that kernels outlast the Python between them, small enough to stay in cache."""
 _PACKET_BLOCK_ELEMENTS = 2048  # packets keep more for each terminal, and visit it out of order
 _BLOCK_VALUES = 2**23
-_FEWEST_STEPS_IN_A_STRAND = 10**6  # fewer would not repay the time to set it up
+_FEWEST_STEPS_IN_A_STRAND = 500_000  # fewer would not repay the time to set it up
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,10 @@ from cosim.output.plots import render
 from cosim.output.sheets import csv_text
 from cosim.output.styles import house_style
 from cosim.results.model import Results, Row
+from cosim.results.rows import mean_rows, trace_rows
 from cosim.scenario.loading import load
 from cosim.scenario.points import points
+from cosim.study.options import Options
 from cosim.study.runner import run_quietly
 
 _BUNDLED_CONTROLLER = 'controller = { kind = "mlp" }'
@@ -42,7 +44,9 @@ def reproduce(
     @cache
     def results_of(name: str) -> Results:
         changes = overrides if name in controlled else None
-        return run_quietly(scenario_file(name), changes, workers=workers, progress=True)
+        return run_quietly(
+            load(scenario_file(name), changes), Options(workers=workers, progress=True)
+        )
 
     for name in names:
         parts = [results_of(scenario) for scenario in FIGURES[name]]
@@ -57,7 +61,7 @@ def reproduce(
 
 def _rows(parts: dict[str, Results]) -> Iterator[Row]:
     for scenario, results in parts.items():
-        for row in results.trace_rows() if results[0].recorded else results.mean_rows():
+        for row in trace_rows(results) if results[0].recorded else mean_rows(results):
             yield {"scenario": scenario, **row} if len(parts) > 1 else row
 
 

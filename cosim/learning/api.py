@@ -15,7 +15,7 @@ from cosim.scenario.loading import ScenarioSource, load
 def _check_range(name: str, value: int | None, low: int, high: int) -> None:
     if value is not None and not (isinstance(value, int) and low <= value <= high):
         raise InputError(
-            f"should be a whole number from {low:,} to {high:,}, but is {value!r}", name
+            f"should be a whole number from {low:,} to {high:,}, but is {value!r}", f"--{name}"
         )
 
 
@@ -62,9 +62,10 @@ def identify(
 ) -> Fit:
     """Fit a predictor to a Gymnasium id's rollouts, or to a log: a CSV file or a DataFrame."""
     from controllers import identification
+    from controllers.identified import MAX_DEGREE
     from cosim.learning.logs import Columns, read_source
 
-    _check_range("degree", degree, 1, 5)
+    _check_range("degree", degree, 1, MAX_DEGREE)
     _check_range("horizon", horizon, 2, 1000)
     _check_range("steps", steps, 100, 10**6)
     _check_range("seed", seed, 0, 2**32 - 1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from channels.schedulers.learned import ERROR_LENGTH, after_delivery, features
 from channels.schedulers.uoi import Uoi
+from controllers.networks import LARGEST_INPUT
 from controllers.training import Experience, Law, Recipe
 from cosim.compute.arrays import Array, flat
 from cosim.engine.agents import (
@@ -113,7 +114,7 @@ class _Player:
             for name, values in step.items():
                 columns[name].append(np.ascontiguousarray(values, np.float32))
         stacked = {name: np.stack(values) for name, values in columns.items()}
-        if not all(np.abs(values).max(initial=0) < 1e15 for values in stacked.values()):
+        if not all(np.abs(values).max(initial=0) < LARGEST_INPUT for values in stacked.values()):
             raise InputError(
                 "the loops diverge during training; start from a scenario that is stable"
             )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cosim.results.model import Results
+from cosim.output.presentation import Results
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from cosim.learning.recordings import loop_model, record_loop
 from cosim.networks.perceptron import Perceptron, encode_policy
 from cosim.output.plots import save_learning_curve
 from cosim.scenario.identity import to_data
+from cosim.scenario.loading import load
 from cosim.scenario.points import Point
 from cosim.study.progress import progress_bar
 from cosim.study.runner import run_quietly
@@ -61,7 +62,7 @@ class TrainingRun:
         curve_file = self.out.with_name(f"{self.out.stem}-learning-curve.png")
         save_learning_curve({c.iteration: c.score for c in checkpoints}, best.metric, curve_file)
         judged = using(policy, list(best.networks), self.plan.scenario)
-        evaluation = run_quietly(self.plan.scenario, judged | {"seed": _JUDGING + self.seed})
+        evaluation = run_quietly(load(self.plan.scenario, judged | {"seed": _JUDGING + self.seed}))
         return Training(self.out, curve_file, evaluation)
 
     def _policy(self, networks: dict[str, Perceptron], notes: dict[str, Any]) -> InputFile:
@@ -100,7 +101,7 @@ class TrainingRun:
         def record(network: Perceptron | None) -> list[Recording]:
             networks = {} if network is None else {"controller": network}
             found = [record_loop(self._with(networks, p), next(blocks), recipe) for p in lessons]
-            if network is None and not all(np.abs(part.state).max() < 1e15 for part in found):
+            if network is None and not all(part.is_bounded for part in found):
                 raise InputError("the loops diverge; start from a scenario that is stable")
             return found
 
@@ -131,7 +132,8 @@ class TrainingRun:
         }
         sizes["seed"] = _CHOOSING + self.seed
         results = [
-            run_quietly(self._with(networks, point).scenario, sizes) for point in course.lessons
+            run_quietly(load(self._with(networks, point).scenario, sizes))
+            for point in course.lessons
         ]
         metric = results[0].headline
         found = [part[0].metrics.get(metric) for part in results]

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -99,7 +100,7 @@ def draw_curves(axes: Axes, curves: Sequence[Curve]) -> None:
     if all(isinstance(x, int) for x in curves[0].x):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     note = WARNED if any(any(curve.warned) for curve in curves) else None
-    labels = [literal(curve.label) for curve in curves]
+    labels = [literal(textwrap.fill(curve.label, 30)) for curve in curves]
     if marked:
         lines.append(Line2D([], [], color="0.3", **_STRUCK))
         labels.append("diverged or\nunsettled")

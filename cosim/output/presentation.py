@@ -1,16 +1,21 @@
-"""The results that users hold: they print, plot and report themselves."""
+"""The results that users hold: they print, tabulate, plot and report themselves."""
 
 import html
 import os
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cosim import metrics
 from cosim.errors import InputError
 from cosim.output.terminal import format_results, sections, warning_lines
-from cosim.results import archive, model
+from cosim.results import archive, model, rows
+from cosim.results.model import Row
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Results(model.Results):
@@ -23,13 +28,38 @@ class Results(model.Results):
         import pandas
 
         parts = []
-        for title, rows, _ in sections(self):
-            frame = pandas.DataFrame(rows).fillna("-")
+        for title, table, _ in sections(self):
+            frame = pandas.DataFrame(table).fillna("-")
             parts += [f"<p>{html.escape(title or 'Means with 95% intervals')}</p>"]
             parts += [frame.to_html(index=False, max_rows=200, border=0)]
         parts += [f"<p>* {html.escape(line)}</p>" for line in warning_lines(self)]
         # A notebook would typeset what stands between dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def to_dataframe(self) -> "DataFrame":
+        """One row for each point, scheduler and metric."""
+        return _frame(rows.mean_rows(self))
+
+    def paired(self, baseline: str) -> "DataFrame":
+        """Each scheduler minus the baseline, with the interval that the shared noise gives."""
+        return _frame(rows.paired_rows(self, baseline))
+
+    def replications(self) -> "DataFrame":
+        """Each replication's value. Their mean, weighted by `weight`, is the result."""
+        return _frame(rows.replication_rows(self))
+
+    def terminals(self) -> "DataFrame":
+        return _frame(rows.terminal_rows(self))
+
+    def fairness(self) -> "DataFrame":
+        """Jain's index over the terminals, and the worst of them."""
+        return _frame(rows.fairness_rows(self))
+
+    def trace(self) -> "DataFrame":
+        """The slots that the scenario's `record` asked for, one row for each slot and terminal."""
+        if not any(result.recorded for result in self):
+            raise InputError("nothing was recorded; set it to a number of slots", "record")
+        return _frame(rows.trace_rows(self))
 
     def plot(self, metric: str | None = None, *, ax: Any = None) -> Any:
         """Draw a metric with pyplot, or into `ax`. Returns the axes; for several, an array."""
@@ -58,6 +88,13 @@ class Results(model.Results):
 
         write_report(self, page := Path(path).expanduser(), baseline)
         return page
+
+
+def _frame(table: Iterable[Row]) -> "DataFrame":
+    import pandas
+
+    frame = pandas.DataFrame(table)
+    return frame.astype({name: float for name in frame if frame[name].isna().all()})
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:

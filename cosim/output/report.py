@@ -16,6 +16,7 @@ from cosim.output.overview import overview
 from cosim.output.plots import render
 from cosim.output.trace_plot import trace_plot
 from cosim.results.model import Result, Results, format_point
+from cosim.results.rows import fairness_rows
 from cosim.results.statistics import Estimate
 
 MAX_POINTS_SHOWN = 200
@@ -26,7 +27,7 @@ def write_report(results: Results, path: Path, baseline: str | None = None) -> N
     metric, groups = results.headline, list(results.by_point())
     baseline = baseline or results.baseline or results.schedulers[0]
     differences = dict(results.differences(baseline))
-    fairness = (row for row in results.fairness_rows() if row["metric"] == metric)
+    fairness = (row for row in fairness_rows(results) if row["metric"] == metric)
     worst = {result: next(fairness) for result in results if metric in result.per_terminal}
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("cosim.output", "."),
@@ -60,13 +61,9 @@ def _for_toml(value: Any) -> Any:
     """TOML has no None, which a sweep from Python may hold."""
     if isinstance(value, dict):
         return {key: _for_toml(item) for key, item in value.items()}
-    return (
-        list(map(_for_toml, value))
-        if isinstance(value, list)
-        else "None"
-        if value is None
-        else value
-    )
+    if isinstance(value, list):
+        return list(map(_for_toml, value))
+    return "None" if value is None else value
 
 
 def _plotted(results: Results) -> list[str]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -160,7 +161,7 @@ class _LinearStore(Store):
         super().__init__(cells, prediction)
         growth = math.log(max(np.abs(np.linalg.eigvals(a)).max(), 1.001))
         length = min(_LONGEST_EPOCH, math.log(_MOST_GROWTH) / growth, _MOST_POWER_ENTRIES / a.size)
-        powers = [np.linalg.matrix_power(a, k) for k in range(max(int(length), 1) + 1)]
+        powers = list(accumulate([a] * max(int(length), 1), np.matmul, initial=np.eye(len(a))))
         response = zeros(*prediction.example.shape)
         self._epoch = _Epoch(
             values=self.values,

@@ -1,19 +1,14 @@
 """What a run returns."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from cosim import metrics
 from cosim.compute.arrays import Array
 from cosim.errors import InputError, unknown
 from cosim.results.statistics import Estimate, paired_difference, rare_difference
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 Row = dict[str, Any]
 
@@ -92,11 +87,6 @@ def format_point(point: dict[str, Any]) -> str:
     return ", ".join(f"{key} = {cell(value)}" for key, value in point.items())
 
 
-def _interval(found: Estimate | None, name: str = "mean") -> Row:
-    low, high = (found and found.ci95) or (None, None)
-    return {name: found and found.mean, "ci95_low": low, "ci95_high": high}
-
-
 @dataclass(frozen=True, eq=False)
 class Results:
     """Every scheduler at every point, in the scenario's order."""
@@ -150,9 +140,9 @@ class Results:
         yield group
 
     def differences(self, baseline: str) -> Iterator[tuple[Result, dict[str, Estimate]]]:
-        return ((result, result.minus(reference)) for result, reference in self._pairs(baseline))
+        return ((result, result.minus(reference)) for result, reference in self.pairs(baseline))
 
-    def _pairs(self, baseline: str) -> Iterator[tuple[Result, Result]]:
+    def pairs(self, baseline: str) -> Iterator[tuple[Result, Result]]:
         if baseline not in self.schedulers:
             raise InputError(unknown("scheduler", baseline, self.schedulers), "baseline")
         for group in self.by_point():
@@ -179,111 +169,3 @@ class Results:
                 entry["paired"] = {"baseline": self.baseline, "metrics": differences}
             entries.append(entry)
         return {"results": entries}
-
-    def mean_rows(self) -> Iterator[Row]:
-        for result in self:
-            for name, found in result.metrics.items():
-                bounds = result.bounds if name == "uoi" else Bounds()
-                yield {
-                    **result.labels(),
-                    "metric": name,
-                    **_interval(found),
-                    "lower_bound": bounds.lower,
-                    "upper_bound": bounds.upper,
-                    "warnings": " | ".join(result.warnings),
-                    "exact": result.exact.get(name),
-                    "verdict": result.verdicts.get(name, ""),
-                }
-
-    def paired_rows(self, baseline: str) -> Iterator[Row]:
-        for result, reference in self._pairs(baseline):
-            differences, sides = result.minus(reference), (result, reference)
-            warnings = " | ".join(f"{r.scheduler}: {text}" for r in sides for text in r.warnings)
-            for name in (name for name in result.metrics if name in reference.metrics):
-                labels = {**result.labels(), "baseline": baseline, "metric": name}
-                yield (
-                    labels | _interval(differences.get(name), "difference") | {"warnings": warnings}
-                )
-
-    def replication_rows(self) -> Iterator[Row]:
-        for result in self:
-            labels = result.labels()
-            for name, sample in result.samples.items():
-                for index, (total, exposure) in enumerate(sample.T.tolist()):
-                    value = {"value": total / exposure if exposure else None, "weight": exposure}
-                    yield {**labels, "replication": index, "metric": name, **value}
-
-    def terminal_rows(self) -> Iterator[Row]:
-        for result in self:
-            labels = result.labels()
-            for name, values in result.per_terminal.items():
-                for index in np.flatnonzero(~np.isnan(values)).tolist():
-                    yield {
-                        **labels,
-                        "terminal": index,
-                        "metric": name,
-                        "value": values[index].item(),
-                    }
-
-    def fairness_rows(self) -> Iterator[Row]:
-        for result in self:
-            for name, values in result.per_terminal.items():
-                find_worst = np.nanargmin if metrics.direction(name) > 0 else np.nanargmax
-                worst = int(find_worst(values))
-                scaled = values / (np.nanmax(np.abs(values)) or 1)
-                jain = (
-                    np.nanmean(scaled) ** 2 / np.nanmean(scaled**2)
-                    if np.nanmax(np.abs(scaled))
-                    else 1
-                )
-                yield {
-                    **result.labels(),
-                    "metric": name,
-                    "jain_index": float(jain),
-                    "worst_terminal": worst,
-                    "worst_value": values[worst].item(),
-                }
-
-    def trace_rows(self) -> Iterator[Row]:
-        names = sorted({name for result in self for name in result.recorded} - {"slot"})
-        for result in self:
-            labels = result.labels()
-            for at, slot in np.ndenumerate(result.recorded.get("slot", np.empty((0, 0)))):
-                values = dict.fromkeys(names) | {
-                    name: column[at].item()
-                    for name, column in result.recorded.items()
-                    if name != "slot" and np.isfinite(column[at])
-                }
-                yield {**labels, "slot": int(slot), "terminal": at[1], **values}
-
-    def to_dataframe(self) -> "DataFrame":
-        """One row for each point, scheduler and metric."""
-        return _frame(self.mean_rows())
-
-    def paired(self, baseline: str) -> "DataFrame":
-        """Each scheduler minus the baseline, with the interval that the shared noise gives."""
-        return _frame(self.paired_rows(baseline))
-
-    def replications(self) -> "DataFrame":
-        """Each replication's value. Their mean, weighted by `weight`, is the result."""
-        return _frame(self.replication_rows())
-
-    def terminals(self) -> "DataFrame":
-        return _frame(self.terminal_rows())
-
-    def fairness(self) -> "DataFrame":
-        """Jain's index over the terminals, and the worst of them."""
-        return _frame(self.fairness_rows())
-
-    def trace(self) -> "DataFrame":
-        """The slots that the scenario's `record` asked for, one row for each slot and terminal."""
-        if not any(result.recorded for result in self):
-            raise InputError("nothing was recorded; set it to a number of slots", "record")
-        return _frame(self.trace_rows())
-
-
-def _frame(rows: Iterable[Row]) -> "DataFrame":
-    import pandas
-
-    frame = pandas.DataFrame(rows)
-    return frame.astype({name: float for name in frame if frame[name].isna().all()})

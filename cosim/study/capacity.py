@@ -13,6 +13,7 @@ from cosim.results.model import Result
 from cosim.results.statistics import Estimate
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.points import single_point
+from cosim.study.options import Options
 from cosim.study.progress import progress_bar
 from cosim.study.runner import run_quietly
 
@@ -69,7 +70,7 @@ def capacity(
             "schedulers": [scenario.schedulers[index]],
         }
 
-    indices = range(len(scenario.schedulers))
+    indices, options = range(len(scenario.schedulers)), Options(workers=workers, metric=metric)
     for index in indices:
         for count in (1, max_count):
             try:
@@ -83,7 +84,7 @@ def capacity(
         @cache
         def result_at(index: int, count: int) -> Result:
             bar.update()
-            return run_quietly(scenario, sized(count, index), workers=workers, metric=metric)[0]
+            return run_quietly(load(scenario, sized(count, index)), options)[0]
 
         name = metric or next(iter(result_at(0, 1).metrics))
         return [_search(lambda n, i=i: result_at(i, n), name, target, max_count) for i in indices]  # type: ignore[misc]

@@ -30,6 +30,8 @@ class Execution:
         self.pool, self.store, self.bar, self.bar_lock = pool, store, bar, threading.Lock()
         self.unopened = (Rounds(i, point, precision) for i, point in enumerate(points(scenario)))
         self.points_left, self.jobs_at_a_point = count_points(scenario), 0
+        self.submitted = 0
+        """Jobs, since the workers were last idle."""
         self.queued: deque[tuple[Rounds, Job]] = deque()
         self.running: dict[Future[Summary], tuple[Rounds, Job]] = {}
         self.finished: dict[int, list[Result]] = {}
@@ -50,6 +52,7 @@ class Execution:
 
     def _feed(self) -> bool:
         room = 2 * self.pool.capacity()
+        self.submitted *= bool(self.running)
         while len(self.running) < room:
             if not self.queued:
                 if (rounds := next(self.unopened, None)) is None:
@@ -61,20 +64,20 @@ class Execution:
             if stored is None:
                 future = self.pool.submit(job, self._report, self._threads_for_a_job())
                 self.running[future] = (rounds, job)
+                self.submitted += 1
             else:
                 self._report(job.terminal_steps)
                 self._take(rounds, job, stored)
         return bool(self.running)
 
     def _threads_for_a_job(self) -> int:
-        """The last jobs are shared, so that no worker idles while another ends a long one."""
+        """Jobs run in waves. Those of a last wave that would leave workers idle share them."""
         later, workers = (
             len(self.queued) + self.points_left * self.jobs_at_a_point,
             self.pool.capacity(),
         )
-        if workers == 1 or later >= workers:
-            return 1
-        return max(2, math.ceil(workers / (len(self.running) + 1 + later)))
+        last_wave = (self.submitted + 1 + later) % workers
+        return math.ceil(workers / last_wave) if later < last_wave else 1
 
     def _take(self, rounds: Rounds, job: Job, summary: Summary) -> None:
         more = rounds.add(job, summary)

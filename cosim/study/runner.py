@@ -19,17 +19,15 @@ from cosim.output.terminal import warning_lines
 from cosim.results.model import Result
 from cosim.scenario.identity import to_data
 from cosim.scenario.loading import ScenarioSource, load
-from cosim.scenario.model import MAX_REPLICATIONS, Scenario
+from cosim.scenario.model import Scenario
 from cosim.scenario.points import points
 from cosim.study.execution import Execution
 from cosim.study.manifest import Manifest
+from cosim.study.options import DEFAULT_MAX_REPLICATIONS, PLAIN, Options
 from cosim.study.progress import progress_bar
-from cosim.study.rounds import Precision
 from cosim.study.store import claimed
 from cosim.study.survey import Survey
-from cosim.study.workers import Threads, Workers
 
-DEFAULT_MAX_REPLICATIONS = 16_384
 _MOST_WARNINGS = 20
 
 
@@ -52,8 +50,17 @@ def run(
     there, and the same call resumes. `precision` (0.01 for 1%) adds replications until the interval
     of `metric` is that tight. `cluster` is a Dask client or address.
     """
-    options = (workers, out, metric, baseline, precision, max_replications, cluster, progress)
-    results = run_quietly(scenario, overrides, *options)
+    options = Options(
+        workers=workers,
+        out=out,
+        metric=metric,
+        baseline=baseline,
+        precision=precision,
+        max_replications=max_replications,
+        cluster=cluster,
+        progress=progress,
+    )
+    results = run_quietly(load(scenario, overrides), options)
     lines = list(warning_lines(results))
     if len(lines) > _MOST_WARNINGS:
         lines[_MOST_WARNINGS:] = [f"and {len(lines) - _MOST_WARNINGS} more; print the results"]
@@ -62,24 +69,9 @@ def run(
     return results
 
 
-def run_quietly(
-    scenario: ScenarioSource,
-    overrides: Mapping[str, Any] | None = None,
-    workers: int | None = None,
-    out: str | os.PathLike[str] | None = None,
-    metric: str | None = None,
-    baseline: str | None = None,
-    precision: float | None = None,
-    max_replications: int = DEFAULT_MAX_REPLICATIONS,
-    cluster: Any = None,
-    progress: bool = False,
-) -> Results:
+def run_quietly(scenario: Scenario, options: Options = PLAIN) -> Results:
     """`run` for callers that pass its warnings on themselves."""
-    scenario = load(scenario, overrides)
-    options = {"metric": metric, "baseline": baseline, "precision": precision}
-    wanted = _precision(precision, metric, max_replications)
-    if wanted is not None:
-        options["max_replications"] = max_replications
+    wanted, metric, baseline = options.wanted_precision(), options.metric, options.baseline
     survey = Survey.of(scenario)
     if metric is not None:
         _check_metric(metric, scenario)
@@ -87,13 +79,17 @@ def run_quietly(
         raise InputError(unknown("scheduler", baseline, survey.schedulers), "--baseline")
 
     with ExitStack() as stack:
-        pool = stack.enter_context(closing(_workers(workers, cluster)))
+        pool = stack.enter_context(closing(options.start_workers()))
         store = None
-        if out is not None:
-            store = stack.enter_context(claimed(Path(out), Manifest.of(scenario), survey.keys))
+        if options.out is not None:
+            store = stack.enter_context(
+                claimed(Path(options.out), Manifest.of(scenario), survey.keys)
+            )
             if earlier := [n for n in store.manifest.replications if n < scenario.replications]:
                 scenario = load(scenario, {"earlier_replications": earlier})
-        bar = progress_bar(progress, total=survey.steps, unit=" steps", unit_scale=True, delay=0.5)
+        bar = progress_bar(
+            options.progress, total=survey.steps, unit=" steps", unit_scale=True, delay=0.5
+        )
         with bar:
             entries = Execution(scenario, wanted, pool, store, bar).finish()
         results = Results(entries, _resolved(scenario, entries), _provenance(survey, options))
@@ -104,33 +100,12 @@ def run_quietly(
     return results
 
 
-def _precision(target: float | None, metric: str | None, cap: int) -> Precision | None:
-    if target is None:
-        return None
-    if not 0 < target < 1:
-        raise InputError(f"should be a share such as 1% or 0.01, but is {target}", "--precision")
-    if not 2 <= cap <= MAX_REPLICATIONS:
-        problem = f"should be from 2 to {MAX_REPLICATIONS:,}, but is {cap}"
-        raise InputError(problem, "--max-replications")
-    return Precision(target, metric, cap)
-
-
 def _check_metric(metric: str, scenario: Scenario) -> None:
     point = next(points(scenario))
     contends = any(scheduler.contention for scheduler in point.scenario.schedulers)
     with located(file=scenario._file), closing(Block(point, OutsideScheduler(), 0, 1)) as block:
         measured = block.measured
     metrics.chosen(metric, [*measured, *["collision_rate"] * contends])
-
-
-def _workers(workers: int | None, cluster: Any) -> Workers:
-    if cluster is None:
-        return Threads(workers)
-    if workers is not None:
-        raise InputError("a cluster brings its own workers; leave this out", "--workers")
-    from cosim.study.cluster import Cluster
-
-    return Cluster(cluster)
 
 
 def _resolved(scenario: Scenario, entries: list[Result]) -> dict[str, Any]:
@@ -148,6 +123,5 @@ def _versions() -> dict[str, str]:
     return versions | {"python": platform.python_version(), "machine": platform.machine()}
 
 
-def _provenance(survey: Survey, options: dict[str, Any]) -> dict[str, Any]:
-    given = {key: value for key, value in options.items() if value is not None}
-    return {"versions": dict(_versions()), "files": survey.files, "options": given}
+def _provenance(survey: Survey, options: Options) -> dict[str, Any]:
+    return {"versions": dict(_versions()), "files": survey.files, "options": options.recorded()}

@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
 from cosim.compute.stages import Call, chain, nothing
 from cosim.engine.downlink.commands import BUFFER, HOLD, Commands
 from cosim.engine.plant_loop import PlantLoop
@@ -31,103 +32,134 @@ class _Moments(NamedTuple):
     """(actions, actions, batch), or empty if it is not wanted."""
 
 
+class _Chances(NamedTuple):
+    """For each plant, while one command is looked at."""
+
+    newest: Array
+    """That no newer command has arrived."""
+    arrived: Array
+    later: Array
+    share: Array
+
+
 @kernel
-def _has_arrived(commands: Commands, odds: _Odds, i: int, sent: int, by: int, known: int) -> float:
+def _find_arrived(
+    commands: Commands, odds: _Odds, sent: int, by: int, known: int, out: Array
+) -> None:
     """The chance that a command has arrived by some slot, given what was heard up to `known`."""
     row, within = sent % len(commands.plans), min(by - sent, commands.longest_delay)
-    if within < commands.lead:
-        return 0.0
-    if commands.heard_at[row, i] <= known:
-        return 1.0 if commands.arrives_at[row, i] <= by else 0.0
-    waited = min(known - sent, len(odds.answered_within) - 1)
-    success, answered = odds.success[i], odds.answered_within[waited]
-    silence = 1 - success * odds.ack_success[i] * answered[answered.size - 1]
-    unheard = success * (odds.arrived_within[within] - odds.ack_success[i] * answered[within])
-    return min(max(unheard, 0.0) / silence, 1.0) if silence > 1e-12 else 0.0
+    answered = odds.answered_within[min(known - sent, len(odds.answered_within) - 1)]
+    all_back, back = answered[commands.longest_delay], answered[max(within, 0)]
+    there, can_be_there = odds.arrived_within[max(within, 0)], within >= commands.lead
+    for i in range(out.size):
+        success, is_answered = odds.success[i], odds.ack_success[i]
+        silence, unheard = (
+            1 - success * is_answered * all_back,
+            success * (there - is_answered * back),
+        )
+        guess = either(silence > 1e-12, min(max(unheard, 0.0) / silence, 1.0), 0.0)
+        sure = either(commands.arrives_at[row, i] <= by, 1.0, 0.0)
+        chance = either(commands.heard_at[row, i] <= known, sure, guess)
+        out[i] = either(can_be_there & (sent >= commands.first_valid[i]), chance, 0.0)
 
 
 @kernel
-def _add(moments: _Moments, i: int, chance: float, action: Array) -> None:
+def _add_share(share: Array, values: Array, total: Array) -> None:
+    for i in range(total.size):
+        total[i] += either(share[i] > 0, share[i] * values[i], 0.0)
+
+
+@kernel
+def _add(moments: _Moments, share: Array, action: Array) -> None:
     for u in range(len(action)):
-        moments.mean[u, i] += chance * action[u, i]
+        _add_share(share, action[u], moments.mean[u])
         for v in range(len(moments.square)):
-            moments.square[u, v, i] += chance * action[u, i] * action[v, i]
+            for i in range(share.size):
+                product = share[i] * action[u, i] * action[v, i]
+                moments.square[u, v, i] += either(share[i] > 0, product, 0.0)
 
 
 @kernel
-def _clear(moments: _Moments, i: int) -> None:
+def _keep_share(share: Array, moments: _Moments) -> None:
     for u in range(len(moments.mean)):
-        moments.mean[u, i] = 0.0
+        for i in range(share.size):
+            moments.mean[u, i] = either(share[i] > 0, share[i] * moments.mean[u, i], 0.0)
         for v in range(len(moments.square)):
-            moments.square[u, v, i] = 0.0
-
-
-@kernel
-def _scale(source: _Moments, i: int, share: float, target: _Moments, kept: float) -> None:
-    """target = kept x target + share x source"""
-    for u in range(len(target.mean)):
-        target.mean[u, i] = kept * target.mean[u, i] + share * source.mean[u, i]
-        for v in range(len(target.square)):
-            target.square[u, v, i] = kept * target.square[u, v, i] + share * source.square[u, v, i]
+            for i in range(share.size):
+                kept = share[i] * moments.square[u, v, i]
+                moments.square[u, v, i] = either(share[i] > 0, kept, 0.0)
 
 
 @kernel
 def _add_command(
     commands: Commands,
     odds: _Odds,
-    i: int,
     sent: int,
     slot: int,
     known: int,
-    newest: float,
+    chances: _Chances,
     out: _Moments,
-) -> float:
-    """Add what a command applies in a slot if no newer one has arrived, which has the chance
-    `newest`. Returns the chance that it has arrived."""
+) -> None:
+    """Add what a command applies in a slot. `chances.arrived` is that it has arrived by then."""
     plan, entry = commands.plans[sent % len(commands.plans)], slot - sent - commands.lead
-    arrived = later = _has_arrived(commands, odds, i, sent, slot, known)
+    newest, arrived, later, share = chances
     if commands.actuator == BUFFER:
-        if arrived > 0 and entry < len(plan):
-            _add(out, i, newest * arrived, plan[entry])
-        return arrived
+        for i in range(share.size):
+            share[i] = newest[i] * arrived[i]
+        if entry < len(plan):
+            _add(out, share, plan[entry])
+        return
+    for i in range(share.size):
+        later[i] = arrived[i]
     earliest = 0 if commands.actuator == HOLD else entry
     for on_entry in range(min(entry, len(plan) - 1), earliest - 1, -1):
-        if later <= 0:
-            break
-        earlier = _has_arrived(commands, odds, i, sent, sent + commands.lead + on_entry - 1, known)
-        _add(out, i, newest * (later - earlier), plan[on_entry])
-        later = earlier
-    return arrived
+        _find_arrived(commands, odds, sent, sent + commands.lead + on_entry - 1, known, share)
+        for i in range(share.size):
+            share[i], later[i] = newest[i] * (later[i] - share[i]), share[i]
+        _add(out, share, plan[on_entry])
 
 
 @kernel
 def _expect(
-    commands: Commands, odds: _Odds, ahead: int, heard_back: int, older: _Moments, out: _Moments
+    commands: Commands,
+    odds: _Odds,
+    ahead: int,
+    heard_back: int,
+    chances: _Chances,
+    older: _Moments,
+    out: _Moments,
 ) -> None:
-    now = commands.now[0]
+    now, newest = commands.now[0], chances.newest
     slot, known = now + ahead, now - heard_back
-    for i in range(odds.success.size):
-        _clear(out, i)
-        newest, oldest = 1.0, max(now - len(commands.plans) + 1, commands.first_valid[i])
-        for sent in range(min(known, slot - commands.lead), oldest - 1, -1):
-            newest *= 1 - _add_command(commands, odds, i, sent, slot, known, newest, out)
-            if newest <= 0:
-                break
-        if commands.actuator == HOLD:
-            _scale(older, i, newest, out, 1.0)
+    for i in range(newest.size):
+        newest[i], chances.share[i] = 1.0, 0.0
+    _keep_share(chances.share, out)
+    for sent in range(min(known, slot - commands.lead), now - len(commands.plans), -1):
+        _find_arrived(commands, odds, sent, slot, known, chances.arrived)
+        _add_command(commands, odds, sent, slot, known, chances, out)
+        in_doubt = 0
+        for i in range(newest.size):
+            newest[i] *= 1 - chances.arrived[i]
+            in_doubt += newest[i] > 0
+        if not in_doubt:
+            break
+    for u in range(len(out.mean) if commands.actuator == HOLD else 0):
+        _add_share(newest, older.mean[u], out.mean[u])
+        for v in range(len(out.square)):
+            _add_share(newest, older.square[u, v], out.square[u, v])
 
 
 @kernel
-def _retire_oldest(commands: Commands, odds: _Odds, older: _Moments) -> None:
+def _retire_oldest(commands: Commands, odds: _Odds, chances: _Chances, older: _Moments) -> None:
     """Fold the command that leaves the ring into the moments of what may still be held."""
     now = commands.now[0]
     sent = now - len(commands.plans) + 1
-    for i in range(odds.success.size):
-        if sent < commands.first_valid[i]:
-            _clear(older, i)
-        else:
-            _scale(older, i, 0.0, older, 1 - _has_arrived(commands, odds, i, sent, now, now))
-            _add_command(commands, odds, i, sent, now, now, 1.0, older)
+    _find_arrived(commands, odds, sent, now, now, chances.arrived)
+    for i in range(chances.share.size):
+        chances.share[i] = (1 - chances.arrived[i]) * (sent >= commands.first_valid[i])
+        chances.newest[i] = 1.0
+    _keep_share(chances.share, older)
+    _add_command(commands, odds, sent, now, now, chances, older)
 
 
 @kernel
@@ -157,11 +189,13 @@ class Expectation:
         self._commands, self._odds = commands, _odds(loop, link)
         batch, actions = loop.action.shape
         self._older = _Moments(zeros(batch, actions).T, zeros(batch, actions, actions).T)
-        retire = bind(_retire_oldest, commands, self._odds, self._older)
+        self._chances = _Chances(*zeros(batch, len(_Chances._fields)).T)
+        retire = bind(_retire_oldest, commands, self._odds, self._chances, self._older)
         self.end_slot = retire if commands.actuator == HOLD else nothing
 
     def bind(self, ahead: int, mean: Array, *, sent: bool, spread: Array | None = None) -> Call:
         """For the slot so far ahead, before or after this slot's command is `sent` and answered."""
         out = _Moments(mean.T, np.zeros((0, 0, 0)) if spread is None else spread.T)
-        expect = bind(_expect, self._commands, self._odds, ahead, not sent, self._older, out)
+        known = (self._commands, self._odds, ahead, not sent)
+        expect = bind(_expect, *known, self._chances, self._older, out)
         return expect if spread is None else chain(expect, bind(_centre, out))

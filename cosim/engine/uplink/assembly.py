@@ -13,7 +13,8 @@ from cosim.engine.uplink.paths import PacketPath, Path
 from cosim.engine.uplink.subchannels import Occupancy, Subchannels
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import LinkView
-from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Assignment, Scheduler
+from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Scheduler
+from cosim.protocols.scheduler_view import Assignment
 from cosim.protocols.signalling import Signalling
 
 

@@ -8,14 +8,8 @@ from cosim.compute.matching import UNASSIGNED
 from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, Stage, chain, nothing, returned, store
 from cosim.errors import InputError, blamed_on
-from cosim.protocols.scheduler import (
-    COLLIDES,
-    SENDS,
-    SILENT,
-    Assignment,
-    Scheduler,
-    SchedulerView,
-)
+from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Scheduler
+from cosim.protocols.scheduler_view import Assignment, SchedulerView
 
 
 def start_scheduler(scheduler: Scheduler, view: SchedulerView) -> Assignment:
@@ -31,7 +25,7 @@ def start_scheduler(scheduler: Scheduler, view: SchedulerView) -> Assignment:
     decision = pick.output.view(np.uint8) if isinstance(pick, Stage) else view.zeros(np.uint8)
     subchannel, seat = view.zeros(np.int32), nothing
     if view.fleet.assigns_subchannels and not scheduler.ideal:
-        seat = _bind_seating(view, decision, subchannel)
+        seat = _bind_seating(view, decision, subchannel, scheduler.contention)
     if isinstance(pick, Stage):
         return Assignment(chain(pick.run, seat), decision, subchannel)
     return Assignment(
@@ -125,7 +119,7 @@ def _seat_colliders(decision: Array, free: Array, unused: Array, subchannel: Arr
                 subchannel[n, r] = shared
 
 
-def _bind_seating(view: SchedulerView, decision: Array, subchannel: Array) -> Call:
+def _bind_seating(view: SchedulerView, decision: Array, subchannel: Array, collides: bool) -> Call:
     """Give a mask's terminals the sub-channels on which the most packets are expected to arrive."""
     if view.fleet.link.subchannel_links():
         chances = view.subchannel_success
@@ -139,5 +133,7 @@ def _bind_seating(view: SchedulerView, decision: Array, subchannel: Array) -> Ca
     else:
         vacant = (view.budget, view.free_list)
         seat = bind(_seat_in_turn, view.clock.now, decision.T, view.active.T, *vacant, subchannel.T)
+    if not collides:
+        return seat
     unused = zeros(view.free.shape[1], dtype=bool)
     return chain(seat, bind(_seat_colliders, decision.T, view.free, unused, subchannel.T))

@@ -48,7 +48,7 @@ def _settle(flight: Flight, process: _Process) -> None:
 @kernel
 def _abandon(finished: Array, process: _Process) -> None:
     for i in range(finished.size):
-        process.attempt[i] *= not finished[i]
+        process.attempt[i] = either(finished[i], 0, process.attempt[i])
         process.waiting[i] &= not finished[i]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.matching import UNASSIGNED
+from cosim.compute.native import either
 from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, chain, nothing
 from cosim.engine.channel import Channel, start_channel
@@ -80,8 +81,7 @@ def _best_free(chances: Array, free: Array, best: Array) -> None:
 @kernel
 def _adopt(subchannel: Array, k: int, source: Array, out: Array) -> None:
     for i in range(out.size):
-        own, kept = source[i], out[i]
-        out[i] = own if subchannel[i] == k else kept
+        out[i] = either(subchannel[i] == k, source[i], out[i])
 
 
 class Subchannels:

@@ -78,13 +78,13 @@ def test_animate_draws_one_frame_for_each_slot(cli, tmp_path):
 
 @pytest.fixture
 def quick_figures(monkeypatch):
-    def quick(path, changes, **options):
+    def quick(scenario, options):
         sweep = {
             key: values[:2] if key.endswith(("count", "rate")) else values
-            for key, values in cosim.load(path).sweep.items()
+            for key, values in scenario.sweep.items()
         }
         sizes = {"slots": 400, "warmup": 400, "replications": 4, "sweep": sweep} if sweep else {}
-        return cosim.run(path, sizes | (changes or {}), **options)
+        return cosim.run(scenario, sizes, workers=options.workers)
 
     monkeypatch.setattr(reproduce, "run_quietly", quick)
 

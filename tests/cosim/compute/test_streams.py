@@ -14,7 +14,7 @@ def drawn(bind, size):
 
 def test_each_lane_is_numpys_sfc64():
     ours = drawn(Stream(7).uniform, 100 * LANES).reshape(100, LANES)
-    for lane, state in enumerate(Stream(7).lanes(LANES).reshape(4, LANES).T):
+    for lane, state in enumerate(Stream(7).lanes(LANES).T):
         generator = np.random.SFC64()
         generator.state = {**generator.state, "state": {"state": state.copy()}}
         expected = (generator.random_raw(100) >> np.uint64(12)) / 2.0**52

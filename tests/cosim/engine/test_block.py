@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.compute.kernels import BoundKernel
-from cosim.compute.stages import STRETCH
+from cosim.compute.stages import STRETCH, is_compiled
 from cosim.engine.block import Block
 from cosim.engine.measurement import measure
 from cosim.scenario.points import points
@@ -125,10 +124,22 @@ FOLLOWING = {"kind": "linear", "a": 0.9, "b": 1, "reference": "sine", "cost": {"
 def test_a_slot_of_built_in_parts_is_one_compiled_call(table):
     point = next(points(cosim.load(table)))
     for scheduler in point.scenario.schedulers:
-        assert isinstance(Block(point, scheduler, 0, 2).slot, BoundKernel)
+        assert is_compiled(Block(point, scheduler, 0, 2).slot)
 
 
 def test_a_reference_is_followed_across_the_stretches_in_which_it_is_loaded():
     plant = {"kind": "tracking", "reference": {"kind": "sine", "amplitude": 1e3, "period": 7}}
     result = first(plant, ["ideal"], slots=3 * STRETCH, replications=4)
     assert result.metrics["tracking_error"].mean == pytest.approx(result.metrics["mse"].mean)
+
+
+def test_the_extremes_are_the_largest_costs_of_the_stretches():
+    table = scenario({"kind": "linear", "a": 1.1}, ["aoi"], 3, 0.7, slots=1200, warmup=0)
+    kept = measure(block_of(table, 24), 0, lambda _: None).extremes["0/mse"]
+    block, costs = block_of(table, 24), []
+    for slots in (256, 256, 88) * 2:
+        block.totals.sums["mse"][:] = 0
+        block.play(slots)
+        costs += block.totals.sums["mse"].ravel().tolist()
+    assert kept[0] == len(costs)
+    np.testing.assert_allclose(kept[2:], sorted(costs)[-101:], rtol=1e-9)

@@ -17,9 +17,11 @@ STUDY = scenario("wiener", ["uoi", "aoi"], 2000, 0.8, 200, slots=50, warmup=0, r
 
 @pytest.fixture
 def simulated(monkeypatch):
-    jobs, simulate = [], workers.simulate
+    jobs, submit = [], workers.Threads.submit
     monkeypatch.setattr(
-        workers, "simulate", lambda job, report: jobs.append(job) or simulate(job, report)
+        workers.Threads,
+        "submit",
+        lambda pool, job, *rest: jobs.append(job) or submit(pool, job, *rest),
     )
     return jobs
 

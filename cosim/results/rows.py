@@ -1,0 +1,92 @@
+"""Results as the rows of tables, for DataFrames and CSV files."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosim import metrics
+from cosim.results.model import Bounds, Results, Row
+from cosim.results.statistics import Estimate
+
+
+def _interval(found: Estimate | None, name: str = "mean") -> Row:
+    low, high = (found and found.ci95) or (None, None)
+    return {name: found and found.mean, "ci95_low": low, "ci95_high": high}
+
+
+def mean_rows(results: Results) -> Iterator[Row]:
+    for result in results:
+        for name, found in result.metrics.items():
+            bounds = result.bounds if name == "uoi" else Bounds()
+            yield {
+                **result.labels(),
+                "metric": name,
+                **_interval(found),
+                "lower_bound": bounds.lower,
+                "upper_bound": bounds.upper,
+                "warnings": " | ".join(result.warnings),
+                "exact": result.exact.get(name),
+                "verdict": result.verdicts.get(name, ""),
+            }
+
+
+def paired_rows(results: Results, baseline: str) -> Iterator[Row]:
+    for result, reference in results.pairs(baseline):
+        differences, sides = result.minus(reference), (result, reference)
+        warnings = " | ".join(f"{r.scheduler}: {text}" for r in sides for text in r.warnings)
+        for name in (name for name in result.metrics if name in reference.metrics):
+            labels = {**result.labels(), "baseline": baseline, "metric": name}
+            yield (labels | _interval(differences.get(name), "difference") | {"warnings": warnings})
+
+
+def replication_rows(results: Results) -> Iterator[Row]:
+    for result in results:
+        labels = result.labels()
+        for name, sample in result.samples.items():
+            for index, (total, exposure) in enumerate(sample.T.tolist()):
+                value = {"value": total / exposure if exposure else None, "weight": exposure}
+                yield {**labels, "replication": index, "metric": name, **value}
+
+
+def terminal_rows(results: Results) -> Iterator[Row]:
+    for result in results:
+        labels = result.labels()
+        for name, values in result.per_terminal.items():
+            for index in np.flatnonzero(~np.isnan(values)).tolist():
+                yield {
+                    **labels,
+                    "terminal": index,
+                    "metric": name,
+                    "value": values[index].item(),
+                }
+
+
+def fairness_rows(results: Results) -> Iterator[Row]:
+    for result in results:
+        for name, values in result.per_terminal.items():
+            find_worst = np.nanargmin if metrics.direction(name) > 0 else np.nanargmax
+            worst = int(find_worst(values))
+            scaled = values / (np.nanmax(np.abs(values)) or 1)
+            jain = (
+                np.nanmean(scaled) ** 2 / np.nanmean(scaled**2) if np.nanmax(np.abs(scaled)) else 1
+            )
+            yield {
+                **result.labels(),
+                "metric": name,
+                "jain_index": float(jain),
+                "worst_terminal": worst,
+                "worst_value": values[worst].item(),
+            }
+
+
+def trace_rows(results: Results) -> Iterator[Row]:
+    names = sorted({name for result in results for name in result.recorded} - {"slot"})
+    for result in results:
+        labels = result.labels()
+        for at, slot in np.ndenumerate(result.recorded.get("slot", np.empty((0, 0)))):
+            values = dict.fromkeys(names) | {
+                name: column[at].item()
+                for name, column in result.recorded.items()
+                if name != "slot" and np.isfinite(column[at])
+            }
+            yield {**labels, "slot": int(slot), "terminal": at[1], **values}

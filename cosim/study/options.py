@@ -1,0 +1,53 @@
+"""How a scenario is run. `cosim.run` says what each option means."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from cosim.errors import InputError
+from cosim.scenario.model import MAX_REPLICATIONS
+from cosim.study.rounds import Precision
+from cosim.study.workers import Threads, Workers
+
+DEFAULT_MAX_REPLICATIONS = 16_384
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    workers: int | None = None
+    out: str | os.PathLike[str] | None = None
+    metric: str | None = None
+    baseline: str | None = None
+    precision: float | None = None
+    max_replications: int = DEFAULT_MAX_REPLICATIONS
+    cluster: Any = None
+    progress: bool = False
+
+    def wanted_precision(self) -> Precision | None:
+        target, cap = self.precision, self.max_replications
+        if target is None:
+            return None
+        if not 0 < target < 1:
+            problem = f"should be a share such as 1% or 0.01, but is {target}"
+            raise InputError(problem, "--precision")
+        if not 2 <= cap <= MAX_REPLICATIONS:
+            problem = f"should be from 2 to {MAX_REPLICATIONS:,}, but is {cap}"
+            raise InputError(problem, "--max-replications")
+        return Precision(target, self.metric, cap)
+
+    def start_workers(self) -> Workers:
+        if self.cluster is None:
+            return Threads(self.workers)
+        if self.workers is not None:
+            raise InputError("a cluster brings its own workers; leave this out", "--workers")
+        from cosim.study.cluster import Cluster
+
+        return Cluster(self.cluster)
+
+    def recorded(self) -> dict[str, Any]:
+        """Those that were given, and that the results depend on."""
+        names = ["metric", "baseline", "precision", *["max_replications"] * bool(self.precision)]
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+
+PLAIN = Options()
