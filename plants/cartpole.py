@@ -86,7 +86,7 @@ def _restart(state: Array, finished: Array, lanes: Array, spread: float) -> None
     i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         for d in range(4):
-            state[d, i] = spread * (2 * next_uniform(lanes, i) - 1)
+            state[d, i] = spread * (2 * next_uniform(lanes[i], 0) - 1)
         i, rest = next_true(finished, i, rest)
 
 
@@ -138,7 +138,7 @@ class CartPole(EpisodicPlant):
         batch = len(inputs.action)
         state, failed = zeros(batch, 4), zeros(batch, dtype=bool)
         # One generator for each cart: its n-th episode starts alike under every scheduler.
-        lanes = inputs.stream.child("resets").lanes(batch)
+        lanes = inputs.stream.child("resets").lanes(batch).T[..., None].copy()
         bind(_restart, state.T, ~failed, lanes, self.start_spread)()
         position_limit, _, angle_limit, _ = self.scale()
         find_failed = bind(_find_failed, state.T, position_limit, angle_limit, failed)

@@ -148,10 +148,15 @@ class Markov(_Levels):
 
 @kernel
 def _weigh_pairs(state: Array, high: float, low: float, weight: Array) -> None:
-    for d in range(len(state)):
-        quantity, rate, own = state[d & -2], state[d | 1], weight[d]
+    for pair in range(len(state) // 2):
+        quantity, rate, own, twin = (
+            state[2 * pair],
+            state[2 * pair + 1],
+            weight[2 * pair],
+            weight[2 * pair + 1],
+        )
         for i in range(own.size):
-            own[i] = high if quantity[i] * rate[i] > 0 else low
+            own[i] = twin[i] = high if quantity[i] * rate[i] > 0 else low
 
 
 class Diverging(Context):

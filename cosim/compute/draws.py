@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.arrays import Array, flat
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.native import either
-from cosim.compute.stages import Call, chain
+from cosim.compute.stages import Call
 from cosim.compute.streams import Stream
 
 _FEW_EDGES = 16  # counting so many is quicker than a search, whose branches cannot be foreseen
@@ -37,9 +37,9 @@ def bind_levels(
     """A function that draws an entry for each element: its position and its value."""
     if len(values) == 1:
         values, probabilities = [values[0], values[0]], [1.0, 0.0]
-    uniform, edges = zeros(out.size), np.cumsum(probabilities)[:-1]
-    return chain(
-        stream.uniform(uniform), bind(_look_up, uniform, edges, np.array(values), level, out)
+    table = (np.cumsum(probabilities)[:-1], np.array(values))
+    return stream.consumed(
+        out.size, lambda uniform, part: bind(_look_up, uniform, *table, level[part], out[part])
     )
 
 
@@ -77,9 +77,10 @@ def _choose(uniform: Array, edges: Array, values: Array, out: Array) -> None:
 
 def bind_choice(stream: Stream, values: ArrayLike, probabilities: ArrayLike, out: Array) -> Call:
     """Like `bind_levels`, for a table that may be long, and without the position."""
-    uniform, table = zeros(out.size), np.array(values, out.dtype)
-    choose = bind(_choose, uniform, edges_of(probabilities), table, flat(out))
-    return chain(stream.uniform(uniform), choose)
+    table = (edges_of(probabilities), np.array(values, out.dtype))
+    return stream.consumed(
+        out.size, lambda uniform, part: bind(_choose, uniform, *table, flat(out)[part])
+    )
 
 
 @kernel
@@ -112,5 +113,7 @@ def _toss(uniform: Array, probability: Array, out: Array) -> None:
 
 def bind_coins(stream: Stream, probability: Array, out: Array) -> Call:
     """Set each element of a mask with its own probability, which may change between calls."""
-    uniform = zeros(out.size)
-    return chain(stream.uniform(uniform), bind(_toss, uniform, flat(probability), flat(out)))
+    chance, mask = flat(probability), flat(out)
+    return stream.consumed(
+        out.size, lambda uniform, part: bind(_toss, uniform, chance[part], mask[part])
+    )

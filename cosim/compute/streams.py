@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.compute.arrays import Array, flat
-from cosim.compute.kernels import Fused, bind, kernel
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import Compiled, Fused, bind, kernel
 from cosim.compute.vectormath import log, sincos
 from cosim.compute.wide import DOUBLES, as_double, load, store
 
 LANES = 64
 MOST_STRANDS = LANES // DOUBLES
+_TILE = 128 * LANES  # so many numbers stay in cache
 _ONE_BITS = np.float64(1.0).view(np.uint64)
 
 
@@ -77,6 +78,14 @@ def _draw_from_first_lane(state: Array, out: Array) -> None:
     out[0] = next_uniform(state, 0)
 
 
+def _tiles(size: int) -> list[slice]:
+    return [slice(first, min(first + _TILE, size)) for first in range(0, size, _TILE)]
+
+
+def _bind_fill(state: Array, out: Array) -> Compiled:
+    return Fused([bind(_fill_uniform, state, out[part]) for part in _tiles(out.size)])
+
+
 class Strand(NamedTuple):
     """The replications first, first + step, and so on. Twice the step must divide their number."""
 
@@ -121,14 +130,25 @@ class Stream:
         state[3] = 1
         return state
 
+    def _shared_lanes(self) -> Array:
+        return self.lanes(LANES // self.strand.step)
+
     def uniform(self, out: Array) -> Callable[[], None]:
         """A function that refills `out` with uniform numbers in [0, 1)."""
-        return bind(_fill_uniform, self.lanes(LANES // self.strand.step), flat(out))
+        return _bind_fill(self._shared_lanes(), flat(out))
+
+    def consumed(self, size: int, use: Callable[[Array, slice], Compiled]) -> Callable[[], None]:
+        """A function that draws so many uniform numbers, and hands them to `use` tile by tile."""
+        state, tile, calls = self._shared_lanes(), zeros(min(size, _TILE)), []
+        for part in _tiles(size):
+            uniform = tile[: part.stop - part.start]
+            calls += [_bind_fill(state, uniform), use(uniform, part)]
+        return Fused(calls)
 
     def normal(self, out: Array) -> Callable[[], None]:
         """A function that refills `out` with standard normal numbers."""
-        state, values, half = self.lanes(LANES // self.strand.step), flat(out), out.size // 2
-        calls = [bind(_fill_uniform, state, values), bind(_to_normal, values[:half], values[half:])]
+        state, values, half = self._shared_lanes(), flat(out), out.size // 2
+        calls = [_bind_fill(state, values), bind(_to_normal, values[:half], values[half:])]
         if out.size % 2:
             partner = np.zeros(1)
             calls.append(bind(_draw_from_first_lane, state, partner))

@@ -10,7 +10,7 @@ import numpy as np
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel, unrolled
 from cosim.compute.stages import Call, chain
-from cosim.compute.wide import SINGLES, load, relu, store
+from cosim.compute.wide import FITS_ONE_REGISTER, SINGLES, load, relu, store
 from cosim.inputs.files import InputFile
 from cosim.networks import tensorfiles
 
@@ -48,8 +48,9 @@ def _forward(
             total = load(tile, inputs * _TILE)
             for group in range(len(units)):
                 total += units[group, 0, inputs + 1] * _group_sum(units[group], tile, i, inputs)
-                # Without a store here, the inputs would be kept in registers that the sums need.
-                store(outputs, i, total)
+                if not FITS_ONE_REGISTER:  # or the inputs would take registers that the sums need
+                    store(outputs, i, total)
+            store(outputs, i, total)
         result = out[first:]
         for i in range(size):
             result[i] = outputs[i]

@@ -87,6 +87,9 @@ def _of_link(link: Link, key: str, terminals: int, slots: int) -> Iterator[RareC
     counts = Counter(chains or ())
     bursts = losses = 0.0
     for chain, count in counts.items():
+        if len(chain.transitions) == 1:  # it has no rare state, and a fleet can have many such
+            losses += count * slots * (1 - chain.success[0][0])
+            continue
         shares, visits = _visits(chain.transitions, slots)
         loss = 1 - np.array(chain.success)[:, 0]
         losses += count * slots * float(shares @ loss)

@@ -13,7 +13,7 @@ from helpers import in_subprocess
 @given(
     replications=st.sampled_from([1, 3, 16, 37]),
     terminals=st.integers(1, 200),
-    k=st.integers(1, 20),
+    k=st.integers(1, 60),
     distinct=st.sampled_from([1, 3, 10**9]),
     seed=st.integers(0, 1000),
 )
@@ -22,7 +22,7 @@ def test_top_k_matches_a_stable_sort(replications, terminals, k, distinct, seed)
     priority, picked = zeros(replications, terminals), zeros(replications, terminals, dtype=bool)
     budget = np.full(replications, k)
     select = bind_top_k(priority, k, budget, picked)
-    for scale in (1, 100, -1, 0.01):  # the selection remembers the last cut
+    for scale in (1, 1, 1.1, 100, -1, -1, 0.01, 0, 1e299):  # the selection remembers the last cut
         values = scale * rng.integers(distinct, size=priority.shape).astype(float)
         values[rng.random(values.shape) < 0.1] = rng.choice([-np.inf, np.inf, np.nan])
         priority[:] = values

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from cosim.compute.arrays import zeros
+from cosim.compute.products import bind_copy
 from cosim.compute.streams import LANES, Stream
 
 
@@ -13,12 +14,24 @@ def drawn(bind, size):
 
 
 def test_each_lane_is_numpys_sfc64():
-    ours = drawn(Stream(7).uniform, 100 * LANES).reshape(100, LANES)
+    ours = drawn(Stream(7).uniform, 300 * LANES).reshape(300, LANES)
     for lane, state in enumerate(Stream(7).lanes(LANES).T):
         generator = np.random.SFC64()
         generator.state = {**generator.state, "state": {"state": state.copy()}}
-        expected = (generator.random_raw(100) >> np.uint64(12)) / 2.0**52
+        expected = (generator.random_raw(300) >> np.uint64(12)) / 2.0**52
         np.testing.assert_array_equal(ours[:, lane], expected)
+
+
+@pytest.mark.parametrize("size", [5, 20_003])
+def test_numbers_used_tile_by_tile_are_those_of_a_whole_array(size):
+    tiled, whole = zeros(size), zeros(size)
+    calls = [
+        Stream(3).consumed(size, lambda uniform, part: bind_copy(uniform, tiled[part])),
+        Stream(3).uniform(whole),
+    ]
+    for call in calls * 2:
+        call()
+    np.testing.assert_array_equal(tiled, whole)
 
 
 def test_normal_draws_are_normal_in_the_body_and_the_tails():
