@@ -11,7 +11,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -42,8 +42,8 @@ def timed(call):
 
 def best_times(*calls):
     """Rounds are interleaved, so that a slow spell of the machine hits all alike."""
-    rounds = [[timed(call) for call in calls] for _ in range(ROUNDS + 1)]
-    return [min(times) for times in zip(*rounds[1:], strict=True)]
+    rounds = [[timed(call) for call in calls] for _ in range(ROUNDS)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def workload(name, count, subchannels, steps, scheduler="uoi", blocks=4, changes=None):
@@ -61,8 +61,9 @@ def runner(scenario, workers):
     return lambda: cosim.run(scenario, workers=workers)
 
 
-def peer_speed(python, name, batch):
-    """Steps per second of one process on each core, together."""
+@contextmanager
+def peer(python, name, batch):
+    """A function that gives the steps per second of one process on each core, together."""
     with ExitStack() as stack:
         processes = [
             stack.enter_context(
@@ -78,26 +79,34 @@ def peer_speed(python, name, batch):
         ]
         if not all(process.stdout.readline() for process in processes):
             sys.exit(f"the peer {name} failed")
-        speeds = []
-        for _ in range(3):
+
+        def speed():
             for process in processes:
                 process.stdin.write("go\n")
-            speeds.append(sum(float(process.stdout.readline()) for process in processes))
-        return max(speeds)
+            return sum(float(process.stdout.readline()) for process in processes)
+
+        yield speed
 
 
 def against_peers(gymnax_python):
-    scenario, steps = workload("cartpole", 20, 2, 8e7, blocks=2 * len(CORES))
+    """The peer at each batch size and we take turns, and the best round of each side counts."""
+    scenario, steps = workload("cartpole", 20, 2, 4e7 * len(CORES), blocks=2 * len(CORES))
+    ours = runner(scenario, len(CORES))
     print(f"CartPole, N = 20, uoi, MLP, against a process on each of {len(CORES)} cores:")
     for label, (name, batches) in PEERS.items():
         python = gymnax_python if name == "gymnax_scan" else sys.executable
         if python is None:
             print(f"  {label}: not run; give --gymnax-python")
             continue
-        speed, batch = max((peer_speed(python, name, size), size) for size in batches)
-        ours = steps / best_times(runner(scenario, len(CORES)))[0]
+        theirs, own = [], 0
+        for batch in batches:
+            with peer(python, name, batch) as peer_speed:
+                for _ in range(3):
+                    theirs.append((peer_speed(), batch))
+                    own = max(own, steps / timed(ours))
+        speed, batch = max(theirs)
         found = f"{speed / 1e6:.2f} million steps/s at batch {batch}"
-        print(f"  {label}: {found}; ours {ours / 1e6:.1f} million, {ours / speed:.1f} times that")
+        print(f"  {label}: {found}; ours {own / 1e6:.1f} million, {own / speed:.1f} times that")
 
 
 def floor(name, steps):

@@ -12,7 +12,7 @@ from cosim.compute.sparse import BEFORE_FIRST, next_chosen, next_true
 from cosim.compute.stages import chain
 from cosim.errors import InputError
 from cosim.inputs.parameters import whole
-from cosim.packets.cells import NO_CELL, Cells, new_cells, no_cells, release, take
+from cosim.packets.cells import NO_CELL, Cells, layers, new_cells, no_cells, release, take
 from cosim.packets.flight import NO_STAMP, Flight, Stamp, first_due, next_due, no_stamps
 from cosim.packets.stores import new_store
 from cosim.protocols.plant import Plant, sampler_of
@@ -164,9 +164,9 @@ class Fifo(Queue):
         shape = (self.depth(), batch)
         line = _Line(
             cells=new_cells(*shape),
-            stamp=np.zeros(shape, Stamp),
-            behind=np.zeros(shape, np.int32),
-            on_its_way=np.zeros(shape, bool),
+            stamp=layers(*shape, dtype=Stamp),
+            behind=layers(*shape, dtype=np.int32),
+            on_its_way=layers(*shape, dtype=bool),
             oldest=no_cells(batch),
             newest=no_cells(batch),
             length=np.zeros(batch, np.int32),

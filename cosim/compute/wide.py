@@ -10,13 +10,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 DOUBLES, SINGLES = 8, 16
 """The elements in a wide value."""
-FITS_ONE_REGISTER = "+avx512f" in get_host_cpu_features()
+FITS_ONE_REGISTER = "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features())
 _INSTRUCTIONS = {
     (operator.add, operator.iadd): ("fadd", "add"),
     (operator.sub,): ("fsub", "sub"),

@@ -33,7 +33,7 @@ def _group_sum(units: Array, tile: Array, i: int, inputs: int) -> Any:
 
 @kernel
 def _forward(
-    source: Array, factors: tuple[float, ...], units: Array, tile: Array, out: Array
+    source: Array, factors: tuple[float, ...], units: Array, ends: Array, tile: Array, out: Array
 ) -> None:
     """The tile has a row for each input, one that holds the bias, and one for the output."""
     inputs = len(factors)  # a tuple's length is a constant, so the loops over it unroll
@@ -46,10 +46,12 @@ def _forward(
                 scaled[i] = given[i] * factors[d]
         for i in range(0, size, SINGLES):
             total = load(tile, inputs * _TILE)
-            for group in range(len(units)):
-                total += units[group, 0, inputs + 1] * _group_sum(units[group], tile, i, inputs)
-                if not FITS_ONE_REGISTER:  # or the inputs would take registers that the sums need
-                    store(outputs, i, total)
+            for sign in range(2):
+                for group in range(ends[sign], ends[sign + 1]):
+                    total += _group_sum(units[group], tile, i, inputs)
+                    if not FITS_ONE_REGISTER:  # or the inputs take registers that the sums need
+                        store(outputs, i, total)
+                total = total * -1
             store(outputs, i, total)
         result = out[first:]
         for i in range(size):
@@ -89,8 +91,8 @@ class Perceptron:
         weight, bias = np.diff(self.output_weight, axis=0), np.diff(self.output_bias)
         return Perceptron(self.input_scale, self.hidden_weight, self.hidden_bias, weight, bias)
 
-    def _grouped_units(self, output_weight: Array) -> Array:
-        """Rows of weights, bias and sign, with one sign in each group of _UNITS rows.
+    def _grouped_units(self, output_weight: Array) -> tuple[Array, Array]:
+        """Groups of _UNITS rows of weights and bias; and the limits of those that add and subtract.
 
         w relu(z) = sign(w) relu(abs(w) z), which saves a multiplication for each unit.
         """
@@ -101,9 +103,8 @@ class Perceptron:
         for sign in (1, -1):
             rows = scaled[sign * output_weight > 0]
             rows = np.pad(rows, ((0, -len(rows) % _UNITS), (0, 0)))
-            groups.append(np.column_stack([rows, np.full(len(rows), sign)]))
-        grouped = np.vstack(groups).reshape(-1, _UNITS, self.inputs + 2)
-        return np.ascontiguousarray(grouped, np.float32)
+            groups.append(rows.reshape(-1, _UNITS, self.inputs + 1))
+        return np.vstack(groups).astype(np.float32, order="C"), np.cumsum([0, *map(len, groups)])
 
     def bind(self, source: Array, out: Array) -> Call:
         """Evaluate (batch, inputs) into (batch, outputs), in single precision like torch."""
@@ -112,8 +113,8 @@ class Perceptron:
         for weight, bias, column in zip(self.output_weight, self.output_bias, out.T, strict=True):
             units = self._grouped_units(weight)
             tile = zeros((self.inputs + 2) * _TILE, dtype=np.float32)
-            tile[self.inputs * _TILE :] = bias  # the output too, in case no unit counts
-            calls.append(bind(_forward, source.T, factors, units, tile, column))
+            tile[self.inputs * _TILE :] = bias
+            calls.append(bind(_forward, source.T, factors, *units, tile, column))
         return chain(*calls)
 
 

@@ -4,14 +4,18 @@ A freed cell is the next to be taken, so only the first few layers of a table ar
 however many a long delay or queue could need.
 """
 
+import math
+import mmap
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import kernel
 
 NO_CELL = -1
+_LARGE = 2**21
 
 
 class Cells(NamedTuple):
@@ -24,10 +28,18 @@ class Cells(NamedTuple):
     """(depth,): how many terminals hold each layer's cell."""
 
 
+def layers(*shape: int, dtype: DTypeLike = np.float64) -> Array:
+    """A table of zeros, depth first. A large one costs nothing for the layers that stay unused."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < _LARGE:
+        return np.zeros(shape, dtype)
+    return np.frombuffer(mmap.mmap(-1, size), dtype).reshape(shape)
+
+
 def new_cells(depth: int, batch: int) -> Cells:
     return Cells(
-        holders=np.zeros((depth, batch), np.uint8),
-        next_free=np.zeros((depth, batch), np.int32),
+        holders=layers(depth, batch, dtype=np.uint8),
+        next_free=layers(depth, batch, dtype=np.int32),
         first_free=no_cells(batch),
         ever_used=np.zeros(batch, np.int32),
         in_use=np.zeros(depth, np.int32),

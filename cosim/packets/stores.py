@@ -13,7 +13,7 @@ from cosim.compute.kernels import bind, kernel, unrolled
 from cosim.compute.products import bind_products
 from cosim.compute.sparse import BEFORE_FIRST, next_chosen
 from cosim.compute.stages import Call, chain, chain_where, nothing
-from cosim.packets.cells import Cells
+from cosim.packets.cells import Cells, layers
 
 _LONGEST_EPOCH = 64
 _MOST_GROWTH = 1e3  # within an epoch: it costs three of sixteen digits
@@ -55,7 +55,7 @@ class Store:
 
     def __init__(self, cells: Cells, prediction: Prediction) -> None:
         self.cells = cells
-        self.values = np.zeros((len(cells.in_use), *prediction.example.T.shape))
+        self.values = layers(len(cells.in_use), *prediction.example.T.shape)
         self.step: Call = nothing
 
     def bind_put(self, chosen: Array, source: Array) -> Call:
@@ -165,8 +165,8 @@ class _LinearStore(Store):
         response = zeros(*prediction.example.shape)
         self._epoch = _Epoch(
             values=self.values,
-            response_then=np.zeros(self.values.shape),
-            stored_at=np.zeros(cells.holders.shape, np.uint8),
+            response_then=layers(*self.values.shape),
+            stored_at=layers(*cells.holders.shape, dtype=np.uint8),
             response=response.T,
             phase=np.zeros(1, np.int64),
             powers=np.ascontiguousarray(powers),

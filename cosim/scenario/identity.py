@@ -19,6 +19,8 @@ from cosim.scenario.contents import content_digest, is_own, module_of
 
 def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
     """Tables, lists and numbers; `describe` stands in for files, kinds and other objects."""
+    if type(value) in (float, int, str):  # most are the entries of matrices
+        return value
     if isinstance(value, Settings):
         kind = {"kind": describe(value)} if isinstance(value, Component) else {}
         fields = {name: getattr(value, name) for name in type(value).model_fields}

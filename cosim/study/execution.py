@@ -15,6 +15,8 @@ from cosim.study.rounds import Precision, Rounds
 from cosim.study.store import Store
 from cosim.study.workers import Workers
 
+_HEAD_START = 0.015  # seconds
+
 
 class Execution:
     """Only a few points are open at a time, so memory does not grow with the sweep."""
@@ -38,8 +40,7 @@ class Execution:
 
     def finish(self) -> list[Result]:
         while self._feed():
-            if self.pool.capacity() > 1:  # otherwise one core is all that the user has granted
-                next(iter(self.running.values()))[0].look_ahead()
+            self._look_ahead()
             # The timeout lets Ctrl-C through, and notices workers that join.
             done, _ = wait(self.running, timeout=1, return_when=FIRST_COMPLETED)
             # Failures last, so that what did finish is stored first.
@@ -49,6 +50,13 @@ class Execution:
                     self.store.save(rounds.index, job, future.result())
                 self._take(rounds, job, future.result())
         return [result for index in sorted(self.finished) for result in self.finished[index]]
+
+    def _look_ahead(self) -> None:
+        if self.pool.capacity() == 1:  # one core is all that the user has granted
+            return
+        # Blocks that are being set up need the GIL first.
+        if not wait(self.running, timeout=_HEAD_START, return_when=FIRST_COMPLETED).done:
+            next(iter(self.running.values()))[0].look_ahead()
 
     def _feed(self) -> bool:
         room = 2 * self.pool.capacity()
@@ -62,7 +70,7 @@ class Execution:
             rounds, job = self.queued.popleft()
             stored = self.store.load(rounds.index, job) if self.store else None
             if stored is None:
-                future = self.pool.submit(job, self._report, self._threads_for_a_job())
+                future = self.pool.submit(job, self._report, self._threads_for(job))
                 self.running[future] = (rounds, job)
                 self.submitted += 1
             else:
@@ -70,14 +78,16 @@ class Execution:
                 self._take(rounds, job, stored)
         return bool(self.running)
 
-    def _threads_for_a_job(self) -> int:
+    def _threads_for(self, job: Job) -> int:
         """Jobs run in waves. Those of a last wave that would leave workers idle share them."""
-        later, workers = (
-            len(self.queued) + self.points_left * self.jobs_at_a_point,
-            self.pool.capacity(),
-        )
-        last_wave = (self.submitted + 1 + later) % workers
-        return math.ceil(workers / last_wave) if later < last_wave else 1
+        workers = self.pool.capacity()
+        later = len(self.queued) + self.points_left * self.jobs_at_a_point
+        last_wave = (self.submitted + later) % workers + 1
+        if later >= last_wave:
+            return 1
+        # Even a full wave ends unevenly if its schedulers differ.
+        is_uneven = len(job.point.scenario.schedulers) > 1 and self.submitted >= workers > 1
+        return max(math.ceil(workers / last_wave), 1 + is_uneven)
 
     def _take(self, rounds: Rounds, job: Job, summary: Summary) -> None:
         more = rounds.add(job, summary)
