@@ -109,6 +109,7 @@ def _refined(populations: tuple[Population, ...], budget: float) -> Relaxation:
         raise Unsolved("did not converge") from None
 
 
+@lru_cache(maxsize=8)
 def grid_for(source: Source, gap: float, points: int) -> Grid:
     """Sized by the error over the `gap` between deliveries. A finer grid also reaches further."""
     diffusion = source.noise_std * math.sqrt(min(gap, 1 / max(1 - source.a**2, 1e-12)) + 1)
