@@ -29,6 +29,8 @@ SCENARIO = {
 }
 
 if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
     for predictor in ({"kind": "hold"}, {"kind": "identified", "path": sys.argv[1]}):
         results = cosim.run(SCENARIO, {"plants.0.predictor": predictor})
         print(predictor["kind"], results[0].metrics["episode_return"])

@@ -148,13 +148,8 @@ class Markov(_Levels):
 
 @kernel
 def _weigh_pairs(state: Array, high: float, low: float, weight: Array) -> None:
-    for pair in range(len(state) // 2):
-        quantity, rate, own, twin = (
-            state[2 * pair],
-            state[2 * pair + 1],
-            weight[2 * pair],
-            weight[2 * pair + 1],
-        )
+    for d in range(0, len(state), 2):
+        quantity, rate, own, twin = state[d], state[d + 1], weight[d], weight[d + 1]
         for i in range(own.size):
             own[i] = twin[i] = high if quantity[i] * rate[i] > 0 else low
 
