@@ -28,8 +28,8 @@ SCENARIOS = HERE.parent / "examples" / "scenarios"
 CORES = sorted(os.sched_getaffinity(0))
 ROUNDS = 5
 PEERS = {
-    "Gymnasium vector CartPole, NumPy MLP": ("gymnasium_vector", (1024, 2048, 4096, 8192)),
-    "gymnax, JAX MLP": ("gymnax_scan", (1024, 4096, 16384, 65536)),
+    "Gymnasium vector CartPole, NumPy MLP": ("gymnasium_vector", (1024, 4096)),
+    "gymnax, JAX MLP": ("gymnax_scan", (1024, 4096, 16384)),
     "Gymnasium, one cart at a time, no MLP": ("gymnasium_loop", (20,)),
 }
 

@@ -100,16 +100,21 @@ def _minimal(tables: tuple[Matrices, Matrices, Matrices]) -> tuple[Matrices, Mat
     return _projected(tables, inverse.T, basis.T) if len(inverse) < len(basis) else tables
 
 
-def _growth(network: Network, maps: Matrices, order: int) -> float:
-    """States that feed each other form a block, and the fastest block sets the pace."""
+def _blocks(network: Network, maps: Matrices) -> list[tuple[Any, ...]]:
+    """States that feed each other form a block. For each, its chain and its maps."""
     links = np.any([a != 0 for a in maps.values()], axis=0)
-    reach, fastest = _closure(links), 0.0
-    for block in {tuple(np.flatnonzero(row)) for row in reach & reach.T}:
-        if links[np.ix_(block, block)].any():
-            own = {event: a[np.ix_(block, block)] for event, a in maps.items()}
-            modes, own = network.driving(own)
-            fastest = max(fastest, moment_growth(modes, own, order))
-    return fastest
+    reach = _closure(links)
+    blocks = (np.ix_(own, own) for own in {tuple(np.flatnonzero(row)) for row in reach & reach.T})
+    return [
+        network.driving({event: a[block] for event, a in maps.items()})
+        for block in blocks
+        if links[block].any()
+    ]
+
+
+def _growth(blocks: list[tuple[Any, ...]], order: int) -> float:
+    """The fastest block sets the pace."""
+    return max([0.0, *(moment_growth(modes, maps, order) for modes, maps in blocks)])
 
 
 def moments_of(
@@ -125,17 +130,20 @@ def moments_of(
     if not kept.size:
         return Moments(0.0, 0.0, 0.0)
     tables = _projected((maps, noises, outputs), kept, kept.T)
-    found = Moments(_growth(network, tables[0], 2))
+    blocks = _blocks(network, tables[0])
+    found = Moments(_growth(blocks, 2))
     if found.is_infinite:
         tables = _minimal(tables)
         if not (size := len(next(iter(tables[0].values())))):
             return Moments(0.0, 0.0, 0.0)
-        found = Moments(_growth(network, tables[0], 2)) if size < kept.shape[1] else found
+        if size < kept.shape[1]:
+            blocks = _blocks(network, tables[0])
+            found = Moments(_growth(blocks, 2))
     if found.is_infinite:
         return found
     fourth = mean = None
     with suppress(OutOfReach):
-        fourth = _growth(network, tables[0], 4)
+        fourth = _growth(blocks, 4)
     with suppress(OutOfReach):
         mean = mean_square(*network.driving(*tables))
     return Moments(found.growth, fourth, mean)
