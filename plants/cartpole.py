@@ -138,6 +138,7 @@ class CartPole(EpisodicPlant):
         batch = len(inputs.action)
         state, failed = zeros(batch, 4), zeros(batch, dtype=bool)
         # One generator for each cart: its n-th episode starts alike under every scheduler.
+        # Its four words lie together, so that a restart reads one cache line.
         lanes = inputs.stream.child("resets").lanes(batch).T[..., None].copy()
         bind(_restart, state.T, ~failed, lanes, self.start_spread)()
         position_limit, _, angle_limit, _ = self.scale()

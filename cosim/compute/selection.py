@@ -14,7 +14,7 @@ from cosim.compute.stages import Call
 from cosim.compute.wide import DOUBLES, if_above, load, store
 
 _FEW_PICKS = 16
-_LARGEST = 1e300
+_LARGEST = 1e300  # a band about a larger cut could overflow
 
 
 @kernel

@@ -33,7 +33,8 @@ def layers(*shape: int, dtype: DTypeLike = np.float64) -> Array:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size < _LARGE:
         return np.zeros(shape, dtype)
-    return np.frombuffer(mmap.mmap(-1, size), dtype).reshape(shape)
+    # Without ACCESS_COPY, a forked process would write into its parent's table.
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)
 
 
 def new_cells(depth: int, batch: int) -> Cells:

@@ -26,7 +26,7 @@ def best_plan(a, b, q, r, limit, horizon, state):
     return lsq_linear(rows, wanted, (-bounds, bounds), "bvls", tol=1e-15, max_iter=1000).x
 
 
-@settings(max_examples=30)
+@settings(max_examples=60)
 @given(st.integers(1, 5), st.integers(1, 3), st.integers(1, 20), st.integers(0, 10**6))
 def test_the_plan_is_that_of_an_independent_solver(states, actions, horizon, seed):
     rng = np.random.default_rng(seed)
