@@ -2,12 +2,13 @@
 
 import math
 from abc import abstractmethod
+from functools import cache
 from typing import Self
 
 import numpy as np
 from pydantic import model_validator
 
-from cosim.compute.arrays import Array, flat
+from cosim.compute.arrays import Array, flat, read_only
 from cosim.compute.draws import bind_choice
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, chain
@@ -39,6 +40,13 @@ def _unit_variance(values: Array, density: Array) -> tuple[Array, Array]:
     return values / math.sqrt(probabilities @ values**2), probabilities
 
 
+@cache
+def _normal_table() -> tuple[Array, Array]:
+    values = np.linspace(-6, 6, _QUADRATURE_POINTS)
+    values, probabilities = _unit_variance(values, np.exp(-(values**2) / 2))
+    return read_only(values), read_only(probabilities)
+
+
 class Gaussian(Noise):
     """Normal, with unit variance."""
 
@@ -46,8 +54,7 @@ class Gaussian(Noise):
         return stream.normal(out)
 
     def table(self) -> tuple[Array, Array]:
-        values = np.linspace(-6, 6, _QUADRATURE_POINTS)
-        return _unit_variance(values, np.exp(-(values**2) / 2))
+        return _normal_table()
 
 
 @kernel

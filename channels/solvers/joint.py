@@ -42,8 +42,6 @@ class Solution:
 
 
 def _along(matrix: Array, values: Array, axis: int) -> Array:
-    if len(matrix) == 1:
-        return values
     if axis == values.ndim - 1:
         return (values.reshape(-1, len(matrix)) @ matrix.T).reshape(values.shape)
     stacked = values.reshape(-1, len(matrix), math.prod(values.shape[axis + 1 :]))
@@ -66,10 +64,16 @@ def solve_jointly(members: Sequence[Member], subchannels: int) -> Solution:
         cost += np.expand_dims(member.cost, [a for a in range(2 * count) if a % count != n])
     values = cost.copy()
     trusted = (slice(None),) * count + tuple(slice(member.trusted) for member in members)
+    moves = [
+        (matrix, axis)
+        for n, member in enumerate(members)
+        for matrix, axis in ((member.level_moves, n), (member.drift, count + n))
+        if len(matrix) > 1
+    ]
     for _ in range(_MOST_ITERATIONS):
         ahead = values
-        for n, member in enumerate(members):
-            ahead = _along(member.drift, _along(member.level_moves, ahead, n), count + n)
+        for matrix, axis in moves:
+            ahead = _along(matrix, ahead, axis)
         ahead = ahead + cost
         change = _served(ahead, members, choices[0])
         for choice in choices[1:]:
@@ -79,7 +83,7 @@ def solve_jointly(members: Sequence[Member], subchannels: int) -> Solution:
         if high - low <= _TOLERANCE * high:
             by_choice = np.array([_served(ahead, members, choice) for choice in choices])
             return Solution(float(change.flat[0]) / count, choices, by_choice)
-        if not np.isfinite(high - low):
+        if not math.isfinite(high - low):
             break
         values += _STEP * (change - change.flat[0])
     raise Unsolved("did not converge")

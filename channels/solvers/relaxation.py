@@ -87,7 +87,11 @@ def _population(source: Source, success: Array, gaps: Array) -> Population:
     needed = math.ceil(np.ptp(position) / _SUCCESS_SPACING) + 1
     if needed < len(nodes):
         knots = np.linspace(position[0], position[-1], needed)
-        counts = np.array([counts @ np.interp(position, knots, hat) for hat in np.eye(needed)])
+        # Each terminal is shared between the two knots beside it.
+        place = np.interp(position, knots, np.arange(needed))
+        below = place.astype(int).clip(max=needed - 2)
+        upper = counts * (place - below)
+        counts = np.bincount(below, counts - upper, needed) + np.bincount(below + 1, upper, needed)
         nodes = (critical + np.exp(knots)).clip(max=1)
     return Population(source, tuple(nodes.tolist()), tuple(counts.tolist()), float(gaps.max()))
 

@@ -1,9 +1,11 @@
 """Closed forms from the Urgency of Information paper."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosim.compute.arrays import Array
+from cosim.compute.arrays import Array, read_only
 from cosim.errors import InputError
 from cosim.protocols.fleet import Fleet
 
@@ -20,16 +22,17 @@ def water_filling(cost: ArrayLike, subchannels: float) -> Array:
     widths = np.sqrt(cost).clip(min=1e-9 * np.sqrt(cost.max())) if cost.any() else cost + 1
     if subchannels >= len(widths):
         return np.ones(len(widths))
-    descending = np.sort(widths)[::-1]
+    descending = np.sort(widths, kind="stable")[::-1]  # the kind that is quick on a ramp
     levels = (subchannels - np.arange(len(widths))) / np.cumsum(descending[::-1])[::-1]
     return np.minimum(1.0, widths * levels[np.argmax(levels * descending <= 1)])
 
 
+@lru_cache(maxsize=4)
 def shares(fleet: Fleet) -> Array:
     """A fleet's water-filling probabilities. Nothing is spent on a link that never delivers."""
     growth, success = fleet.mean_weight * fleet.error_variance, fleet.success
     cost = np.divide(growth, success, out=np.zeros_like(growth), where=success > 0)
-    return water_filling(cost, fleet.subchannels)
+    return read_only(water_filling(cost, fleet.subchannels))
 
 
 def single_terminal_bound(

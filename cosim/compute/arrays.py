@@ -5,6 +5,7 @@ batch = replications x count. Memory is in Fortran order, so the terminals of on
 contiguous, and kernels, which take the transpose, run along the batch with unit stride.
 """
 
+import ctypes
 import math
 from collections.abc import Callable
 from functools import lru_cache, wraps
@@ -19,12 +20,20 @@ Result = TypeVar("Result")
 _CACHE_LINE = 64
 
 
+def address_of(array: Array) -> int:
+    try:  # three times as quick, and a block asks for hundreds
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    except (TypeError, ValueError):  # read-only, empty or scattered
+        if not array.flags.c_contiguous:
+            raise ValueError("a kernel takes only C-contiguous arrays") from None
+        return array.ctypes.data
+
+
 def zeros(*shape: int, dtype: DTypeLike = np.float64) -> Array:
     """A Fortran-ordered array that starts on a cache line, which wide loads need to be fast."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape, order="F")
+    return np.ndarray(shape, dtype, raw, -address_of(raw) % _CACHE_LINE, order="F")
 
 
 def flat(array: Array) -> Array:

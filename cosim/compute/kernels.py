@@ -21,7 +21,7 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
 
-from cosim.compute.arrays import Array
+from cosim.compute.arrays import Array, address_of
 from cosim.compute.digests import digest_of
 from cosim.compute.indexing import array_at
 from cosim.compute.native import call_at
@@ -132,12 +132,6 @@ def fuse_where(wanted: Array, calls: Sequence[Compiled]) -> BoundKernel:
     """One call that makes those whose element of `wanted` is not 0 at the time."""
     kernels = [call.whole if isinstance(call, Fused) else call for call in calls]
     return _bind_caller(_call_some, wanted, kernels)
-
-
-def address_of(array: Array) -> int:
-    if not array.flags.c_contiguous:
-        raise ValueError("a kernel takes only C-contiguous arrays")
-    return array.ctypes.data
 
 
 def _pack(argument: Any, words: list[int]) -> tuple[Any, ...]:

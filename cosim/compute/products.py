@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cosim.compute.arrays import Array, flat, zeros
-from cosim.compute.kernels import address_of, bind, kernel
+from cosim.compute.arrays import Array, address_of, flat, read_only, remembered, zeros
+from cosim.compute.kernels import bind, kernel
 from cosim.compute.native import doubles_at, either
 from cosim.compute.stages import Call, Stage, nothing
 from cosim.compute.wide import DOUBLES, load, multiply_add, store
@@ -110,7 +110,8 @@ def quadratic_form(matrix: Array, vectors: Array) -> Stage:
     return Stage(bind(_quadratic_form, np.array(matrix, float, order="C"), vectors.T, out), out)
 
 
+@remembered
 def square_root(covariance: Array) -> Array:
     """G with G G' = covariance. Unlike Cholesky's factor it exists for a singular matrix."""
     values, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors * np.sqrt(values.clip(min=0)) @ vectors.T)
+    return read_only(vectors * np.sqrt(values.clip(min=0)) @ vectors.T)

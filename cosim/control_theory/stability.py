@@ -26,12 +26,14 @@ def eigenvalues(matrix: Array) -> list[complex]:
     while len(values):
         values = values[np.argsort(np.abs(values - values[np.abs(values).argmax()]))]
         near = int((np.abs(values - values[0]) < 0.2 * size).sum())
-        for count in range(min(near, _MOST_REPEATS), 0, -1):
+        count = min(near, _MOST_REPEATS)
+        while count > 1:
             offsets = (values[:count] - values[:count].mean()) / size
             # Those of one eigenvalue are the roots of z^k, but for round-off in its coefficients.
-            if count == 1 or np.abs(np.poly(offsets)[1:]).max() < tolerance:
+            if np.abs(np.poly(offsets)[1:]).max() < tolerance:
                 break
-        found.append(complex(values[:count].mean()))
+            count -= 1
+        found.append(complex(values[:count].sum()) / count)
         values = values[count:]
     return found
 

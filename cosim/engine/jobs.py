@@ -1,8 +1,9 @@
 """A run cut into blocks, which studies store, and those into strands, which threads share."""
 
 import math
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 from cosim.compute.streams import MOST_STRANDS, WHOLE, Strand
 from cosim.engine.block import Block
@@ -17,6 +18,7 @@ BLOCK_ELEMENTS = 8192
 _PACKET_BLOCK_ELEMENTS = 2048  # packets keep more for each terminal, and visit it out of order
 _BLOCK_VALUES = 2**23
 _FEWEST_STEPS_IN_A_STRAND = 500_000  # fewer would not repay the time to set it up
+_AT_ONCE = nullcontext()
 
 
 @dataclass(frozen=True)
@@ -55,13 +57,16 @@ def strands_of(job: Job, wanted: int) -> list[Strand]:
     return [WHOLE]
 
 
-def play(job: Job, strand: Strand, report: Report) -> Measurement | None:
-    """None if the scheduler's solver has no answer."""
+def play(
+    job: Job, strand: Strand, report: Report, turn: AbstractContextManager[Any] = _AT_ONCE
+) -> Measurement | None:
+    """None if the scheduler's solver has no answer. The block is set up within `turn`."""
     scenario = job.point.scenario
     with located(file=scenario._file):
         try:
             scheduler = scenario.schedulers[job.scheduler]
-            block = Block(job.point, scheduler, job.block, job.replications, strand)
+            with turn:
+                block = Block(job.point, scheduler, job.block, job.replications, strand)
         except Unsolved:
             report(job.terminal_steps // strand.step)
             return None

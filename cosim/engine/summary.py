@@ -22,6 +22,8 @@ A metric is its total over its exposure: the slots or the episodes that it was s
 
 def _woven(strands: list[dict[str, Array]]) -> dict[str, Array]:
     """The arrays of the whole block, with its replications in order."""
+    if len(strands) == 1:
+        return dict(strands[0])
     whole = {}
     for name, first in strands[0].items():
         whole[name] = np.empty((len(first) * len(strands), first.shape[1]), first.dtype, order="F")

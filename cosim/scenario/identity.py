@@ -19,8 +19,10 @@ from cosim.scenario.contents import content_digest, is_own, module_of
 
 def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
     """Tables, lists and numbers; `describe` stands in for files, kinds and other objects."""
-    if type(value) in (float, int, str):  # most are the entries of matrices
+    if value is None or type(value) in (float, int, str):  # most are the entries of matrices
         return value
+    if isinstance(value, list | tuple):
+        return [_plain(item, describe) for item in value]
     if isinstance(value, Settings):
         kind = {"kind": describe(value)} if isinstance(value, Component) else {}
         fields = {name: getattr(value, name) for name in type(value).model_fields}
@@ -29,11 +31,9 @@ def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
         return value.given()
     if isinstance(value, Mapping):
         return {str(key): _plain(item, describe) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
-        return [_plain(item, describe) for item in value]
     if hasattr(value, "tolist") and not isinstance(value, type):
         return value.tolist()
-    return value if isinstance(value, str | int | float | None) else describe(value)
+    return value if isinstance(value, str | int | float) else describe(value)
 
 
 def to_data(value: Any, folder: Path = Path()) -> Any:
@@ -67,10 +67,14 @@ def _code_of(item: Any) -> Any:
     return type(item) if isinstance(item, Component) else item
 
 
+def _modules_of(objects: list[Any]) -> set[ModuleType]:
+    modules = (module_of(_code_of(item)) for item in objects)
+    return {module for module in modules if module is not None and not is_own(module)}
+
+
 def user_modules(value: Any) -> set[ModuleType]:
     """The modules of the classes and functions in a scenario that this project does not ship."""
-    modules = (module_of(_code_of(item)) for item in _objects(value))
-    return {module for module in modules if module is not None and not is_own(module)}
+    return _modules_of(_objects(value))
 
 
 def is_built_in(value: Any) -> bool:
@@ -81,8 +85,9 @@ def is_built_in(value: Any) -> bool:
 
 def input_files(value: Any) -> Iterator[InputFile]:
     """The data files and users' source files that a scenario depends on."""
-    yield from (item for item in _objects(value) if isinstance(item, InputFile))
-    sources = sorted(getattr(module, "__file__", None) or "" for module in user_modules(value))
+    objects = _objects(value)
+    yield from (item for item in objects if isinstance(item, InputFile))
+    sources = sorted(getattr(module, "__file__", None) or "" for module in _modules_of(objects))
     yield from (InputFile.read(path) for path in sources if os.path.isfile(path))
 
 

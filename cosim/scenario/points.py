@@ -155,6 +155,9 @@ def count_points(scenario: Scenario) -> int:
 
 def points(scenario: Scenario) -> Iterator[Point]:
     """The points in order, last key fastest, built one at a time."""
+    if not scenario.sweep:
+        yield Point(scenario, {})
+        return
     count_points(scenario)
     # A whole table is put in place before keys inside it.
     order = sorted(scenario.sweep, key=lambda key: len(key_parts(key)))

@@ -72,7 +72,7 @@ def run(
 def run_quietly(scenario: Scenario, options: Options = PLAIN) -> Results:
     """`run` for callers that pass its warnings on themselves."""
     wanted, metric, baseline = options.wanted_precision(), options.metric, options.baseline
-    survey = Survey.of(scenario)
+    survey = Survey.of(scenario, stored=options.out is not None)
     if metric is not None:
         _check_metric(metric, scenario)
     if baseline is not None and baseline not in survey.schedulers:

@@ -16,18 +16,21 @@ MAX_RESULT_VALUES = 2 * 10**8
 @dataclass
 class Survey:
     keys: list[list[str]] = field(default_factory=list)
+    """Of each point's blocks, if they are to be stored."""
     schedulers: set[str] = field(default_factory=set)
     files: dict[str, str] = field(default_factory=dict)
     steps: int = 0
     values: int = 0
 
     @staticmethod
-    def of(scenario: Scenario) -> "Survey":
+    def of(scenario: Scenario, *, stored: bool) -> "Survey":
         survey = Survey()
         with located(file=scenario._file):
             for point in points(scenario):
                 try:
                     survey._add(point)
+                    if stored:
+                        survey.keys.append(block_keys(point))
                 except InputError as error:
                     where = format_point(point.values)
                     problem = f"{error.problem} (at {where})" if where else error.problem
@@ -37,7 +40,6 @@ class Survey:
     def _add(self, point: Point) -> None:
         point.check()
         scenario = point.scenario
-        self.keys.append(block_keys(point))
         self.schedulers.update(scheduler.label for scheduler in scenario.schedulers)
         self.files |= {
             to_data(file, scenario._folder): file.digest for file in input_files(scenario)

@@ -66,7 +66,9 @@ class Threads:
 
         if len(strands := strands_of(job, threads)) == 1:
             return self._pool.submit(simulate, job, report_or_stop)
-        return _joined([self._pool.submit(play, job, own, report_or_stop) for own in strands])
+        # Set up in turns, the first is under way sooner, and the rest find its policy solved.
+        turn = threading.Lock()
+        return _joined([self._pool.submit(play, job, own, report_or_stop, turn) for own in strands])
 
     def close(self) -> None:
         self._closed.set()

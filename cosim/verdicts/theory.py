@@ -195,8 +195,9 @@ class _Entry:
     def _hides_modes(self) -> bool:
         """Whether a start or a reference may excite a mode that the noise does not."""
         start = self.plant.initial_state(Stream(0).generator(), 1)
-        reached = reachable_part([self.system.a], self.system.noise_cov)[1]
-        return (self._is_forced or bool(np.any(start))) and len(reached) < self.plant.states
+        if not (self._is_forced or np.any(start)):
+            return False
+        return len(reachable_part([self.system.a], self.system.noise_cov)[1]) < self.plant.states
 
     def _mean(self, name: str, exact: EntryMoments, is_passive: bool) -> float | None:
         context, mean = self.plant.context, exact.moments.mean
