@@ -6,12 +6,13 @@ those in one call.
 """
 
 import ctypes
+import gc
 import itertools
 import operator
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property, partial
 from typing import Any, NoReturn
 
@@ -24,6 +25,7 @@ from numba.core.registry import CPUDispatcher
 from cosim.compute.arrays import Array, address_of
 from cosim.compute.digests import digest_of
 from cosim.compute.indexing import array_at
+from cosim.compute.inlining import INLINING
 from cosim.compute.native import call_at
 
 # Fused multiply-add only: NaN and infinity keep their meaning, and sums keep their order.
@@ -41,9 +43,13 @@ class _Kernel(CPUDispatcher):
     def __call__(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(f"{self.py_func.__name__} is a kernel; run it as bind(kernel, ...)()")
 
+    def get_call_template(self, arguments: Any, keys: Any) -> Any:
+        """Or it would be compiled anew for each constant that a caller passes."""
+        return super().get_call_template(tuple(map(numba.types.unliteral, arguments)), keys)
+
 
 def _as_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    compiled = numba.njit(forceinline=True, **options)(function)
+    compiled = numba.njit(forceinline=True, pipeline_class=INLINING, **options)(function)
     compiled.__class__ = _Kernel  # without its wrappers, a call from Python would crash
     return compiled
 
@@ -61,9 +67,21 @@ def unfused_kernel(function: Callable[..., Any]) -> Any:
 class BoundKernel:
     """A call without arguments. It keeps alive the arrays whose addresses it holds."""
 
-    def __init__(self, entry: Any, words: list[int], owned: object) -> None:
-        self._entry, self._words, self.owned = entry, (ctypes.c_int64 * len(words))(*words), owned
-        self.addresses = (entry.address, ctypes.addressof(self._words))
+    def __init__(self, compiled: Any, arguments: tuple[Any, ...]) -> None:
+        words: list[int] = []
+        self._kernel, self._form = compiled, _pack(arguments, words)
+        self._words = (ctypes.c_int64 * len(words))(*words)
+        self.owned: object = arguments
+
+    @cached_property
+    def _entry(self) -> Any:
+        """Not before it is needed: a part binds kernels that many scenarios never run."""
+        with _compiling:
+            return _entry(self._kernel, self._form)
+
+    @property
+    def addresses(self) -> tuple[int, int]:
+        return self._entry.address, ctypes.addressof(self._words)
 
     def __call__(self) -> None:
         self._entry.ctypes(self._words)
@@ -92,10 +110,7 @@ Compiled = BoundKernel | Fused
 
 def bind(compiled: Any, *arguments: Any) -> BoundKernel:
     """Fix a kernel's arguments: C-contiguous arrays, numbers, and plain or named tuples of them."""
-    words: list[int] = []
-    form = _pack(arguments, words)
-    with _compiling:
-        return BoundKernel(_entry(compiled, form), words, arguments)
+    return BoundKernel(compiled, arguments)
 
 
 def unrolled(values: Sequence[float]) -> tuple[float, ...] | Array:
@@ -175,13 +190,25 @@ def _entry(compiled: Any, form: tuple[Any, ...]) -> Any:
     source = f"def {name}(words): run({unpacking})"
     exec(compile(source, function.__code__.co_filename, "exec"), scope)
     as_c = partial(numba.cfunc, numba.void(numba.types.CPointer(numba.int64)), error_model="numpy")
-    with event.install_listener("numba:compile", _Announcer()):
+    with event.install_listener("numba:compile", _Announcer()), _collector_paused():
         with suppress(Exception):
             return as_c(cache=True)(scope[name])
         with suppress(Exception):  # a damaged entry is dropped, and written anew
             FunctionCache(scope[name]).flush()
             return as_c(cache=True)(scope[name])
         return as_c(cache=False)(scope[name])  # an unwritable cache costs time, never the run
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The compiler makes so many objects that looking through them takes a tenth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 class _Announcer(event.Listener):

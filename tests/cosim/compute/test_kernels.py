@@ -1,7 +1,13 @@
+import gc
 import os
 import sys
 
+import numpy as np
+import pytest
+
 import cosim
+from cosim.compute.arrays import read_only
+from cosim.compute.kernels import bind, kernel
 from helpers import assert_near, command, example, in_subprocess, strict_json
 
 DRAW = """
@@ -61,3 +67,32 @@ def test_a_cached_kernel_follows_a_constant_that_its_helper_reads_from_a_third_f
         runs.append(in_subprocess([sys.executable, "-c", "import top"], cwd=tmp_path))
     assert [run.stdout.strip() for run in runs] == ["1.0", "1.0", "22.0"]
     assert ["compiling" in run.stderr for run in runs] == [True, False, True]
+
+
+@kernel
+def add_to(out, amount):
+    out[0] += amount
+
+
+@kernel
+def add_twice(source, out):
+    add_to(out, 1)
+    add_to(out, 2)
+    out[0] += source[0]
+
+
+def test_a_kernel_is_compiled_when_first_run_and_its_helper_once(monkeypatch, tmp_path):
+    monkeypatch.setattr("numba.core.config.CACHE_DIR", str(tmp_path))
+    out = np.zeros(1)
+    call = bind(add_twice, read_only(np.full(1, 10.0)), out)
+    assert not add_twice.signatures
+    call()
+    assert out[0] == 13
+    assert len(add_to.signatures) == 1
+    assert gc.isenabled()
+
+
+@pytest.mark.parametrize("scattered", [np.zeros(4)[::2], np.zeros((2, 3)).T])
+def test_an_array_that_is_not_in_c_order_is_refused(scattered):
+    with pytest.raises(ValueError, match="C-contiguous"):
+        bind(add_to, scattered, 1)

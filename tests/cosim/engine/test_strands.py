@@ -71,10 +71,10 @@ def test_a_default_run_of_one_scheduler_uses_every_worker(monkeypatch):
 
 
 def test_a_fault_in_one_strand_ends_the_run(monkeypatch):
-    def faulty(job, strand, report):
+    def faulty(job, strand, *rest):
         if strand.first:
             raise cosim.InputError("no luck")
-        return play(job, strand, report)
+        return play(job, strand, *rest)
 
     monkeypatch.setattr("cosim.study.workers.play", faulty)
     with pytest.raises(cosim.InputError, match="no luck"):
