@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.compute.arrays import Array
-from cosim.compute.kernels import kernel
+from cosim.compute.kernels import kernel, unrolled
 
 
 class Gaussian(NamedTuple):
@@ -13,17 +13,19 @@ class Gaussian(NamedTuple):
     covariance: Array
     spare_vector: Array
     spare_matrix: Array
+    dimensions: tuple[float, ...] | Array
+    """As long as the state, so that loops over a short one unroll."""
 
 
 def new_gaussian(states: int) -> Gaussian:
-    square = (states, states)
-    return Gaussian(np.zeros(states), np.zeros(square), np.zeros(states), np.zeros(square))
+    vectors, matrices = np.zeros((2, states)), np.zeros((2, states, states))
+    return Gaussian(vectors[0], matrices[0], vectors[1], matrices[1], unrolled([0] * states))
 
 
 @kernel
 def correct(x: Gaussian, c: Array, variance: float, output: float) -> None:
     """Take in one output y = c . x + v. Outputs with independent noise may follow one another."""
-    size, linked = x.mean.size, x.spare_vector
+    size, linked = len(x.dimensions), x.spare_vector
     surprise, doubt, scale = output, variance, variance
     for row in range(size):
         linked[row] = 0.0
@@ -44,7 +46,7 @@ def correct(x: Gaussian, c: Array, variance: float, output: float) -> None:
 @kernel
 def propagate(x: Gaussian, a: Array, noise_cov: Array) -> None:
     """x' = A x + w"""
-    size = x.mean.size
+    size = len(x.dimensions)
     for row in range(size):
         x.spare_vector[row] = 0.0
         for column in range(size):

@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
 from cosim.compute.stages import Call
 
 UNASSIGNED = -1
@@ -24,47 +25,56 @@ class _Search(NamedTuple):
     distance: Array
     came_from: Array
     visited: Array
+    path: Array
+    """The visited columns."""
 
 
 @kernel
-def _add_row(weights: Array, r: int, new_row: int, search: _Search) -> None:
-    row_price, column_price, row_of, distance, came_from, visited = search
-    terminals, start = weights.shape[1], row_of.size - 1
-    for column in range(row_of.size):
+def _relax(costs: Array, row_price: float, here: int, search: _Search) -> None:
+    """Shorten the paths that go on from the row of column `here`. Without a branch, to vectorize."""
+    for column in range(costs.size):
+        reduced = costs[column] - row_price - search.column_price[column]
+        is_shorter = (reduced < search.distance[column]) & ~search.visited[column]
+        search.distance[column] = either(is_shorter, reduced, search.distance[column])
+        search.came_from[column] = either(is_shorter, here, search.came_from[column])
+
+
+@kernel
+def _add_row(costs: Array, new_row: int, search: _Search) -> None:
+    row_price, column_price, row_of, distance, came_from, visited, path = search
+    here = start = costs.shape[1]
+    for column in range(start):
         distance[column], visited[column] = np.inf, False
-    here, row_of[start] = start, new_row
+    row_of[start], length = new_row, 0
     while row_of[here] != UNASSIGNED:
-        visited[here], row, step, nearest = True, row_of[here], np.inf, start
+        visited[here], distance[here], path[length] = True, np.inf, here
+        length += 1
+        _relax(costs[row_of[here]], row_price[row_of[here]], here, search)
+        step = np.inf
         for column in range(start):
-            if visited[column]:
-                continue
-            weight = weights[row, column, r] if column < terminals else 0.0
-            reduced = -min(weight, _HEAVIEST) - row_price[row] - column_price[column]
-            if weight >= 0 and reduced < distance[column]:
-                distance[column], came_from[column] = reduced, here
-            if distance[column] < step:
-                step, nearest = distance[column], column
-        for column in range(row_of.size):
-            if visited[column]:
-                row_price[row_of[column]] += step
-                column_price[column] -= step
-            else:
-                distance[column] -= step
-        here = nearest
+            here, step = either(distance[column] < step, column, here), min(step, distance[column])
+        for k in range(length):
+            row_price[row_of[path[k]]] += step
+            column_price[path[k]] -= step
+        for column in range(start if row_of[here] != UNASSIGNED else 0):
+            distance[column] -= step
     while here != start:
         row_of[here] = row_of[came_from[here]]
         here = came_from[here]
 
 
 @kernel
-def _match(weights: Array, search: _Search, subchannel: Array) -> None:
+def _match(weights: Array, costs: Array, search: _Search, subchannel: Array) -> None:
     rows, terminals, replications = weights.shape
     for r in range(replications):
         for column in range(search.row_of.size):
             search.column_price[column], search.row_of[column] = 0.0, UNASSIGNED
         for row in range(rows):
+            for n in range(terminals):
+                weight = weights[row, n, r]
+                costs[row, n] = either(weight >= 0, -min(weight, _HEAVIEST), np.inf)
             search.row_price[row] = 0.0
-            _add_row(weights, r, row, search)
+            _add_row(costs, row, search)
         for n in range(terminals):
             subchannel[n, r] = search.row_of[n]
 
@@ -83,5 +93,6 @@ def bind_matching(weights: Array, subchannel: Array) -> Call:
         distance=zeros(columns),
         came_from=zeros(columns, dtype=np.int64),
         visited=zeros(columns, dtype=bool),
+        path=zeros(rows + 1, dtype=np.int64),
     )
-    return bind(_match, weights.T, search, subchannel.T)
+    return bind(_match, weights.T, zeros(columns - 1, rows).T, search, subchannel.T)

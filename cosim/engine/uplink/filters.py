@@ -49,16 +49,16 @@ class _Track(NamedTuple):
 
 @kernel
 def _predict(past: _Past, row: int, i: int) -> None:
-    x, b = past.work, past.b
+    x, b, size = past.work, past.b, len(past.work.dimensions)
     propagate(x, past.a, past.noise_cov)
     for u in range(b.shape[1]):
-        for d in range(len(b)):
+        for d in range(size):
             x.mean[d] += b[d, u] * past.actions[row, u, i]
         for v in range(b.shape[1]):
             spread = past.action_spreads[row, u, v, i]
             if spread != 0:
-                for d in range(len(b)):
-                    for e in range(len(b)):
+                for d in range(size):
+                    for e in range(size):
                         x.covariance[d, e] += b[d, u] * spread * b[e, v]
 
 
@@ -67,7 +67,7 @@ def _run(
     past: _Past, track: _Track, i: int, first: int, last: int, trial: bool, out: Array
 ) -> None:
     """Filter from slot to slot. A trial counts the first slot's outputs in, and stores nothing."""
-    x, size, row = past.work, len(past.a), first % len(track.copies)
+    x, size, row = past.work, len(past.work.dimensions), first % len(track.copies)
     for d in range(size):
         x.mean[d] = track.prior_mean[row, i, d]
         for e in range(size):
@@ -130,9 +130,10 @@ def _count_believed(flight: Flight, assumes_delivery: bool, track: _Track) -> No
 def _catch_up(past: _Past, track: _Track, ahead: int, revised: int) -> None:
     """Bring the estimate to this slot or the next, after news of outputs or of actions."""
     now = past.now[0]
+    following = track.copies[(now + 1) % len(track.copies)]
     for i in range(track.changed_from.size):
         if ahead:
-            track.copies[(now + 1) % len(track.copies), i] = 0
+            following[i] = 0
         first = max(now - revised, 0) if ahead else track.changed_from[i]
         track.changed_from[i] = now + 2
         if first <= now:
