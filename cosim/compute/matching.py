@@ -31,7 +31,7 @@ class _Search(NamedTuple):
 
 @kernel
 def _relax(costs: Array, row_price: float, here: int, search: _Search) -> None:
-    """Shorten the paths that go on from the row of column `here`. Without a branch, to vectorize."""
+    """Shorten the paths that go on from the row of column `here`. No branch, so it vectorizes."""
     for column in range(costs.size):
         reduced = costs[column] - row_price - search.column_price[column]
         is_shorter = (reduced < search.distance[column]) & ~search.visited[column]

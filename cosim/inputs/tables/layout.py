@@ -33,7 +33,8 @@ class Layout:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#") and not SHEET_ERROR.match(line.lstrip())
+    """Also the fence of a table that was copied out of Markdown."""
+    return line.lstrip().startswith(("#", "```")) and not SHEET_ERROR.match(line.lstrip())
 
 
 def cells_of(line: str, separator: str) -> list[str]:

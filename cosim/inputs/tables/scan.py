@@ -42,7 +42,7 @@ def _pieces(text: str, start: int, end: int) -> Iterator[str]:
 
 def _split(piece: str, separator: str) -> tuple[list[str], Array]:
     """The cells of all lines in one list, and how many each line has. A blank line has none."""
-    if "#" in piece:
+    if "#" in piece or "`" in piece:
         piece = "\n".join(COMMENT_MARK if is_comment(line) else line for line in piece.split("\n"))
     if separator == " ":
         piece = re.sub(r"^ +| +$| +(?= )", "", piece, flags=re.MULTILINE)

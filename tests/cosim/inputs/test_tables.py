@@ -34,6 +34,7 @@ def columns(content):
         "sep=;\n" + CLEAN.replace(",", ";"),
         "Run 7, indoor; 2024\n\n" + CLEAN,
         "Run,2024\n" + CLEAN,
+        f"```csv\n{CLEAN}```\n",
         "# comment\n" + CLEAN.replace("\n", "\n\n") + ",\n",
         CLEAN.replace("\n", ",\n"),
         "1.5,0\n20.25,1\n3,1",
