@@ -179,10 +179,15 @@ def off_the_papers_path():
             usual, one, two = best_times(runner(plain, 1), runner(scenario, 1), runner(scenario, 2))
             ratio = one / steps / (usual / plain_steps)
             print(f"  {label}: {one / steps * 1e9:.1f}; {ratio:.2f}; {one / two:.2f}", flush=True)
-    for name in ("wiener", "cartpole", "lqg", "harsh-network"):
-        scenario = cosim.load(SCENARIOS / f"{name}.toml")
+
+
+def examples():
+    shipped = [(name, {}) for name in ("wiener", "cartpole", "harsh-network", "lqg")]
+    for name, changes in [*shipped, ("lqg", {"slots": 120_000})]:
+        scenario = cosim.load(SCENARIOS / f"{name}.toml", changes)
         one, two = best_times(runner(scenario, 1), runner(scenario, 2))
-        print(f"{name}.toml as shipped: {one:.2f} s; two workers over one {one / two:.2f}")
+        found = f"{one:.2f} s; two workers over one {one / two:.2f}"
+        print(f"{name}.toml {changes or 'as shipped'}: {found}")
 
 
 def over_fleet_size():
@@ -276,4 +281,5 @@ if __name__ == "__main__":
     against_floors()
     over_fleet_size()
     off_the_papers_path()
+    examples()
     mpc_speed()
