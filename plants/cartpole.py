@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel, unfused_kernel
-from cosim.compute.sparse import BEFORE_FIRST, next_true
+from cosim.compute.sparse import list_true
 from cosim.compute.stages import Call, chain
 from cosim.compute.streams import next_uniform
 from cosim.compute.vectormath import SINCOS_RANGE, SMALL_ANGLE, sincos, small_sincos
@@ -28,8 +28,9 @@ _TILE = 256
 def _resolve_angles(angle: Array, sine: Array, cosine: Array) -> None:
     large = out_of_range = 0
     for i in range(angle.size):
-        sine[i], cosine[i] = small_sincos(angle[i])
         large += abs(angle[i]) >= SMALL_ANGLE
+    for i in range(0 if large else angle.size):
+        sine[i], cosine[i] = small_sincos(angle[i])
     for i in range(angle.size if large else 0):
         sine[i], cosine[i] = sincos(angle[i])
         out_of_range += abs(angle[i]) >= SINCOS_RANGE
@@ -82,12 +83,11 @@ def _find_failed(state: Array, position_limit: float, angle_limit: float, failed
 
 
 @kernel
-def _restart(state: Array, finished: Array, lanes: Array, spread: float) -> None:
-    i, rest = next_true(finished, BEFORE_FIRST, 0)
-    while i < finished.size:
-        for d in range(4):
-            state[d, i] = spread * (2 * next_uniform(lanes[i], 0) - 1)
-        i, rest = next_true(finished, i, rest)
+def _restart(state: Array, finished: Array, carts: Array, lanes: Array, spread: float) -> None:
+    count = list_true(finished, carts)
+    for d in range(4):
+        for k in range(count):
+            state[d, carts[k]] = spread * (2 * next_uniform(lanes[carts[k]], 0) - 1)
 
 
 class CartPole(EpisodicPlant):
@@ -140,9 +140,10 @@ class CartPole(EpisodicPlant):
         # One generator for each cart: its n-th episode starts alike under every scheduler.
         # Its four words lie together, so that a restart reads one cache line.
         lanes = inputs.stream.child("resets").lanes(batch).T[..., None].copy()
-        bind(_restart, state.T, ~failed, lanes, self.start_spread)()
+        draws = (zeros(batch, dtype=np.int32), lanes, self.start_spread)
+        bind(_restart, state.T, ~failed, *draws)()
         position_limit, _, angle_limit, _ = self.scale()
         find_failed = bind(_find_failed, state.T, position_limit, angle_limit, failed)
-        restart = bind(_restart, state.T, inputs.finished, lanes, self.start_spread)
+        restart = bind(_restart, state.T, inputs.finished, *draws)
         step = chain(self._bind_noisy_step(state, inputs), find_failed)
         return PlantRun(state, step, failed, restart)

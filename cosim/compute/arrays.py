@@ -30,9 +30,9 @@ def address_of(array: Array) -> int:
 
 
 def zeros(*shape: int, dtype: DTypeLike = np.float64) -> Array:
-    """A Fortran-ordered array that starts on a cache line, which wide loads need to be fast."""
+    """A Fortran-ordered array with its own cache lines: wide loads and threads need that."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    raw = np.zeros(size + 2 * _CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, raw, -address_of(raw) % _CACHE_LINE, order="F")
 
 

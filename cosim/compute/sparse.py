@@ -64,3 +64,15 @@ def next_true(mask: Array, i: int, rest: int) -> tuple[int, int]:
 def next_chosen(numbers: Array, i: int, rest: int) -> tuple[int, int]:
     """The next position of a 32-bit number other than -1, or their count."""
     return _next_other(numbers, -1, i, rest)
+
+
+@kernel
+def list_true(mask: Array, places: Array) -> int:
+    """List and count the set positions. A loop over those waits for many cache misses at once."""
+    count = 0
+    i, rest = next_true(mask, BEFORE_FIRST, 0)
+    while i < mask.size:
+        places[count] = i
+        count += 1
+        i, rest = next_true(mask, i, rest)
+    return count

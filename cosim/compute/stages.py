@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.compute.arrays import Array
+from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import Compiled, Fused, bind, fuse_repeated, fuse_where, kernel
 from cosim.compute.streams import Stream
 from cosim.errors import InputError, failure_of
@@ -28,7 +28,7 @@ class Clock:
     """The slot number, from 0 at the start of the warm-up, shared by the parts of a block."""
 
     def __init__(self) -> None:
-        self.now = np.zeros(1, np.int64)
+        self.now = zeros(1, dtype=np.int64)
         """Where kernels read it."""
         self._loaders: list[Callable[[int], None]] = []
         self._loaded = 0

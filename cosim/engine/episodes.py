@@ -5,7 +5,7 @@ import numpy as np
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.native import either
-from cosim.compute.sparse import BEFORE_FIRST, next_true
+from cosim.compute.sparse import BEFORE_FIRST, list_true, next_true
 from cosim.compute.stages import chain, nothing
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import START_AGE, Terminals, Totals
@@ -24,6 +24,7 @@ def _find_finished(
 @kernel
 def _tally(
     finished: Array,
+    places: Array,
     played: Array,
     first: int,
     end: int,
@@ -34,8 +35,8 @@ def _tally(
     returns: Array,
 ) -> None:
     played[0] += 1
-    i, rest = next_true(finished, BEFORE_FIRST, 0)
-    while i < finished.size:
+    for k in range(list_true(finished, places)):
+        i = places[k]
         counts = first <= played[0] - length[i] < end
         episodes[i] += counts
         steps[i] += counts * length[i]
@@ -43,7 +44,6 @@ def _tally(
         if earned.size:
             returns[i] += earned[i] if counts else 0.0
             earned[i] = 0.0
-        i, rest = next_true(finished, i, rest)
 
 
 @kernel
@@ -111,13 +111,14 @@ class Episodes:
         wrong_for *= plant.aoii_tolerance is not None
         ended = run.failed if run.ended is None else run.ended
         window = (played, measured.start, measured.stop)
+        places = zeros(finished.size, dtype=np.int32)
         self.stepped = active.copy()
         """Which plants were active in the last step."""
         parking = (active, self.stepped, finished, loop.state.T.copy(), loop.state.T)
         self.finish = chain(
             *earn,
             bind(_find_finished, ended, active, plant.longest_episode, self.length, finished),
-            bind(_tally, finished, *window, self.length, earned, *counts, returns),
+            bind(_tally, finished, places, *window, self.length, earned, *counts, returns),
             run.restart,
             bind(_park, *parking) if self.retires else nothing,
             bind(_synchronize, finished, loop.state.T, loop.estimate.T, loop.terminals.age),

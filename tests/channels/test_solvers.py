@@ -162,3 +162,14 @@ def test_a_table_is_read_as_a_broken_line_that_goes_on_past_its_last_node(nodes)
     table = (squares, values[None, None], np.zeros(500, int))
     bind_lookup(replace(view, squared_error=errors), slice(0, 500), *table, out)()
     np.testing.assert_allclose(out, make_interp_spline(squares, values, k=1)(errors), atol=1e-9)
+
+
+def test_interpolating_link_qualities_keeps_the_bound(monkeypatch):
+    success = np.random.default_rng(0).uniform(0.6, 1, 40).tolist()
+    fleet = single_point(cosim.load(scenario("wiener", ["uoi"], 40, success, 4)), "").fleet
+    few = relaxation.relax(fleet, 4)
+    monkeypatch.setattr("channels.solvers.relaxation._SUCCESS_SPACING", 1e-6)
+    each = relaxation.relax(fleet, 4)
+    assert len(few.problems) < 15 < len(each.problems)
+    assert sum(few.populations[0].terminals) == pytest.approx(40)
+    assert few.uoi == pytest.approx(each.uoi, rel=5e-4)

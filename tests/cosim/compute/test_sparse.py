@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.sparse import BEFORE_FIRST, next_chosen, next_true
+from cosim.compute.sparse import BEFORE_FIRST, list_true, next_chosen, next_true
 
 
 @kernel
-def _visit(mask, numbers, visits):
+def _visit(mask, numbers, places, visits):
+    for k in range(list_true(mask, places)):
+        visits[places[k]] += 4
     i, rest = next_true(mask, BEFORE_FIRST, 0)
     while i < mask.size:
         visits[i] += 1
@@ -23,5 +25,5 @@ def test_each_marked_element_is_visited_once(density):
     for size in (0, 1, 63, 64, 65, 128, 500):
         mask, chosen = rng.random((2, size)) < density
         numbers, visits = np.where(chosen, rng.integers(9, size=size), -1), np.zeros(size)
-        bind(_visit, mask, numbers.astype(np.int32), visits)()
-        np.testing.assert_array_equal(visits, mask + 2 * chosen)
+        bind(_visit, mask, numbers.astype(np.int32), np.zeros(size, np.int32), visits)()
+        np.testing.assert_array_equal(visits, 5 * mask + 2 * chosen)

@@ -1,11 +1,16 @@
+import time
+from contextlib import closing
+
 import numpy as np
 import pytest
 
 import cosim
+from channels.solvers.joint import solve_jointly
 from cosim.compute.streams import Strand, Stream
 from cosim.engine import jobs
 from cosim.engine.jobs import Job, play, simulate, strands_of, summary_of
 from cosim.scenario.points import single_point
+from cosim.study.workers import Threads
 from helpers import EXAMPLES, GOOD_GAIN, assert_identical, example, scenario
 from random_networks import picker, random_control, random_network
 
@@ -68,6 +73,23 @@ def test_a_default_run_of_one_scheduler_uses_every_worker(monkeypatch):
     shared = cosim.run(example("lqg"), workers=4)
     assert sorted(played) == [Strand(first, 4) for first in range(4)]
     assert_identical(shared, cosim.run(example("lqg"), workers=1))
+
+
+def test_strands_solve_their_policy_once(monkeypatch):
+    solved = []
+
+    def counted(members, subchannels):
+        solved.append([member.cost.shape for member in members])
+        time.sleep(0.02)  # long enough for a second strand to begin
+        return solve_jointly(members, subchannels)
+
+    monkeypatch.setattr("channels.solvers.optimum.solve_jointly", counted)
+    job = job_of(scenario("wiener", ["fleet-optimal"], 3, 0.8), 64, changes={"slots": 10_000})
+    assert len(strands_of(job, 2)) == 2
+    with closing(Threads(2)) as pool:
+        pool.submit(job, lambda _: None, 2).result()
+    assert solved
+    assert all(solved.count(grid) == 1 for grid in solved)
 
 
 def test_a_fault_in_one_strand_ends_the_run(monkeypatch):
