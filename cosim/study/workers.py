@@ -66,8 +66,7 @@ class Threads:
 
         if len(strands := strands_of(job, threads)) == 1:
             return self._pool.submit(simulate, job, report_or_stop)
-        # Set up in turns, the first is under way sooner, and the rest find its policy solved.
-        turn = threading.Lock()
+        turn = threading.Lock()  # setting up needs the GIL, so in turns the first starts sooner
         return _joined([self._pool.submit(play, job, own, report_or_stop, turn) for own in strands])
 
     def close(self) -> None:

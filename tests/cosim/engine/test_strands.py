@@ -1,16 +1,14 @@
 import time
-from contextlib import closing
 
 import numpy as np
 import pytest
 
 import cosim
-from channels.solvers.joint import solve_jointly
 from cosim.compute.streams import Strand, Stream
 from cosim.engine import jobs
+from cosim.engine.block import Block
 from cosim.engine.jobs import Job, play, simulate, strands_of, summary_of
 from cosim.scenario.points import single_point
-from cosim.study.workers import Threads
 from helpers import EXAMPLES, GOOD_GAIN, assert_identical, example, scenario
 from random_networks import picker, random_control, random_network
 
@@ -75,21 +73,18 @@ def test_a_default_run_of_one_scheduler_uses_every_worker(monkeypatch):
     assert_identical(shared, cosim.run(example("lqg"), workers=1))
 
 
-def test_strands_solve_their_policy_once(monkeypatch):
-    solved = []
+def test_strands_are_set_up_one_after_the_other(monkeypatch):
+    events = []
 
-    def counted(members, subchannels):
-        solved.append([member.cost.shape for member in members])
-        time.sleep(0.02)  # long enough for a second strand to begin
-        return solve_jointly(members, subchannels)
+    def slow_block(*arguments):
+        events.append("begins")
+        time.sleep(0.05)
+        events.append("ends")
+        return Block(*arguments)
 
-    monkeypatch.setattr("channels.solvers.optimum.solve_jointly", counted)
-    job = job_of(scenario("wiener", ["fleet-optimal"], 3, 0.8), 64, changes={"slots": 10_000})
-    assert len(strands_of(job, 2)) == 2
-    with closing(Threads(2)) as pool:
-        pool.submit(job, lambda _: None, 2).result()
-    assert solved
-    assert all(solved.count(grid) == 1 for grid in solved)
+    monkeypatch.setattr(jobs, "Block", slow_block)
+    cosim.run(example("lqg"), workers=2)
+    assert events == ["begins", "ends"] * 2
 
 
 def test_a_fault_in_one_strand_ends_the_run(monkeypatch):
