@@ -88,10 +88,9 @@ def _population(source: Source, success: Array, gaps: Array) -> Population:
     if needed < len(nodes):
         knots = np.linspace(position[0], position[-1], needed)
         # Each terminal is shared between the two knots beside it.
-        place = np.interp(position, knots, np.arange(needed))
-        below = place.astype(int).clip(max=needed - 2)
-        upper = counts * (place - below)
-        counts = np.bincount(below, counts - upper, needed) + np.bincount(below + 1, upper, needed)
+        beyond, below = np.modf(np.interp(position, knots, np.arange(needed)))
+        ends = np.append(below, below + (beyond > 0)).astype(int)
+        counts = np.bincount(ends, np.append(counts * (1 - beyond), counts * beyond), needed)
         nodes = (critical + np.exp(knots)).clip(max=1)
     return Population(source, tuple(nodes.tolist()), tuple(counts.tolist()), float(gaps.max()))
 

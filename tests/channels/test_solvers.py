@@ -173,3 +173,10 @@ def test_interpolating_link_qualities_keeps_the_bound(monkeypatch):
     assert len(few.problems) < 15 < len(each.problems)
     assert sum(few.populations[0].terminals) == pytest.approx(40)
     assert few.uoi == pytest.approx(each.uoi, rel=5e-4)
+
+
+def test_links_that_all_but_never_deliver_have_the_bound_of_equal_ones():
+    plant, nearly_dead = {"kind": "linear", "a": 0.5}, ([1e-9, 2e-9], 1e-9)
+    fleets = (single_point(cosim.load(scenario(plant, ["uoi"], 2, p)), "") for p in nearly_dead)
+    one, other = (relaxation.relax(point.fleet, 1).uoi for point in fleets)
+    assert one == pytest.approx(other, rel=1e-3)
