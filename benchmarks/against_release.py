@@ -68,7 +68,7 @@ def compare(commit):
             for label, load in WORKLOADS.items():
                 for workers in (1, None) if label.endswith(".toml") else (1,):
                     ratios, start = [], None
-                    while len(ratios) < ROUNDS and (len(ratios) < 3 or time.time() < start + 4):
+                    while len(ratios) < ROUNDS and (len(ratios) < 3 or time.time() < start + 2.5):
                         then, now = (seconds(p, *load, workers) for p in (earlier, present))
                         ratios.append(then / now)
                         start = start or time.time()

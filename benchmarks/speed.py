@@ -172,10 +172,10 @@ def off_the_papers_path():
     }
     for (name, count, base), others in groups.items():
         print(f"{name}, N = {count}: ns a terminal-step; over {base}; two workers over one")
-        size = 1e7 if name == "cartpole" else 3e7
-        plain, plain_steps = workload(name, count, 2, size, base)
+        size, blocks = (5e6, 2) if name == "cartpole" else (3e7, 4)
+        plain, plain_steps = workload(name, count, 2, size, base, blocks)
         for label, (kind, changes) in {base: (base, {}), **others}.items():
-            scenario, steps = workload(name, count, 2, size, kind, changes=changes)
+            scenario, steps = workload(name, count, 2, size, kind, blocks, changes)
             usual, one, two = best_times(runner(plain, 1), runner(scenario, 1), runner(scenario, 2))
             ratio = one / steps / (usual / plain_steps)
             print(f"  {label}: {one / steps * 1e9:.1f}; {ratio:.2f}; {one / two:.2f}", flush=True)
@@ -234,20 +234,20 @@ def commands():
         settings = [f"--set={key.replace('__', '.')}={value}" for key, value in keys.items()]
         return ("run", SCENARIOS / f"{name}.toml", "--set=schedulers=['uoi']", *settings)
 
-    large = {"plants__0__count": 100_000, "channel__subchannels": 10_000, "replications": 4}
+    large = {"plants__0__count": 100_000, "channel__subchannels": 10_000, "replications": 2}
     cases = {
         "cosim --help": ("--help",),
         "a tiny CartPole run": run("cartpole", slots=100, warmup=0, replications=4),
         "a tiny Wiener run, with its bound": run("wiener", slots=100, warmup=0, replications=4),
         **{
             f"CartPole, {slots:,} slots": run("cartpole", slots=slots, warmup=0, replications=816)
-            for slots in (1000, 10_000)
+            for slots in (500, 5000)
         },
         **{
             f"fifo queues, {slots:,} slots": run(
                 "../models/fifo-queue", slots=slots, replications=256
             )
-            for slots in (20_000, 200_000)
+            for slots in (10_000, 100_000)
         },
         "CartPole, N = 100,000": run("cartpole", slots=100, warmup=0, **large),
     }
