@@ -47,9 +47,9 @@ def seconds(process, name, overrides, workers):
     return float(process.stdout.readline())
 
 
-def first_run(folder, name):
+def first_run(folder):
     """Seconds for a tiny run with nothing compiled."""
-    tiny = ["run", f"examples/scenarios/{name}.toml", "--set", "slots=100"]
+    tiny = ["run", "examples/scenarios/cartpole.toml", "--set", "slots=100"]
     with tempfile.TemporaryDirectory() as cache:
         start, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
         command = [sys.executable, "-m", "cosim", *tiny]
@@ -74,9 +74,9 @@ def compare(commit):
                         start = start or time.time()
                     cores = "one worker" if workers else "all cores"
                     print(f"  {label}, {cores}: {statistics.median(ratios[1:]):.2f}", flush=True)
-        print(f"Time for a first run, over that of {commit}:")
-        for name in ("cartpole", "harsh-network"):
-            print(f"  {name}.toml: {first_run(ROOT, name) / first_run(old, name):.2f}")
+        print(
+            f"Time for a first run, over that of {commit}: {first_run(ROOT) / first_run(old):.2f}"
+        )
 
 
 if __name__ == "__main__":

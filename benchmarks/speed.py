@@ -26,7 +26,7 @@ from cosim.engine.jobs import BLOCK_ELEMENTS
 HERE = Path(__file__).parent
 SCENARIOS = HERE.parent / "examples" / "scenarios"
 CORES = sorted(os.sched_getaffinity(0))
-ROUNDS = 5
+ROUNDS = 4
 PEERS = {
     "Gymnasium vector CartPole, NumPy MLP": ("gymnasium_vector", (1024, 4096)),
     "gymnax, JAX MLP": ("gymnax_scan", (1024, 4096, 16384)),
