@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel, unfused_kernel
-from cosim.compute.sparse import list_true
+from cosim.compute.sparse import list_true, new_places
 from cosim.compute.stages import Call, chain
 from cosim.compute.streams import next_uniform
 from cosim.compute.vectormath import SINCOS_RANGE, SMALL_ANGLE, sincos, small_sincos
@@ -140,7 +140,7 @@ class CartPole(EpisodicPlant):
         # One generator for each cart: its n-th episode starts alike under every scheduler.
         # Its four words lie together, so that a restart reads one cache line.
         lanes = inputs.stream.child("resets").lanes(batch).T[..., None].copy()
-        draws = (zeros(batch, dtype=np.int32), lanes, self.start_spread)
+        draws = (new_places(batch), lanes, self.start_spread)
         bind(_restart, state.T, ~failed, *draws)()
         position_limit, _, angle_limit, _ = self.scale()
         find_failed = bind(_find_failed, state.T, position_limit, angle_limit, failed)

@@ -8,12 +8,13 @@ from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.native import either
 from cosim.compute.products import bind_copy_where
-from cosim.compute.sparse import BEFORE_FIRST, next_chosen, next_true
+from cosim.compute.sparse import BEFORE_FIRST, list_true, new_places, next_true
 from cosim.compute.stages import chain
 from cosim.errors import InputError
 from cosim.inputs.parameters import whole
 from cosim.packets.cells import NO_CELL, Cells, layers, new_cells, no_cells, release, take
-from cosim.packets.flight import NO_STAMP, Flight, Stamp, first_due, next_due, no_stamps
+from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, Stamp, first_due, no_stamps
+from cosim.packets.picks import Picks, add, clear, entries, new_picks
 from cosim.packets.stores import new_store
 from cosim.protocols.plant import Plant, sampler_of
 from cosim.protocols.traffic import Offer, Queue, QueueInputs
@@ -54,7 +55,9 @@ class _Line(NamedTuple):
     on_its_way: Array
     oldest: Array
     newest: Array
+    offered: Array
     length: Array
+    places: Array
 
 
 @kernel
@@ -72,32 +75,33 @@ def _append(line: _Line, i: int, stamp: int) -> int:
 
 @kernel
 def _join(
-    now: Array, fresh: Array, active: Array, line: _Line, joined: Array, drops: Array
+    now: Array, fresh: Array, active: Array, line: _Line, joined: Picks, drops: Array
 ) -> None:
-    for i in range(fresh.size):
-        joined[i] = NO_CELL
-    i, rest = next_true(fresh, BEFORE_FIRST, 0)
-    while i < fresh.size:
+    clear(joined, 0)
+    for k in range(list_true(fresh, line.places)):
+        i = line.places[k]
         if active[i] and line.length[i] < len(line.stamp):
-            joined[i] = _append(line, i, now[0])
+            add(joined, _append(line, i, now[0]), i)
         else:
             drops[i] += active[i]
-        i, rest = next_true(fresh, i, rest)
 
 
 @kernel
-def _find_next(line: _Line, offered: Array, stamp: Array, length_total: Array) -> None:
+def _find_next(
+    line: _Line, waits: Array, offered: Picks, stamp: Array, length_total: Array
+) -> None:
+    clear(offered, 0)
     for i in range(stamp.size):
-        offered[i], stamp[i] = NO_CELL, NO_STAMP
+        waits[i], stamp[i] = line.length[i] > 0, NO_STAMP
         length_total[i] += line.length[i]
-    i, rest = next_chosen(line.oldest, BEFORE_FIRST, 0)
-    while i < stamp.size:
+    for k in range(list_true(waits, line.places)):
+        i = line.places[k]
         cell = line.oldest[i]
         while cell != NO_CELL and line.on_its_way[cell, i]:
             cell = line.behind[cell, i]
         if cell != NO_CELL:
-            offered[i], stamp[i] = cell, line.stamp[cell, i]
-        i, rest = next_chosen(line.oldest, i, rest)
+            line.offered[i], stamp[i] = cell, line.stamp[cell, i]
+            add(offered, cell, i)
 
 
 @kernel
@@ -113,21 +117,21 @@ def _leave(line: _Line, i: int, ahead: int, cell: int) -> None:
 
 
 @kernel
-def _settle(flight: Flight, offered: Array, assumes_delivery: bool, line: _Line) -> None:
-    i, rest = next_chosen(flight.launched, BEFORE_FIRST, 0)
-    while i < offered.size:
-        line.on_its_way[offered[i], i] = assumes_delivery
-        i, rest = next_chosen(flight.launched, i, rest)
-    packet, i = first_due(flight.settlements, flight.now[0])
-    while packet != NO_CELL:
-        stamp, ahead, cell = flight.stamp[packet, i], NO_CELL, line.oldest[i]
+def _settle(flight: Flight, assumes_delivery: bool, line: _Line) -> None:
+    for packet in entries(flight.packets):
+        i = flight.packets.terminal[packet]
+        line.on_its_way[line.offered[i], i] = assumes_delivery
+    packet = first_due(flight.settlements, flight.now[0])
+    while packet != NO_PACKET:
+        i = flight.packets.terminal[packet]
+        stamp, ahead, cell = flight.stamp[packet], NO_CELL, line.oldest[i]
         while cell != NO_CELL and line.stamp[cell, i] < stamp:
             ahead, cell = cell, line.behind[cell, i]
         if cell != NO_CELL and line.stamp[cell, i] == stamp:
             line.on_its_way[cell, i] = False
-            if flight.confirmed[packet, i]:
+            if flight.confirmed[packet]:
                 _leave(line, i, ahead, cell)
-        packet, i = next_due(flight.settlements, packet, i)
+        packet = flight.settlements.following[packet]
 
 
 @kernel
@@ -169,18 +173,20 @@ class Fifo(Queue):
             on_its_way=layers(*shape, dtype=bool),
             oldest=no_cells(batch),
             newest=no_cells(batch),
+            offered=no_cells(batch),
             length=np.zeros(batch, np.int32),
+            places=new_places(batch),
         )
         store = new_store(line.cells, inputs.prediction)
-        joined, offered = no_cells(batch), no_cells(batch)
+        joined, offered, waits = new_picks(batch), new_picks(batch), np.zeros(batch, bool)
         sample, stamp = inputs.measurement.copy(order="F"), no_stamps(batch)
         drops = inputs.total("drop_rate")
         prepare = chain(
             bind(_join, flight.now, inputs.fresh, inputs.active, line, joined, drops),
             store.bind_put(joined, inputs.measurement),
-            bind(_find_next, line, offered, stamp, inputs.total("queue_length")),
+            bind(_find_next, line, waits, offered, stamp, inputs.total("queue_length")),
             store.bind_get(offered, sample),
         )
-        settle = bind(_settle, flight, offered, inputs.assumes_delivery, line)
+        settle = bind(_settle, flight, inputs.assumes_delivery, line)
         flush = bind(_flush, inputs.finished, line)
         return Offer(sample, stamp, prepare, settle, store.step, flush)

@@ -10,69 +10,76 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
-from cosim.compute.arrays import Array
+from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import kernel
 
 BEFORE_FIRST = -1
-_WIDTH = 64
+_WIDTH, _AT_ONCE = 64, 8
 
 
 @intrinsic
-def _wide_marks(_typing: Any, array: Any, start: Any, blank: Any) -> Any:
-    """Bit k says whether element start + k differs from `blank`."""
-
+def _wide_marks(_typing: Any, mask: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        element = context.get_data_type(array.dtype)
-        vector, lane = ir.VectorType(element, _WIDTH), ir.IntType(32)
-        data = context.make_array(array)(context, builder, values[0]).data
+        vector = ir.VectorType(ir.IntType(8), _WIDTH)
+        data = context.make_array(mask)(context, builder, values[0]).data
         address = builder.bitcast(builder.gep(data, [values[1]]), vector.as_pointer())
-        one = builder.insert_element(vector(None), builder.trunc(values[2], element), lane(0))
-        blanks = builder.shuffle_vector(one, one, ir.VectorType(lane, _WIDTH)(None))
-        differ = builder.icmp_signed("!=", builder.load(address, align=1), blanks)
-        return builder.bitcast(differ, ir.IntType(_WIDTH))
+        is_set = builder.icmp_signed("!=", builder.load(address, align=1), vector(None))
+        return builder.bitcast(is_set, ir.IntType(_WIDTH))
 
-    return types.int64(array, types.int64, types.int64), generate
+    return types.int64(mask, types.int64), generate
+
+
+@intrinsic
+def _ones_in(_typing: Any, bits: Any) -> Any:
+    return bits(bits), lambda _context, builder, _signature, values: builder.ctpop(values[0])
 
 
 @kernel
-def _next_other(array: Array, blank: int, i: int, rest: int) -> tuple[int, int]:
-    first = i & -_WIDTH
-    while not rest:
-        first += _WIDTH
-        if first >= array.size:
-            return array.size, 0
-        if first + _WIDTH <= array.size:
-            rest = _wide_marks(array, first, blank)
-        else:
-            for k in range(array.size - first):
-                rest |= int(array[first + k] != blank) << k
-    return first + trailing_zeros(rest), rest & (rest - 1)
+def _marks(mask: Array, first: int) -> int:
+    """Bit k is element first + k."""
+    if first + _WIDTH <= mask.size:
+        return _wide_marks(mask, first)
+    marks = 0
+    for k in range(mask.size - first):
+        marks |= int(mask[first + k]) << k
+    return marks
 
 
 @kernel
 def next_true(mask: Array, i: int, rest: int) -> tuple[int, int]:
     """The next set position of a mask, or its size."""
-    return _next_other(mask, 0, i, rest)
+    first = i & -_WIDTH
+    while not rest:
+        first += _WIDTH
+        if first >= mask.size:
+            return mask.size, 0
+        rest = _marks(mask, first)
+    return first + trailing_zeros(rest), rest & (rest - 1)
 
 
-@kernel
-def next_chosen(numbers: Array, i: int, rest: int) -> tuple[int, int]:
-    """The next position of a 32-bit number other than -1, or their count."""
-    return _next_other(numbers, -1, i, rest)
+def new_places(size: int) -> Array:
+    """Room for `list_true`, which writes a little past what it counts."""
+    return zeros(size + _AT_ONCE, dtype=np.int32)
 
 
 @kernel
 def list_true(mask: Array, places: Array) -> int:
     """List and count the set positions. A loop over those waits for many cache misses at once."""
     count = 0
-    i, rest = next_true(mask, BEFORE_FIRST, 0)
-    while i < mask.size:
-        places[count] = i
-        count += 1
-        i, rest = next_true(mask, i, rest)
+    for first in range(0, mask.size, _WIDTH):
+        rest = _marks(mask, first)
+        place, count = count, count + _ones_in(rest)
+        while True:  # mostly once, so the processor foresees it
+            for k in range(_AT_ONCE):
+                places[place + k] = first + trailing_zeros(rest)
+                rest &= rest - 1
+            place += _AT_ONCE
+            if not rest:
+                break
     return count

@@ -5,7 +5,7 @@ import numpy as np
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.native import either
-from cosim.compute.sparse import BEFORE_FIRST, list_true, next_true
+from cosim.compute.sparse import BEFORE_FIRST, list_true, new_places, next_true
 from cosim.compute.stages import chain, nothing
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import START_AGE, Terminals, Totals
@@ -111,7 +111,7 @@ class Episodes:
         wrong_for *= plant.aoii_tolerance is not None
         ended = run.failed if run.ended is None else run.ended
         window = (played, measured.start, measured.stop)
-        places = zeros(finished.size, dtype=np.int32)
+        places = new_places(finished.size)
         self.stepped = active.copy()
         """Which plants were active in the last step."""
         parking = (active, self.stepped, finished, loop.state.T.copy(), loop.state.T)

@@ -1,19 +1,23 @@
 """Packets from their sending until they have arrived and their sender has drawn its conclusion.
 
-A packet is a cell of its terminal. Two timetables list, for each coming slot, the packets that
-arrive and those whose fate the sender settles. So a slot costs the same whatever the delay.
+A packet's content is in a cell of its terminal. Its number is its place in a log, which has a row
+for each slot of a round trip and is filled in the order of sending. Two timetables list, for each
+coming slot, the packets that arrive and those whose fate the sender settles. So a slot costs the
+same whatever the delay.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cosim.compute.arrays import Array
+from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.sparse import BEFORE_FIRST, next_chosen
+from cosim.compute.sparse import list_true, new_places
 from cosim.compute.stages import Call
-from cosim.packets.cells import NO_CELL, Cells, hold, new_cells, no_cells, release, take
+from cosim.packets.cells import Cells, hold, layers, new_cells, release, take
+from cosim.packets.picks import Picks, add, clear, new_picks
 
+NO_PACKET = -1
 Stamp = np.int32
 """The slot in which a packet's content was made. The longest run fits, and vectors hold many."""
 NO_STAMP = -(2**31)
@@ -36,7 +40,7 @@ class Fates(NamedTuple):
 
 
 class Timetable(NamedTuple):
-    """A linked list for each coming slot. An entry is (cell, terminal)."""
+    """A linked list of packets for each coming slot."""
 
     first: Array
     following: Array
@@ -45,89 +49,80 @@ class Timetable(NamedTuple):
 class Flight(NamedTuple):
     now: Array
     cells: Cells
+    packets: Picks
+    """The whole log. Its span is the packets that were sent in this slot."""
     stamp: Array
     confirmed: Array
     arrivals: Timetable
     settlements: Timetable
-    launched: Array
-    """The cell of the packet that each terminal sent in this slot."""
 
 
 def new_flight(now: Array, batch: int, longest_round_trip: int) -> Flight:
-    # One packet for each slot of the round trip, and one that the sender keeps after it.
-    shape = (longest_round_trip + 2, batch)
+    slots = longest_round_trip + 1
 
     def timetable() -> Timetable:
-        first = np.full((longest_round_trip + 1, 2), NO_CELL, np.int32)
-        return Timetable(first, np.zeros((*shape, 2), np.int32))
+        return Timetable(np.full(slots, NO_PACKET, np.int32), layers(slots * batch, dtype=np.int32))
 
     return Flight(
         now=now,
-        cells=new_cells(*shape),
-        stamp=np.zeros(shape, Stamp),
-        confirmed=np.zeros(shape, bool),
+        cells=new_cells(slots + 1, batch),  # the sender keeps one after its round trip
+        packets=new_picks(slots * batch),
+        stamp=layers(slots * batch, dtype=Stamp),
+        confirmed=layers(slots * batch, dtype=bool),
         arrivals=timetable(),
         settlements=timetable(),
-        launched=no_cells(batch),
     )
 
 
 @kernel
-def first_due(table: Timetable, slot: int) -> tuple[int, int]:
-    """The cell and terminal of a packet that is due; the cell is NO_CELL at the list's end."""
-    row = slot % len(table.first)
-    return table.first[row, 0], table.first[row, 1]
+def first_due(table: Timetable, slot: int) -> int:
+    """A packet that is due, or NO_PACKET. `table.following` leads from each to the next."""
+    return table.first[slot % len(table.first)]
 
 
 @kernel
-def next_due(table: Timetable, cell: int, i: int) -> tuple[int, int]:
-    return table.following[cell, i, 0], table.following[cell, i, 1]
-
-
-@kernel
-def _post(table: Timetable, today: int, wait: int, cell: int, i: int) -> None:
+def _post(table: Timetable, today: int, wait: int, packet: int) -> None:
     row = today + wait
     row -= len(table.first) * (row >= len(table.first))
-    table.following[cell, i, 0], table.following[cell, i, 1] = (
-        table.first[row, 0],
-        table.first[row, 1],
-    )
-    table.first[row, 0], table.first[row, 1] = cell, i
+    table.following[packet], table.first[row] = table.first[row], packet
 
 
 @kernel
-def _launch(fates: Fates, stamp: Array, flight: Flight) -> None:
+def _launch(fates: Fates, stamp: Array, sends: Array, senders: Array, flight: Flight) -> None:
     today = flight.now[0] % len(flight.arrivals.first)
+    clear(flight.packets, today * stamp.size)
     for i in range(stamp.size):
-        flight.launched[i] = NO_CELL + (fates.through[i] | fates.failed[i])
-    i, rest = next_chosen(flight.launched, BEFORE_FIRST, 0)
-    while i < stamp.size:
-        cell = flight.launched[i] = take(flight.cells, i)
-        flight.stamp[cell, i], flight.confirmed[cell, i] = stamp[i], fates.confirmed[i]
-        _post(flight.settlements, today, fates.settled_after[i], cell, i)
+        sends[i] = fates.through[i] | fates.failed[i]
+    for k in range(list_true(sends, senders)):
+        i = senders[k]
+        cell = take(flight.cells, i)
+        packet = add(flight.packets, cell, i)
+        flight.stamp[packet], flight.confirmed[packet] = stamp[i], fates.confirmed[i]
+        _post(flight.settlements, today, fates.settled_after[i], packet)
         if fates.through[i]:
             hold(flight.cells, cell, i)
-            _post(flight.arrivals, today, fates.delay[i], cell, i)
-        i, rest = next_chosen(flight.launched, i, rest)
+            _post(flight.arrivals, today, fates.delay[i], packet)
 
 
 def bind_launch(flight: Flight, fates: Fates, stamp: Array) -> Call:
-    return bind(_launch, fates, stamp, flight)
+    return bind(
+        _launch, fates, stamp, zeros(stamp.size, dtype=bool), new_places(stamp.size), flight
+    )
 
 
 @kernel
-def _clear(table: Timetable, slot: int, cells: Cells) -> None:
-    cell, i = first_due(table, slot)
-    while cell != NO_CELL:
-        release(cells, cell, i)
-        cell, i = next_due(table, cell, i)
-    table.first[slot % len(table.first), 0] = NO_CELL
+def _clear(table: Timetable, flight: Flight) -> None:
+    packet = first_due(table, flight.now[0])
+    while packet != NO_PACKET:
+        release(flight.cells, flight.packets.cell[packet], flight.packets.terminal[packet])
+        packet = table.following[packet]
+    table.first[flight.now[0] % len(table.first)] = NO_PACKET
 
 
 @kernel
 def _land(flight: Flight) -> None:
-    _clear(flight.arrivals, flight.now[0], flight.cells)
-    _clear(flight.settlements, flight.now[0], flight.cells)
+    _clear(flight.arrivals, flight)
+    _clear(flight.settlements, flight)
 
 
 def bind_landing(flight: Flight) -> Call:

@@ -11,9 +11,9 @@ import numpy as np
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel, unrolled
 from cosim.compute.products import bind_products
-from cosim.compute.sparse import BEFORE_FIRST, next_chosen
 from cosim.compute.stages import Call, chain, chain_where, nothing
 from cosim.packets.cells import Cells, layers
+from cosim.packets.picks import Picks, entries
 
 _LONGEST_EPOCH = 64
 _MOST_GROWTH = 1e3  # within an epoch: it costs three of sixteen digits
@@ -33,21 +33,17 @@ class Prediction:
 
 
 @kernel
-def _put(chosen: Array, source: Array, values: Array) -> None:
-    i, rest = next_chosen(chosen, BEFORE_FIRST, 0)
-    while i < chosen.size:
-        for d in range(len(source)):
-            values[chosen[i], d, i] = source[d, i]
-        i, rest = next_chosen(chosen, i, rest)
+def _put(chosen: Picks, source: Array, values: Array) -> None:
+    for d in range(len(source)):
+        for k in entries(chosen):
+            values[chosen.cell[k], d, chosen.terminal[k]] = source[d, chosen.terminal[k]]
 
 
 @kernel
-def _get(chosen: Array, values: Array, target: Array) -> None:
-    i, rest = next_chosen(chosen, BEFORE_FIRST, 0)
-    while i < chosen.size:
-        for d in range(len(target)):
-            target[d, i] = values[chosen[i], d, i]
-        i, rest = next_chosen(chosen, i, rest)
+def _get(chosen: Picks, values: Array, target: Array) -> None:
+    for d in range(len(target)):
+        for k in entries(chosen):
+            target[d, chosen.terminal[k]] = values[chosen.cell[k], d, chosen.terminal[k]]
 
 
 class Store:
@@ -58,11 +54,11 @@ class Store:
         self.values = layers(len(cells.in_use), *prediction.example.T.shape)
         self.step: Call = nothing
 
-    def bind_put(self, chosen: Array, source: Array) -> Call:
-        """Copy each terminal's vector into its chosen cell, if it has one."""
+    def bind_put(self, chosen: Picks, source: Array) -> Call:
+        """Copy the vectors of the chosen terminals into their cells."""
         return bind(_put, chosen, source.T, self.values)
 
-    def bind_get(self, chosen: Array, target: Array) -> Call:
+    def bind_get(self, chosen: Picks, target: Array) -> Call:
         return bind(_get, chosen, self.values, target.T)
 
 
@@ -114,25 +110,22 @@ def _roll(epoch: _Epoch, cell: int, i: int) -> None:
 
 
 @kernel
-def _put_linear(chosen: Array, source: Array, epoch: _Epoch) -> None:
-    i, rest = next_chosen(chosen, BEFORE_FIRST, 0)
-    while i < chosen.size:
-        cell = chosen[i]
+def _put_linear(chosen: Picks, source: Array, epoch: _Epoch) -> None:
+    for k in entries(chosen):
+        cell, i = chosen.cell[k], chosen.terminal[k]
         epoch.stored_at[cell, i] = epoch.phase[0]
         for d in range(len(epoch.dimensions)):
             epoch.values[cell, d, i] = source[d, i]
             epoch.response_then[cell, d, i] = epoch.response[d, i]
-        i, rest = next_chosen(chosen, i, rest)
 
 
 @kernel
-def _get_linear(chosen: Array, epoch: _Epoch, target: Array) -> None:
-    i, rest = next_chosen(chosen, BEFORE_FIRST, 0)
-    while i < chosen.size:
-        _roll(epoch, chosen[i], i)
+def _get_linear(chosen: Picks, epoch: _Epoch, target: Array) -> None:
+    for k in entries(chosen):
+        cell, i = chosen.cell[k], chosen.terminal[k]
+        _roll(epoch, cell, i)
         for d in range(len(epoch.dimensions)):
             target[d, i] = epoch.scratch[d]
-        i, rest = next_chosen(chosen, i, rest)
 
 
 @kernel
@@ -176,10 +169,10 @@ class _LinearStore(Store):
         respond = bind_products(response, (a, response), (b, prediction.drive))
         self.step = chain(respond, bind(_advance_epoch, cells, self._epoch))
 
-    def bind_put(self, chosen: Array, source: Array) -> Call:
+    def bind_put(self, chosen: Picks, source: Array) -> Call:
         return bind(_put_linear, chosen, source.T, self._epoch)
 
-    def bind_get(self, chosen: Array, target: Array) -> Call:
+    def bind_get(self, chosen: Picks, target: Array) -> Call:
         return bind(_get_linear, chosen, self._epoch, target.T)
 
 

@@ -6,12 +6,14 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.sparse import BEFORE_FIRST, next_chosen, next_true
+from cosim.compute.native import either
+from cosim.compute.sparse import BEFORE_FIRST, next_true
 from cosim.compute.stages import chain
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.payload import Payload
-from cosim.packets.cells import NO_CELL, hold, no_cells, release, take
-from cosim.packets.flight import Flight, Stamp, first_due, next_due
+from cosim.packets.cells import NO_CELL, Cells, hold, layers, no_cells, release, take
+from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, Stamp, first_due
+from cosim.packets.picks import Picks, add, clear, entries, new_picks
 from cosim.packets.stores import Store
 from cosim.protocols.signalling import Signalling
 
@@ -24,47 +26,54 @@ class _Grounds(NamedTuple):
     sure_cell: Array
     sure_stamp: Array
     counted: Array
-    changed_to: Array
+    """For each cell, the stamp of its packet while that is counted; else NO_STAMP."""
+    changed: Picks
 
 
 @kernel
 def _rest_on(grounds: _Grounds, i: int, cell: int, stamp: int) -> None:
     if grounds.cell[i] != cell:
-        grounds.changed_to[i] = cell
+        add(grounds.changed, cell, i)
     grounds.cell[i], grounds.stamp[i] = cell, stamp
 
 
 @kernel
-def _count_sent(flight: Flight, assumes_delivery: bool, grounds: _Grounds) -> None:
-    for i in range(flight.launched.size):
-        grounds.changed_to[i] = NO_CELL
-    i, rest = next_chosen(flight.launched, BEFORE_FIRST, 0)
-    while assumes_delivery and i < flight.launched.size:
-        cell = flight.launched[i]
-        grounds.counted[cell, i] = True
-        if flight.stamp[cell, i] > grounds.stamp[i]:
-            _rest_on(grounds, i, cell, flight.stamp[cell, i])
-        i, rest = next_chosen(flight.launched, i, rest)
+def _count_sent(flight: Flight, grounds: _Grounds) -> None:
+    for packet in entries(flight.packets):
+        cell, i = flight.packets.cell[packet], flight.packets.terminal[packet]
+        stamp = grounds.counted[cell, i] = flight.stamp[packet]
+        if stamp > grounds.stamp[i]:
+            _rest_on(grounds, i, cell, stamp)
 
 
 @kernel
-def _fall_back(flight: Flight, grounds: _Grounds, i: int) -> None:
-    _rest_on(grounds, i, grounds.sure_cell[i], grounds.sure_stamp[i])
-    for cell in range(flight.cells.ever_used[i]):
-        if grounds.counted[cell, i] and flight.stamp[cell, i] > grounds.stamp[i]:
-            _rest_on(grounds, i, cell, flight.stamp[cell, i])
+def _fall_back(cells: Cells, grounds: _Grounds, i: int) -> None:
+    best, stamp = grounds.sure_cell[i], grounds.sure_stamp[i]
+    for cell in range(cells.ever_used[i]):
+        counted = grounds.counted[cell, i]
+        best, stamp = either(counted > stamp, np.int32(cell), best), max(counted, stamp)
+    _rest_on(grounds, i, best, stamp)
 
 
 @kernel
 def _learn(
-    flight: Flight, hears: bool, grounds: _Grounds, acknowledged: Array, lost: Array
+    flight: Flight,
+    signalling: tuple[bool, bool],
+    grounds: _Grounds,
+    acknowledged: Array,
+    lost: Array,
 ) -> None:
+    assumes_delivery, hears = signalling
+    clear(grounds.changed, 0)
+    if assumes_delivery:
+        _count_sent(flight, grounds)
     for i in range(lost.size):
         acknowledged[i] = lost[i] = False
-    cell, i = first_due(flight.settlements, flight.now[0])
-    while cell != NO_CELL:
-        stamp, confirmed = flight.stamp[cell, i], flight.confirmed[cell, i]
-        grounds.counted[cell, i] = False
+    packet = first_due(flight.settlements, flight.now[0])
+    while packet != NO_PACKET:
+        cell, i = flight.packets.cell[packet], flight.packets.terminal[packet]
+        stamp, confirmed = flight.stamp[packet], flight.confirmed[packet]
+        grounds.counted[cell, i] = NO_STAMP
         acknowledged[i] |= confirmed and hears != 0
         lost[i] |= not confirmed
         if confirmed and stamp > grounds.sure_stamp[i]:
@@ -74,20 +83,21 @@ def _learn(
             if stamp >= grounds.stamp[i]:
                 _rest_on(grounds, i, cell, stamp)
         elif grounds.cell[i] == cell:
-            _fall_back(flight, grounds, i)
-        cell, i = next_due(flight.settlements, cell, i)
+            _fall_back(flight.cells, grounds, i)
+        packet = flight.settlements.following[packet]
 
 
 @kernel
-def _begin_anew(slot: Array, finished: Array, flight: Flight, grounds: _Grounds) -> None:
-    for i in range(finished.size):
-        grounds.changed_to[i] = NO_CELL
+def _begin_anew(slot: Array, finished: Array, cells: Cells, grounds: _Grounds) -> None:
+    clear(grounds.changed, 0)
     i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         if grounds.sure_cell[i] == NO_CELL:
-            grounds.sure_cell[i] = take(flight.cells, i)
-        grounds.cell[i] = grounds.changed_to[i] = grounds.sure_cell[i]
+            grounds.sure_cell[i] = take(cells, i)
+            grounds.counted[grounds.sure_cell[i], i] = NO_STAMP
+        grounds.cell[i] = grounds.sure_cell[i]
         grounds.stamp[i] = grounds.sure_stamp[i] = slot[0]
+        add(grounds.changed, grounds.cell[i], i)
         i, rest = next_true(finished, i, rest)
 
 
@@ -106,18 +116,18 @@ class Belief:
             stamp=np.zeros(batch, Stamp),
             sure_cell=no_cells(batch),
             sure_stamp=np.zeros(batch, Stamp),
-            counted=np.zeros(flight.stamp.shape, bool),
-            changed_to=no_cells(batch),
+            counted=layers(*flight.cells.holders.shape, dtype=Stamp),
+            changed=new_picks(flight.cells.holders.size),
         )
         self.stamp, self.estimate = grounds.stamp, payload.estimate.copy(order="F")
-        adopt = store.bind_get(grounds.changed_to, self.estimate)
-        self.update = chain(
-            bind(_count_sent, flight, signalling.assumes_delivery, grounds),
-            bind(_learn, flight, signalling.hears, grounds, terminals.acknowledged, terminals.lost),
-            adopt,
-        )
+        adopt = store.bind_get(grounds.changed, self.estimate)
+        habits = (signalling.assumes_delivery, signalling.hears)
+        learn = bind(_learn, flight, habits, grounds, terminals.acknowledged, terminals.lost)
+        self.update = chain(learn, adopt)
         self.step = payload.prediction.bind_step(self.estimate)
         # A start or a restart is an acknowledged delivery in the slot before.
-        share = chain(store.bind_put(grounds.changed_to, payload.estimate), adopt)
-        self.restart = chain(bind(_begin_anew, flight.now, loop.finished, flight, grounds), share)
-        chain(bind(_begin_anew, flight.now - 1, ~loop.finished, flight, grounds), share)()
+        share = chain(store.bind_put(grounds.changed, payload.estimate), adopt)
+        self.restart = chain(
+            bind(_begin_anew, flight.now, loop.finished, flight.cells, grounds), share
+        )
+        chain(bind(_begin_anew, flight.now - 1, ~loop.finished, flight.cells, grounds), share)()

@@ -16,8 +16,8 @@ from cosim.compute.stages import Call, chain
 from cosim.control_theory.linearization import linearized
 from cosim.engine.history import Ring
 from cosim.engine.plant_loop import PlantLoop
-from cosim.packets.cells import NO_CELL
-from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due
+from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, first_due
+from cosim.packets.picks import entries
 from cosim.protocols.plant import raw_outputs_of
 
 
@@ -105,25 +105,26 @@ def _count(track: _Track, now: int, i: int, stamp: int, change: int) -> None:
 @kernel
 def _count_arrivals(flight: Flight, track: _Track, too_old: Array) -> None:
     now = flight.now[0]
-    cell, i = first_due(flight.arrivals, now)
-    while cell != NO_CELL:
-        _count(track, now, i, flight.stamp[cell, i], 1)
-        too_old[i] += not _is_remembered(track, now, flight.stamp[cell, i])
-        cell, i = next_due(flight.arrivals, cell, i)
+    packet = first_due(flight.arrivals, now)
+    while packet != NO_PACKET:
+        i, stamp = flight.packets.terminal[packet], flight.stamp[packet]
+        _count(track, now, i, stamp, 1)
+        too_old[i] += not _is_remembered(track, now, stamp)
+        packet = flight.arrivals.following[packet]
 
 
 @kernel
 def _count_believed(flight: Flight, assumes_delivery: bool, track: _Track) -> None:
-    now = flight.now[0]
-    for i in range(flight.launched.size if assumes_delivery else 0):
-        if flight.launched[i] != NO_CELL:
-            _count(track, now, i, flight.stamp[flight.launched[i], i], 1)
-    cell, i = first_due(flight.settlements, now)
-    while cell != NO_CELL:
-        change = flight.confirmed[cell, i] - assumes_delivery
+    now, terminal = flight.now[0], flight.packets.terminal
+    if assumes_delivery:
+        for packet in entries(flight.packets):
+            _count(track, now, terminal[packet], flight.stamp[packet], 1)
+    packet = first_due(flight.settlements, now)
+    while packet != NO_PACKET:
+        change = flight.confirmed[packet] - assumes_delivery
         if change:
-            _count(track, now, i, flight.stamp[cell, i], change)
-        cell, i = next_due(flight.settlements, cell, i)
+            _count(track, now, terminal[packet], flight.stamp[packet], change)
+        packet = flight.settlements.following[packet]
 
 
 @kernel

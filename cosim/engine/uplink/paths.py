@@ -108,7 +108,7 @@ class PacketPath(Path):
         self.prepare = chain(sample, offer.prepare, assess, show)
         self.carry = chain(
             bind_launch(flight, fates, offer.stamp),
-            store.bind_put(flight.launched, offer.sample),
+            store.bind_put(flight.packets, offer.sample),
             self._receiver.receive,
             belief.update,
             refine,

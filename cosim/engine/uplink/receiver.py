@@ -6,8 +6,8 @@ from cosim.compute.products import bind_copy_where
 from cosim.compute.stages import Call, chain
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.payload import Payload
-from cosim.packets.cells import NO_CELL, no_cells
-from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due, no_stamps
+from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, first_due, no_stamps
+from cosim.packets.picks import Picks, add, clear, new_picks
 from cosim.packets.stores import Store
 
 
@@ -29,18 +29,20 @@ def bind_direct_reception(loop: PlantLoop, after: bool) -> Call:
 
 
 @kernel
-def _collect(flight: Flight, age: Array, arrived: Array, newest: Array, adopted: Array) -> None:
+def _collect(flight: Flight, age: Array, arrived: Array, newest: Array, adopted: Picks) -> None:
     for i in range(age.size):
-        arrived[i], newest[i], adopted[i] = False, NO_STAMP, NO_CELL
+        arrived[i], newest[i] = False, NO_STAMP
+    clear(adopted, 0)
     now = flight.now[0]
-    cell, i = first_due(flight.arrivals, now)
-    while cell != NO_CELL:
+    packet = first_due(flight.arrivals, now)
+    while packet != NO_PACKET:
+        i, stamp = flight.packets.terminal[packet], flight.stamp[packet]
         arrived[i] = True
-        if flight.stamp[cell, i] > newest[i]:
-            newest[i] = flight.stamp[cell, i]
-            # The age also shuts out packets from before a restart.
-            adopted[i] = cell if now - newest[i] < age[i] else NO_CELL
-        cell, i = next_due(flight.arrivals, cell, i)
+        if stamp > newest[i]:
+            newest[i] = stamp
+            if now - stamp < age[i]:  # which also shuts out packets from before a restart
+                add(adopted, flight.packets.cell[packet], i)
+        packet = flight.arrivals.following[packet]
 
 
 @kernel
@@ -56,7 +58,7 @@ class Receiver:
     def __init__(
         self, loop: PlantLoop, payload: Payload, flight: Flight, store: Store, after: bool
     ) -> None:
-        terminals, adopted = loop.terminals, no_cells(len(loop.state))
+        terminals, adopted = loop.terminals, new_picks(flight.stamp.size)
         self.newest = no_stamps(len(loop.state))
         """The stamp of the newest packet that arrived in this slot."""
         self.receive = chain(

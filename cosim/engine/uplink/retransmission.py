@@ -11,8 +11,8 @@ from cosim.compute.products import bind_copy_where
 from cosim.compute.stages import chain
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.payload import Payload
-from cosim.packets.cells import NO_CELL
-from cosim.packets.flight import NO_STAMP, Flight, first_due, next_due, no_stamps
+from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, first_due, no_stamps
+from cosim.packets.picks import entries
 from cosim.protocols.traffic import Offer
 
 
@@ -33,16 +33,17 @@ def _choose(queued: Array, process: _Process, takes_next: Array, offered: Array)
 
 @kernel
 def _settle(flight: Flight, process: _Process) -> None:
-    for i in range(flight.launched.size):
-        sent = flight.launched[i] != NO_CELL
-        process.attempt[i] += sent
-        process.waiting[i] |= sent
-    cell, i = first_due(flight.settlements, flight.now[0])
-    while cell != NO_CELL:
-        if flight.stamp[cell, i] == process.stamp[i]:  # and so not from before a restart
+    terminal = flight.packets.terminal
+    for packet in entries(flight.packets):
+        process.attempt[terminal[packet]] += 1
+        process.waiting[terminal[packet]] = True
+    packet = first_due(flight.settlements, flight.now[0])
+    while packet != NO_PACKET:
+        i = terminal[packet]
+        if flight.stamp[packet] == process.stamp[i]:  # and so not from before a restart
             process.waiting[i] = False
-            process.attempt[i] *= not flight.confirmed[cell, i]
-        cell, i = next_due(flight.settlements, cell, i)
+            process.attempt[i] *= not flight.confirmed[packet]
+        packet = flight.settlements.following[packet]
 
 
 @kernel
