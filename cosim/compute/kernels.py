@@ -7,7 +7,6 @@ those in one call.
 
 import ctypes
 import gc
-import itertools
 import operator
 import sys
 import threading
@@ -69,7 +68,7 @@ class BoundKernel:
 
     def __init__(self, compiled: Any, arguments: tuple[Any, ...]) -> None:
         words: list[int] = []
-        self._kernel, self._form = compiled, _pack(arguments, words)
+        self._kernel, self._form = compiled, _pack(arguments, words, {})
         self._words = (ctypes.c_int64 * len(words))(*words)
         self.owned: object = arguments
 
@@ -149,42 +148,50 @@ def fuse_where(wanted: Array, calls: Sequence[Compiled]) -> BoundKernel:
     return _bind_caller(_call_some, wanted, kernels)
 
 
-def _pack(argument: Any, words: list[int]) -> tuple[Any, ...]:
-    """Append an argument to `words`, and return its form: its class, and what else is compiled."""
-    if isinstance(argument, np.ndarray):
-        words += (address_of(argument), *argument.shape)
-        return np.ndarray, argument.dtype.type, argument.ndim
+def _pack(argument: Any, words: list[int], seen: dict[Any, int]) -> tuple[Any, ...]:
+    """Append an argument to `words`, and return its form: its class, and what else is compiled.
+
+    An array that comes twice is packed once. A loop that works in place is vectorized only if the
+    compiler knows that it does.
+    """
     if isinstance(argument, tuple):
-        return type(argument), *[_pack(item, words) for item in argument]
+        return type(argument), *[_pack(item, words, seen) for item in argument]
+    position = len(words)
+    if isinstance(argument, np.ndarray):
+        own = (address_of(argument), *argument.shape)
+        first = seen.setdefault(own, position) if argument.size else position
+        words += own if first == position else ()
+        return np.ndarray, first, argument.dtype.type, argument.ndim
     if isinstance(argument, float):
         words.append(int(np.float64(argument).view(np.int64)))
-        return (float,)
+        return float, position
     words.append(operator.index(argument))
-    return (int,)
+    return int, position
 
 
-def _unpacking(form: tuple[Any, ...], positions: Iterator[int], scope: dict[str, Any]) -> str:
+def _unpacking(form: tuple[Any, ...], scope: dict[str, Any]) -> str:
     """The expression that reads an argument back. Its named tuples go into `scope`."""
     kind, *details = form
     if issubclass(kind, tuple):
-        items = "".join(f"{_unpacking(item, positions, scope)}, " for item in details)
+        items = "".join(f"{_unpacking(item, scope)}, " for item in details)
         if kind is tuple:
             return f"({items})"
         scope[name := f"record_{len(scope)}"] = kind
         return f"{name}({items})"
-    word = f"words[{next(positions)}]"
+    word = f"words[{details[0]}]"
     if kind is np.ndarray:
-        shape = "".join(f"words[{next(positions)}], " for _ in range(details[1]))
-        return f"array_at({word}, ({shape}), np.{details[0].__name__})"
+        first, dtype, axes = details
+        shape = "".join(f"words[{first + 1 + axis}], " for axis in range(axes))
+        return f"array_at({word}, ({shape}), np.{dtype.__name__})"
     return f"np.int64({word}).view(np.float64)" if kind is float else word
 
 
 @cache
 def _entry(compiled: Any, form: tuple[Any, ...]) -> Any:
     """The C function that unpacks one form of arguments and runs the kernel, cached on disk."""
-    function, positions = compiled.py_func, itertools.count()
+    function = compiled.py_func
     scope = {"np": np, "array_at": array_at, "run": compiled, "__name__": function.__module__}
-    unpacking = ", ".join(_unpacking(argument, positions, scope) for argument in form[1:])
+    unpacking = ", ".join(_unpacking(argument, scope) for argument in form[1:])
     # Numba names the cache file after the function, and watches only that function's own file.
     name = f"{function.__name__}_{digest_of((unpacking, compiled, array_at, form))}"
     source = f"def {name}(words): run({unpacking})"

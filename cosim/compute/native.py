@@ -38,6 +38,8 @@ def either(_typing: Any, condition: Any, one: Any, other: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         frozen = ir.Instruction(builder.block, values[2].type, "freeze", [values[2]])
         builder._insert(frozen)
-        return builder.select(values[0], values[1], frozen)
+        choice = builder.select(values[0], values[1], frozen)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
 
     return other(types.boolean, other, other), generate

@@ -96,3 +96,17 @@ def test_a_kernel_is_compiled_when_first_run_and_its_helper_once(monkeypatch, tm
 def test_an_array_that_is_not_in_c_order_is_refused(scattered):
     with pytest.raises(ValueError, match="C-contiguous"):
         bind(add_to, scattered, 1)
+
+
+@kernel
+def _add_rows(one, others, out):
+    for i in range(out.size):
+        out[i] = one[i] + 10 * others[0][i] + 100 * others[1][0, i]
+
+
+def test_arrays_that_come_twice_or_only_begin_alike_stay_what_they_are():
+    table, other = np.array([[1.0, 2.0], [3.0, 4.0]]), np.array([5.0, 6.0])
+    bind(_add_rows, table[0], (other, table), other)()
+    assert other.tolist() == [151, 262]
+    bind(_add_rows, other, (table[0], table[1:]), table[0, :1])()
+    assert table.tolist() == [[461, 2], [3, 4]]
