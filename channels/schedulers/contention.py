@@ -14,6 +14,7 @@ from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.matching import UNASSIGNED
 from cosim.compute.products import bind_copy
+from cosim.compute.sparse import list_true, new_places
 from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError
 from cosim.inputs.parameters import NonNegative, whole
@@ -92,23 +93,44 @@ class Heard(NamedTuple):
 
 
 @kernel
-def _resolve(backoff: Array, most: int, budget: Array, heard: Heard, decision: Array) -> None:
-    terminals, replications = backoff.shape
-    claims, window = heard.claims, heard.claims.shape[1] - 1
-    for r in range(replications):
+def replication_of(i: int, replications: int) -> np.int64:
+    """For a position in a flat array. A narrow division is quicker."""
+    return np.int64(np.uint32(i) % np.uint32(replications))
+
+
+@kernel
+def _close_windows(most: int, budget: Array, heard: Heard) -> None:
+    for r in range(budget.size):
         k = heard.offered[r] = min(most, budget[r])
-        for m in range(window + 1):
-            claims[r, m] = 0
-        for n in range(terminals):
-            claims[r, backoff[n, r]] += 1
         taken = slots = 0
-        for m in range(window):
+        for m in range(heard.claims.shape[1]):
             slots += taken < k
-            taken += claims[r, m] > 0
+            taken += heard.claims[r, m] > 0
         heard.claimed[r], heard.length[r] = min(taken, k), slots
-        for n in range(terminals):
-            outcome = SENDS if claims[r, backoff[n, r]] == 1 else COLLIDES
-            decision[n, r] = outcome * (backoff[n, r] < slots)
+
+
+@kernel
+def _resolve(
+    backoff: Array,
+    most: int,
+    budget: Array,
+    scratch: tuple[Array, Array, Array],
+    heard: Heard,
+    decision: Array,
+) -> None:
+    (contends, contenders, all_claims), claims = scratch, heard.claims
+    for m in range(all_claims.size):
+        all_claims[m] = 0
+    for i in range(backoff.size):
+        contends[i], decision[i] = backoff[i] < claims.shape[1], SILENT
+    count = list_true(contends, contenders)
+    for i in contenders[:count]:
+        claims[replication_of(i, budget.size), backoff[i]] += 1
+    _close_windows(most, budget, heard)
+    for i in contenders[:count]:
+        r = replication_of(i, budget.size)
+        outcome = SENDS if claims[r, backoff[i]] == 1 else COLLIDES
+        decision[i] = outcome * (backoff[i] < heard.length[r])
 
 
 @kernel
@@ -132,13 +154,13 @@ class ContentionWindow:
         self._view, self._window = view, window
         self.backoff = view.zeros(np.uint32)
         """Set by the scheduler; `window` for a terminal that does not contend."""
-        claims = zeros(window + 1, view.replications, dtype=np.int32).T
+        claims = zeros(window, view.replications, dtype=np.int32).T
         self.heard = Heard(claims, *np.zeros((3, view.replications), np.int32))
         self.heard.offered[:] = view.subchannels
         self.decision = view.zeros(np.uint8)
-        self.resolve = bind(
-            _resolve, self.backoff.T, view.subchannels, view.budget, self.heard, self.decision.T
-        )
+        scratch = (flat(view.zeros(bool)), new_places(self.backoff.size), flat(claims.T))
+        inputs = (flat(self.backoff), view.subchannels, view.budget, scratch)
+        self.resolve = bind(_resolve, *inputs, self.heard, flat(self.decision))
 
     def outcome(self, contend: Call) -> Stage:
         """The decisions of a call that includes `resolve`."""

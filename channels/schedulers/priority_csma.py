@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from channels.schedulers.contention import ContentionWindow, Heard, RankingScheduler, bind_failures
+from channels.schedulers.contention import (
+    ContentionWindow,
+    Heard,
+    RankingScheduler,
+    bind_failures,
+    replication_of,
+)
 from channels.schedulers.pursuit import LOG_RANGE, fade, least_span, new_haste, new_pursuits, pursue
 from channels.solvers.theory import shares
 from cosim.compute.arrays import Array, flat
@@ -55,7 +61,7 @@ def _back_off(
     replications, window = ladder.levels.shape
     i, rest = next_true(contends, BEFORE_FIRST, 0)
     while i < index.size:
-        r = np.uint32(i) % np.uint32(replications)  # a narrow division is quicker
+        r = replication_of(i, replications)
         above = window - position_among(ladder.levels[r], index[i])
         # Without this, two terminals on one level would collide again and again.
         extra = int(uniform[i] * (ladder.blur[r] + _RETRY_SPREAD * failed[i]))

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array, flat
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.stages import Call
+from cosim.compute.stages import Call, chain
 from cosim.protocols.scheduler_view import SchedulerView
 
 
@@ -32,16 +32,23 @@ def _cells(squares: Array) -> _Cells:
 
 
 @kernel
-def _interpolate(
-    cells: _Cells, lines: Array, first_row: Array, error: Array, level: Array, out: Array
-) -> None:
+def _find_lines(cells: _Cells, first_row: Array, error: Array, level: Array, line: Array) -> None:
+    """In three loops, of which the compiler can vectorize two."""
     last_key = cells.by_key.size - 1
+    for i in range(line.size):
+        key = int(np.float64(error[i]).view(np.int64) >> cells.shift) - cells.first_key
+        line[i] = min(max(key, 0), last_key)
+    for i in range(line.size):
+        cell = cells.by_key[line[i]]
+        line[i] = cell + (error[i] > cells.ends[cell])
+    for i in range(line.size):
+        line[i] += (first_row[i] + level[i]) * cells.ends.size
+
+
+@kernel
+def _interpolate(lines: Array, line: Array, error: Array, out: Array) -> None:
     for i in range(out.size):
-        square = error[i]
-        key = int(np.float64(square).view(np.int64) >> cells.shift) - cells.first_key
-        cell = cells.by_key[min(max(key, 0), last_key)]
-        at = (first_row[i] + level[i]) * cells.ends.size + cell + (square > cells.ends[cell])
-        out[i] = lines[at, 0] + lines[at, 1] * square
+        out[i] = lines[2 * line[i]] + lines[2 * line[i] + 1] * error[i]
 
 
 def bind_lookup(
@@ -53,8 +60,12 @@ def bind_lookup(
     out: Array,
 ) -> Call:
     """`tables` is (tables, levels, nodes), and `table_of` picks one for each of the terminals."""
-    arrays = (flat(array[:, terminals]) for array in (view.squared_error, view.level, out))
+    error, level, out = (
+        flat(array[:, terminals]) for array in (view.squared_error, view.level, out)
+    )
     first_row = np.repeat(table_of * tables.shape[1], view.replications).astype(np.int32)
     slopes = np.diff(tables) / np.diff(squares)
     lines = np.stack([tables[..., :-1] - slopes * squares[:-1], slopes], axis=-1)
-    return bind(_interpolate, _cells(squares), lines.reshape(-1, 2), first_row, *arrays)
+    line = np.zeros(out.size, np.int32)
+    find = bind(_find_lines, _cells(squares), first_row, error, level, line)
+    return chain(find, bind(_interpolate, lines.ravel(), line, error, out))
