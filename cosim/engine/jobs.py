@@ -7,7 +7,7 @@ from typing import Any
 
 from cosim.compute.streams import MOST_STRANDS, WHOLE, Strand
 from cosim.engine.block import Block
-from cosim.engine.measurement import Measurement, Report, measure
+from cosim.engine.measurement import Measurement, Playing, measure, to_the_end
 from cosim.engine.summary import Summary, summarize
 from cosim.errors import Unsolved, located
 from cosim.scenario.identity import is_built_in
@@ -44,34 +44,48 @@ def block_sizes(point: Point, replications: int) -> list[int]:
     return [min(size, replications - first) for first in range(0, replications, size)]
 
 
+def _is_all_ours(job: Job) -> bool:
+    scenario = job.point.scenario
+    parts = (scenario.plants, job.point.links, scenario.schedulers[job.scheduler])
+    return is_built_in(parts) and all(plant.has_equations for plant in scenario.plants)
+
+
 def strands_of(job: Job, wanted: int) -> list[Strand]:
     """At least so many, if the block allows it. Only built-in components can be played apart."""
-    scenario, step = job.point.scenario, 1
+    step = 1
     while step < min(wanted, MOST_STRANDS) and job.replications % (4 * step) == 0:
         if job.terminal_steps < 2 * step * _FEWEST_STEPS_IN_A_STRAND:
             break
         step *= 2
-    parts = (scenario.plants, job.point.links, scenario.schedulers[job.scheduler])
-    if step > 1 and is_built_in(parts) and all(plant.has_equations for plant in scenario.plants):
-        return [Strand(first, step) for first in range(step)]
-    return [WHOLE]
+    return (
+        [Strand(first, step) for first in range(step)]
+        if step > 1 and _is_all_ours(job)
+        else [WHOLE]
+    )
+
+
+def can_take_turns(job: Job) -> bool:
+    """It then holds memory while it waits, and changes threads, which a user's code may mind."""
+    is_small = job.replications * job.point.values_per_replication <= _BLOCK_VALUES
+    return is_small and _is_all_ours(job)
 
 
 def play(
-    job: Job, strand: Strand, report: Report, turn: AbstractContextManager[Any] = _AT_ONCE
-) -> Measurement | None:
-    """None if the scheduler's solver has no answer. The block is set up within `turn`."""
+    job: Job, strand: Strand, pauses: int = 1, setup: AbstractContextManager[Any] = _AT_ONCE
+) -> Playing[Measurement | None]:
+    """None if the scheduler's solver has no answer. The block is set up within `setup`."""
     scenario = job.point.scenario
     with located(file=scenario._file):
         try:
             scheduler = scenario.schedulers[job.scheduler]
-            with turn:
+            with setup:
                 block = Block(job.point, scheduler, job.block, job.replications, strand)
         except Unsolved:
-            report(job.terminal_steps // strand.step)
+            yield job.terminal_steps // strand.step
             return None
         with closing(block):
-            return measure(block, scenario.record if job.block == strand.first == 0 else 0, report)
+            recorded = scenario.record if job.block == strand.first == 0 else 0
+            return (yield from measure(block, recorded, pauses))
 
 
 def summary_of(strands: list[Measurement | None]) -> Summary:
@@ -79,5 +93,5 @@ def summary_of(strands: list[Measurement | None]) -> Summary:
     return summarize(played) if played else {}
 
 
-def simulate(job: Job, report: Report = lambda _: None) -> Summary:
-    return summary_of([play(job, WHOLE, report)])
+def simulate(job: Job) -> Summary:
+    return summary_of([to_the_end(play(job, WHOLE))])

@@ -1,8 +1,9 @@
 """Playing a block, or a strand of one, from its first slot to its last."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from cosim.engine.block import Block
 from cosim.engine.extremes import Extremes
 from cosim.engine.recorder import record
 
+Outcome = TypeVar("Outcome")
+Playing = Generator[int, None, Outcome]
+"""It pauses now and then, with the number of terminal-steps that it has played since the last."""
 Report = Callable[[int], None]
-"""Hears of terminal-steps as they are done, and may raise to stop."""
-_ELEMENTS_BETWEEN_REPORTS = 2**22
-_PYTHON_SLOTS_BETWEEN_REPORTS = 256
+_ELEMENTS_BETWEEN_PAUSES, _FEWEST_BETWEEN_PAUSES = 2**22, 2**19
+_PYTHON_SLOTS_BETWEEN_PAUSES = 256
 _ROUND_OFF_LIMIT = 1e12
 
 
@@ -35,22 +38,42 @@ class Measurement:
     overflowed: bool = False
 
 
-def measure(block: Block, recorded: int, report: Report) -> Measurement:
-    slots, elements = block.point.scenario.slots, math.prod(block.shape)
-    found = Measurement(block.totals.applies | block.episode_totals.applies)
-    stride = max(_ELEMENTS_BETWEEN_REPORTS // elements, 1)
-    if not is_compiled(block.slot):
-        stride = min(math.ceil(stride / 4), _PYTHON_SLOTS_BETWEEN_REPORTS)
+def to_the_end(playing: Playing[Outcome], report: Report = lambda _: None) -> Outcome:
+    while True:
+        try:
+            steps = next(playing)
+        except StopIteration as end:
+            return end.value
+        report(steps)
 
-    def play(count: int, recorded: int = 0) -> None:
+
+def _slots_between_pauses(block: Block, pauses: int) -> int:
+    """Alike for a block and its strands, so that those that take turns end together."""
+    elements = math.prod(block.shape) * block.stream.strand.step
+    even = max(
+        (block.point.warmup + block.point.scenario.slots) * elements // pauses,
+        _FEWEST_BETWEEN_PAUSES,
+    )
+    slots = math.ceil(min(even, _ELEMENTS_BETWEEN_PAUSES) / elements)
+    if is_compiled(block.slot):
+        return slots
+    return min(math.ceil(slots / 4), _PYTHON_SLOTS_BETWEEN_PAUSES)
+
+
+def measure(block: Block, recorded: int, pauses: int = 1) -> Playing[Measurement]:
+    """It pauses at least so often, unless the run is very short."""
+    slots, stride = block.point.scenario.slots, _slots_between_pauses(block, pauses)
+    found = Measurement(block.totals.applies | block.episode_totals.applies)
+
+    def play(count: int, recorded: int = 0) -> Playing[None]:
         for first in range(0, count, stride):
             size = min(stride, count - first)
             if (kept := min(size, recorded - first)) > 0:
                 found.traces.append(record(block, kept))
             block.play(size - max(kept, 0))
-            report(size * elements)
+            yield size * math.prod(block.shape)
 
-    play(block.point.warmup)
+    yield from play(block.point.warmup)
     found.settling.append(_settling_state(block))
     extremes = Extremes(block)
     block.end_slots_with(extremes.note)
@@ -58,7 +81,7 @@ def measure(block: Block, recorded: int, report: Report) -> Measurement:
         for total in block.totals.sums.values():
             total[:] = 0
         extremes.begin(count)
-        play(count, recorded - half * (slots // 2))
+        yield from play(count, recorded - half * (slots // 2))
         sums = {name: total.copy(order="F") for name, total in block.totals.sums.items()}
         found.halves.append((count, sums))
         found.overflowed |= _overflowed(block)
@@ -66,7 +89,7 @@ def measure(block: Block, recorded: int, report: Report) -> Measurement:
     found.extremes = extremes.found()
     while any(episodes.any_unfinished() for episodes in block.episodes):
         block.play(4)
-        report(0)
+        yield 0
     found.episodes = block.episode_totals.sums
     return found
 

@@ -13,9 +13,10 @@ from cosim.scenario.model import Scenario
 from cosim.scenario.points import count_points, points
 from cosim.study.rounds import Precision, Rounds
 from cosim.study.store import Store
-from cosim.study.workers import Workers
+from cosim.study.workers import Share, Workers
 
 _HEAD_START = 0.015  # seconds
+_LONG_JOB = 10**7  # terminal-steps
 
 
 class Execution:
@@ -70,7 +71,7 @@ class Execution:
             rounds, job = self.queued.popleft()
             stored = self.store.load(rounds.index, job) if self.store else None
             if stored is None:
-                future = self.pool.submit(job, self._report, self._threads_for(job))
+                future = self.pool.submit(job, self._report, self._share_of(job))
                 self.running[future] = (rounds, job)
                 self.submitted += 1
             else:
@@ -78,16 +79,17 @@ class Execution:
                 self._take(rounds, job, stored)
         return bool(self.running)
 
-    def _threads_for(self, job: Job) -> int:
-        """Jobs run in waves. Those of a last wave that would leave workers idle share them."""
+    def _share_of(self, job: Job) -> Share:
+        """Schedulers differ in cost, and cores in speed. So that no worker is left idle, too few
+        jobs are split, and the last take turns until they end together."""
         workers = self.pool.capacity()
+        if workers == 1:
+            return Share(1, takes_turns=False)
         later = len(self.queued) + self.points_left * self.jobs_at_a_point
-        last_wave = (self.submitted + later) % workers + 1
-        if later >= last_wave:
-            return 1
-        # Even a full wave ends unevenly if its schedulers differ.
-        is_uneven = len(job.point.scenario.schedulers) > 1 and self.submitted >= workers > 1
-        return max(math.ceil(workers / last_wave), 1 + is_uneven)
+        is_uneven = len(job.point.scenario.schedulers) > 1 and job.terminal_steps > _LONG_JOB
+        jobs = self.submitted + 1 + later
+        strands = math.ceil(workers * (1 + is_uneven) / jobs)
+        return Share(strands, takes_turns=later <= workers < jobs * strands)
 
     def _take(self, rounds: Rounds, job: Job, summary: Summary) -> None:
         more = rounds.add(job, summary)

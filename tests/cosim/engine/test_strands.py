@@ -8,6 +8,7 @@ from cosim.compute.streams import Strand, Stream
 from cosim.engine import jobs
 from cosim.engine.block import Block
 from cosim.engine.jobs import Job, play, simulate, strands_of, summary_of
+from cosim.engine.measurement import to_the_end
 from cosim.scenario.points import single_point
 from helpers import EXAMPLES, GOOD_GAIN, assert_identical, example, scenario
 from random_networks import picker, random_control, random_network
@@ -29,7 +30,7 @@ def job_of(table, replications, scheduler=0, changes=SHORT):
 
 def assert_strands_change_no_bit(job, step):
     whole = simulate(job)
-    woven = summary_of([play(job, Strand(first, step), lambda _: None) for first in range(step)])
+    woven = summary_of([to_the_end(play(job, Strand(first, step))) for first in range(step)])
     assert list(woven) == list(whole)
     for key in whole:
         np.testing.assert_array_equal(woven[key], whole[key], err_msg=key)
@@ -90,8 +91,9 @@ def test_strands_are_set_up_one_after_the_other(monkeypatch):
 def test_a_fault_in_one_strand_ends_the_run(monkeypatch):
     def faulty(job, strand, *rest):
         if strand.first:
+            yield 1
             raise cosim.InputError("no luck")
-        return play(job, strand, *rest)
+        return (yield from play(job, strand, *rest))
 
     monkeypatch.setattr("cosim.study.workers.play", faulty)
     with pytest.raises(cosim.InputError, match="no luck"):
