@@ -1,6 +1,6 @@
 """Our whole loop against its peers and its floors, in one run on the same cores. Linux only.
 
-Every figure is the best of several rounds, and only ratios within one run mean anything.
+Every figure is the mean of several rounds, and only ratios within one run mean anything.
 """
 
 import argparse
@@ -26,7 +26,7 @@ from cosim.engine.jobs import BLOCK_ELEMENTS
 HERE = Path(__file__).parent
 SCENARIOS = HERE.parent / "examples" / "scenarios"
 CORES = sorted(os.sched_getaffinity(0))
-ROUNDS = 4
+ROUNDS, LEAST_SECONDS = 4, 6
 PEERS = {
     "Gymnasium vector CartPole, NumPy MLP": ("gymnasium_vector", (1024, 4096)),
     "gymnax, JAX MLP": ("gymnax_scan", (1024, 4096, 16384)),
@@ -40,10 +40,15 @@ def timed(call):
     return time.perf_counter() - start
 
 
-def best_times(*calls):
-    """Rounds are interleaved, so that a slow spell of the machine hits all alike."""
-    rounds = [[timed(call) for call in calls] for _ in range(ROUNDS)]
-    return [min(times) for times in zip(*rounds, strict=True)]
+def mean_times(*calls):
+    """Rounds are interleaved, so that a slow spell of the machine hits all alike.
+
+    A best round is a lucky spell: with it, a workload against itself varies half as much again.
+    """
+    rounds = []
+    while len(rounds) < ROUNDS or np.sum(rounds) < LEAST_SECONDS:
+        rounds.append([timed(call) for call in calls])
+    return np.mean(rounds, axis=0)
 
 
 def workload(name, count, subchannels, steps, scheduler="uoi", blocks=4, changes=None):
@@ -58,6 +63,7 @@ def workload(name, count, subchannels, steps, scheduler="uoi", blocks=4, changes
 
 
 def runner(scenario, workers):
+    cosim.run(scenario, {"slots": 8, "warmup": 0}, workers=1)  # loads the kernels
     return lambda: cosim.run(scenario, workers=workers)
 
 
@@ -89,7 +95,7 @@ def peer(python, name, batch):
 
 
 def against_peers(gymnax_python):
-    """The peer at each batch size and we take turns, and the best round of each side counts."""
+    """The peer at each batch size and we take turns, and the turns at its best size count."""
     scenario, steps = workload("cartpole", 20, 2, 4e7 * len(CORES), blocks=2 * len(CORES))
     ours = runner(scenario, len(CORES))
     print(f"CartPole, N = 20, uoi, MLP, against a process on each of {len(CORES)} cores:")
@@ -98,13 +104,12 @@ def against_peers(gymnax_python):
         if python is None:
             print(f"  {label}: not run; give --gymnax-python")
             continue
-        theirs, own = [], 0
+        speeds = []
         for batch in batches:
             with peer(python, name, batch) as peer_speed:
-                for _ in range(3):
-                    theirs.append((peer_speed(), batch))
-                    own = max(own, steps / timed(ours))
-        speed, batch = max(theirs)
+                turns = [(peer_speed(), steps / timed(ours)) for _ in range(ROUNDS)]
+            speeds.append((*np.mean(turns, axis=0), batch))
+        speed, own, batch = max(speeds)
         found = f"{speed / 1e6:.2f} million steps/s at batch {batch}"
         print(f"  {label}: {found}; ours {own / 1e6:.1f} million, {own / speed:.1f} times that")
 
@@ -115,9 +120,10 @@ def floor(name, steps):
     third = stream.uniform(draws)  # the Wiener source's weight
     if name == "cartpole":
         third = Mlp().network().margin().bind(zeros(BLOCK_ELEMENTS, 4), zeros(BLOCK_ELEMENTS, 1))
-    return chain(
-        *[chain(stream.normal(draws), stream.uniform(draws), third)] * (steps // BLOCK_ELEMENTS)
-    )
+    slot = chain(stream.normal(draws), stream.uniform(draws), third)
+    call = chain(*[slot] * (steps // BLOCK_ELEMENTS))
+    call()  # loads the kernels
+    return call
 
 
 def against_floors():
@@ -125,7 +131,7 @@ def against_floors():
         scenario, steps = workload(name, count, 2, wanted)
         halves = [floor(name, steps // 2) for _ in range(2)]
         with ThreadPoolExecutor(2) as pool:
-            lowest, lowest_on_two, one, two = best_times(
+            lowest, lowest_on_two, one, two = mean_times(
                 floor(name, steps),
                 lambda halves=halves: list(pool.map(operator.call, halves)),
                 runner(scenario, 1),
@@ -176,16 +182,16 @@ def off_the_papers_path():
         plain, plain_steps = workload(name, count, 2, size, base, blocks)
         for label, (kind, changes) in {base: (base, {}), **others}.items():
             scenario, steps = workload(name, count, 2, size, kind, blocks, changes)
-            usual, one, two = best_times(runner(plain, 1), runner(scenario, 1), runner(scenario, 2))
+            usual, one, two = mean_times(runner(plain, 1), runner(scenario, 1), runner(scenario, 2))
             ratio = one / steps / (usual / plain_steps)
             print(f"  {label}: {one / steps * 1e9:.1f}; {ratio:.2f}; {one / two:.2f}", flush=True)
 
 
 def examples():
-    shipped = [(name, {}) for name in ("wiener", "cartpole", "harsh-network", "lqg")]
+    shipped = [(name, {}) for name in ("wiener", "cartpole", "harsh-network", "lqg", "tracking")]
     for name, changes in [*shipped, ("lqg", {"slots": 120_000})]:
         scenario = cosim.load(SCENARIOS / f"{name}.toml", changes)
-        one, two = best_times(runner(scenario, 1), runner(scenario, 2))
+        one, two = mean_times(runner(scenario, 1), runner(scenario, 2))
         found = f"{one:.2f} s; two workers over one {one / two:.2f}"
         print(f"{name}.toml {changes or 'as shipped'}: {found}")
 
@@ -206,7 +212,7 @@ def over_fleet_size():
                 )
                 for n in counts
             ]
-            times = best_times(*(runner(scenario, 1) for scenario, _ in loads))
+            times = mean_times(*(runner(scenario, 1) for scenario, _ in loads))
             costs = [
                 seconds / steps * 1e9 for seconds, (_, steps) in zip(times, loads, strict=True)
             ]
@@ -267,7 +273,7 @@ def mpc_speed():
     sizes = {"slots": 300, "warmup": 0, "replications": 512}
     law = {"plants.0.controller": {"kind": "mpc", "horizon": 10}}
     scenario = cosim.load(SCENARIOS / "saturation.toml", springs | sizes | law)
-    speed = 300 * 512 * 4 / best_times(runner(scenario, 1))[0]
+    speed = 300 * 512 * 4 / mean_times(runner(scenario, 1))[0]
     print(f"mpc, 4 states, horizon 10: {speed / 1e6:.2f} million plant-steps/s on one core")
 
 
