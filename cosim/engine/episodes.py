@@ -100,6 +100,7 @@ class Episodes:
         self, loop: PlantLoop, plant: EpisodicPlant, measured: range, totals: Totals
     ) -> None:
         self.loop, self.measured, self.retires = loop, measured, plant.on_failure == "retire"
+        self._longest = plant.longest_episode
         run, active, finished = loop.run, loop.terminals.active, loop.finished
         self.length, played = zeros(finished.size, dtype=np.int32), zeros(1, dtype=np.int64)
         counts = [totals.of(name, loop.span) for name in ("episodes", "steps_survived")]
@@ -117,7 +118,7 @@ class Episodes:
         parking = (active, self.stepped, finished, loop.state.T.copy(), loop.state.T)
         self.finish = chain(
             *earn,
-            bind(_find_finished, ended, active, plant.longest_episode, self.length, finished),
+            bind(_find_finished, ended, active, self._longest, self.length, finished),
             bind(_tally, finished, places, *window, self.length, earned, *counts, returns),
             run.restart,
             bind(_park, *parking) if self.retires else nothing,
@@ -129,9 +130,11 @@ class Episodes:
         """Which episodes ended in failure in the last step."""
         return self.stepped & self.loop.run.failed
 
-    def any_unfinished(self) -> bool:
+    def slots_left(self) -> int:
+        """The most that an episode which counts can still last."""
         slot, (start, stop) = self.loop.clock.slot, (self.measured.start, self.measured.stop)
-        return bool(((self.length <= slot - start) & (self.length > slot - stop)).any())
+        lengths = self.length[(self.length <= slot - start) & (self.length > slot - stop)]
+        return self._longest - int(lengths.min()) if lengths.size else 0
 
 
 class Retirement:

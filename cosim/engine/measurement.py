@@ -87,8 +87,8 @@ def measure(block: Block, recorded: int, pauses: int = 1) -> Playing[Measurement
         found.overflowed |= _overflowed(block)
     found.settling.append(_settling_state(block))
     found.extremes = extremes.found()
-    while any(episodes.any_unfinished() for episodes in block.episodes):
-        block.play(4)
+    while left := max((episodes.slots_left() for episodes in block.episodes), default=0):
+        block.play(min(left, stride, max(slots // 32, 4)))  # they may all end sooner
         yield 0
     found.episodes = block.episode_totals.sums
     return found
