@@ -12,6 +12,7 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +50,12 @@ def mean_times(*calls):
     while len(rounds) < ROUNDS or np.sum(rounds) < LEAST_SECONDS:
         rounds.append([timed(call) for call in calls])
     return np.mean(rounds, axis=0)
+
+
+def busy_and_stolen():
+    """Clock ticks. Those that a hypervisor steals slow two workers far more than one."""
+    user, nice, system, *_, stolen = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return np.array([user + nice + system, stolen])
 
 
 def workload(name, count, subchannels, steps, scheduler="uoi", blocks=4, changes=None):
@@ -283,9 +290,15 @@ if __name__ == "__main__":
     options = parser.parse_args()
     warnings.simplefilter("ignore", cosim.ResultWarning)
     commands()  # first: a child's peak memory starts from this process's
-    against_peers(options.gymnax_python)
-    against_floors()
-    over_fleet_size()
-    off_the_papers_path()
-    examples()
-    mpc_speed()
+    for part in (
+        partial(against_peers, options.gymnax_python),
+        against_floors,
+        over_fleet_size,
+        off_the_papers_path,
+        examples,
+        mpc_speed,
+    ):
+        before = busy_and_stolen()
+        part()
+        busy, stolen = busy_and_stolen() - before
+        print(f"(the host took {stolen / (busy + stolen):.0%} of the cores' time)", flush=True)
