@@ -9,7 +9,7 @@ from channels.schedulers.ranking import at_present_chance
 from channels.schedulers.uoi import update_index
 from channels.solvers.theory import expected_window, shares
 from cosim.compute.arrays import Array, flat, zeros
-from cosim.compute.kernels import bind, kernel
+from cosim.compute.kernels import Compiled, bind, kernel
 from cosim.compute.stages import Call, chain
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler_view import SchedulerView
@@ -53,16 +53,23 @@ class UoiCsma(WindowScheduler):
 
     def start(self, view: SchedulerView) -> Call:
         index = at_present_chance(view, update_index(view, shares(view.fleet)))
-        window, uniform = ContentionWindow(view, self.window), view.zeros()
-        threshold = zeros(view.replications * math.ceil(_ROW / view.replications))
-        view.watch("threshold", threshold[: view.replications], settles=True, floor=0)
+        window, replications = ContentionWindow(view, self.window), view.replications
+        row = replications * math.ceil(_ROW / replications)
+        threshold = zeros(row + replications - 1)  # so that a row can begin at any replication
+        view.watch("threshold", threshold[:replications], settles=True, floor=0)
         step = float(np.mean(view.mean_weight * view.error_variance))
         usual = np.array([expected_window(k, self.window) for k in range(view.subchannels + 1)])
-        inputs = (*map(flat, (index.output, view.active, uniform)), threshold)
+        indices, active, backoff = map(flat, (index.output, view.active, window.backoff))
+
+        def back_off(uniform: Array, part: slice) -> Compiled:
+            own = threshold[part.start % replications :][:row]
+            return bind(
+                _back_off, indices[part], active[part], uniform, own, self.window, backoff[part]
+            )
+
         contend = chain(
             index.run,
-            view.stream.uniform(uniform),
-            bind(_back_off, *inputs, self.window, flat(window.backoff)),
+            view.stream.consumed(backoff.size, back_off),
             window.resolve,
             bind(_move_threshold, window.heard, usual, step, threshold),
         )
