@@ -58,6 +58,11 @@ def test_strands_change_no_bit_of_a_random_network(seed):
     assert_strands_change_no_bit(job_of(table, 16, changes={}), pick([2, 4, 8]))
 
 
+def test_a_block_of_several_tiles_gives_each_replication_its_own_threshold():
+    table = scenario("wiener", [{"kind": "uoi-csma", "window": 400}], 500, 0.8, 50)
+    assert_strands_change_no_bit(job_of(table, 24), 2)
+
+
 def test_strands_enter_a_trace_at_the_same_rows(tmp_path):
     (tmp_path / "link.csv").write_text("ok\n" + "1\n1\n0\n1\n0\n0\n1\n" * 9)
     link = {"kind": "trace", "path": tmp_path / "link.csv", "offset": "random"}
