@@ -3,16 +3,17 @@
 import argparse
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 ROOT = Path(__file__).parents[1]
 RELEASE = "02835e9"
-ROUNDS = 9
+LEAST_SECONDS, LEAST_SECONDS_ON_ALL_CORES = 2, 12
 WORKER = """
 import json, sys, time, cosim
 for line in sys.stdin:
@@ -47,6 +48,15 @@ def seconds(process, name, overrides, workers):
     return float(process.stdout.readline())
 
 
+def speed_ratio(processes, load, workers):
+    """Of the total times, after a first pair of runs that loads the kernels."""
+    pairs, least = [], LEAST_SECONDS if workers else LEAST_SECONDS_ON_ALL_CORES
+    while len(pairs) < 3 or np.sum(pairs[1:]) < least:
+        pairs.append([seconds(process, *load, workers) for process in processes])
+    then, now = np.sum(pairs[1:], axis=0)
+    return then / now
+
+
 def first_run(folder):
     """Seconds for a tiny run with nothing compiled."""
     tiny = ["run", "examples/scenarios/cartpole.toml", "--set", "slots=100"]
@@ -64,16 +74,12 @@ def compare(commit):
         )
         subprocess.run(["tar", "-x", "-C", old], input=archive.stdout, check=True)
         with worker(old) as earlier, worker(ROOT) as present:
-            print(f"Speed over that of {commit}, the median of up to {ROUNDS} pairs of runs:")
+            print(f"Speed over that of {commit}:")
             for label, load in WORKLOADS.items():
                 for workers in (1, None) if label.endswith(".toml") else (1,):
-                    ratios, start = [], None
-                    while len(ratios) < ROUNDS and (len(ratios) < 3 or time.time() < start + 2.5):
-                        then, now = (seconds(p, *load, workers) for p in (earlier, present))
-                        ratios.append(then / now)
-                        start = start or time.time()
+                    ratio = speed_ratio((earlier, present), load, workers)
                     cores = "one worker" if workers else "all cores"
-                    print(f"  {label}, {cores}: {statistics.median(ratios[1:]):.2f}", flush=True)
+                    print(f"  {label}, {cores}: {ratio:.2f}", flush=True)
         print(
             f"Time for a first run, over that of {commit}: {first_run(ROOT) / first_run(old):.2f}"
         )

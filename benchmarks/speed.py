@@ -228,7 +228,7 @@ def over_fleet_size():
 
 
 def command_cost(*arguments):
-    """The least seconds and the most megabytes of a `cosim` command, over two runs."""
+    """The least seconds and megabytes of a `cosim` command, in two runs; the first may compile."""
     costs = []
     for _ in range(2):
         start, quiet = time.perf_counter(), subprocess.DEVNULL
@@ -239,7 +239,7 @@ def command_cost(*arguments):
         if status:
             sys.exit(f"cosim {arguments} failed")
         costs.append((time.perf_counter() - start, usage.ru_maxrss / 1024))
-    return min(seconds for seconds, _ in costs), max(memory for _, memory in costs)
+    return np.min(costs, axis=0)
 
 
 def commands():
