@@ -57,11 +57,9 @@ def strands_of(job: Job, wanted: int) -> list[Strand]:
         if job.terminal_steps < 2 * step * _FEWEST_STEPS_IN_A_STRAND:
             break
         step *= 2
-    return (
-        [Strand(first, step) for first in range(step)]
-        if step > 1 and _is_all_ours(job)
-        else [WHOLE]
-    )
+    if step > 1 and _is_all_ours(job):
+        return [Strand(first, step) for first in range(step)]
+    return [WHOLE]
 
 
 def can_take_turns(job: Job) -> bool:
