@@ -39,16 +39,23 @@ def test_turns_change_no_bit(plant, workers):
     assert_identical(cosim.run(table, workers=workers), cosim.run(table, workers=1))
 
 
-def test_only_one_job_more_than_there_are_workers_takes_turns(monkeypatch):
+@pytest.mark.parametrize(
+    ("schedulers", "workers", "expected"),
+    [
+        (4, 2, [Share(1, False), *[Share(1, True)] * 3]),
+        (2, 2, [Share(1, False)] * 2),
+        (3, 4, [Share(2, True)] * 3),
+        (2, 1, [Share(1, False)] * 2),
+    ],
+)
+def test_one_job_more_than_there_are_workers_takes_turns(
+    monkeypatch, schedulers, workers, expected
+):
+    # No more jobs than are submitted at once, or their shares would depend on who ends first.
     shares, submit = [], Threads.submit
     monkeypatch.setattr(Threads, "submit", lambda *given: shares.append(given[3]) or submit(*given))
-    for schedulers, workers in ((FIVE, 2), (FIVE[:2], 2), (FIVE[:3], 4), (FIVE[:2], 1)):
-        cosim.run(study(schedulers), workers=workers)
-    alone = Share(1, False)
-    assert (
-        shares
-        == [alone] * 2 + [Share(1, True)] * 3 + [alone] * 2 + [Share(2, True)] * 3 + [alone] * 2
-    )
+    cosim.run(study(FIVE[:schedulers]), workers=workers)
+    assert shares == expected
 
 
 def order_on_one_thread(schedulers, pieces):
@@ -88,10 +95,11 @@ def test_a_finished_job_frees_its_measurements_without_the_collector(monkeypatch
         kept.extend(map(weakref.ref, strands))
         return jobs.summary_of(strands)
 
+    cosim.run(study(FIVE[:4]))  # the compiler leaves cycles of its own
     monkeypatch.setattr("cosim.study.workers.summary_of", noted)
     gc.disable()
     try:
-        cosim.run(study(FIVE), workers=2)
-        assert [reference() for reference in kept] == [None] * 5
+        cosim.run(study(FIVE[:4]), workers=2)
+        assert [reference() for reference in kept] == [None] * 4
     finally:
         gc.enable()
