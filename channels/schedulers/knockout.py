@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import kernel
 from cosim.compute.native import either
 
@@ -26,7 +26,7 @@ def new_knockout(replications: int, terminals: int) -> tuple[Knockout, Array]:
     seats = replications << (terminals - 1).bit_length()
     tree = Knockout(zeros(2 * seats), zeros(2 * seats, dtype=np.int32), replications)
     tree.holders[seats:] = np.arange(seats)
-    return tree, flat(tree.bids[seats : seats + replications * terminals])
+    return tree, tree.bids[seats : seats + replications * terminals]
 
 
 @kernel

@@ -8,7 +8,7 @@ import pytest
 import cosim
 from cosim.engine import jobs
 from cosim.engine.block import Block
-from cosim.scenario.points import points
+from cosim.scenario.points import single_point
 from cosim.study.workers import Share, Threads
 from helpers import assert_identical, scenario
 
@@ -59,7 +59,8 @@ def test_one_job_more_than_there_are_workers_takes_turns(
 
 
 def order_on_one_thread(schedulers, pieces):
-    point, pool, gate = next(points(cosim.load(study(schedulers)))), Threads(1), threading.Event()
+    point = single_point(cosim.load(study(schedulers)), "a test")
+    pool, gate = Threads(1), threading.Event()
     submitted = [
         pool.submit(jobs.Job(point, number, 0, 128), lambda _: gate.wait(), Share(1, True))
         for number in range(2)
