@@ -2,8 +2,8 @@
 
 A packet's content is in a cell of its terminal. Its number is its place in a log, which has a row
 for each slot of a round trip and is filled in the order of sending. Two timetables list, for each
-coming slot, the packets that arrive and those whose fate the sender settles. So a slot costs the
-same whatever the delay.
+coming slot, the packets that arrive and those whose fate the sender settles. So a slot does the
+same work whatever the delay.
 """
 
 from typing import NamedTuple
