@@ -10,13 +10,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, config
-from numba.core.codegen import get_host_cpu_features
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from cosim.compute import processor
 
 DOUBLES, SINGLES = 8, 16
 """The elements in a wide value."""
-FITS_ONE_REGISTER = "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features())
+FITS_ONE_REGISTER = "+avx512f" in processor.FEATURES
 _INSTRUCTIONS = {
     (operator.add, operator.iadd): ("fadd", "add"),
     (operator.sub,): ("fsub", "sub"),
