@@ -1,9 +1,10 @@
 """Seeded random scenarios for the reference simulator, and the comparison with the engine."""
 
 import numpy as np
-import pytest
 
 import cosim
+from cosim.engine.block import BEFORE_CONTROL, END_OF_SLOT
+from helpers import block_of
 from reference import Model
 
 A, B, GAIN = np.array([[1.05, 0.3], [0, 0.8]]), np.array([[0.1], [1]]), np.array([[0.5, 0.6]])
@@ -96,19 +97,75 @@ def random_control(pick):
     return table, model
 
 
-def assert_agrees(simulator, table, model):
-    result = cosim.run(table, workers=1)[0]
-    trace = result.recorded
-    expected = simulator(table, model, trace).run()
+def random_fleet(pick, draw):
+    """One of `draw`'s scenarios, with more replications and entries, and unequal terminals."""
+    table, model = draw(pick)
+    plants, models, slots = table["plants"], [model], table["slots"]
+    for _ in range(pick([0, 1, 1, 2])):
+        # A downlink also meets sources, which take no commands.
+        other, model = draw(pick) if pick([True, True, False]) else random_network(pick)
+        plant = {"actuator": "zero", "buffer_length": 2} if model.actions else {}
+        place = pick([0, len(plants)])
+        plants.insert(place, plant | other["plants"][0])
+        models.insert(place, model)
+        slots = min(slots, other["slots"])
+    for plant in plants if len(plants) > 1 else ():
+        plant["count"] = pick([1, 1, 2])
+    count = sum(plant["count"] for plant in plants)
+    for link in (table["channel"], *table["channel"].get("links", []), table.get("downlink")):
+        if link and pick([True, True, False]):
+            link |= _per_terminal(pick, link, count)
+    replications = pick([1, 1, 2, 3])
+    # Larger cases are shorter, but still outlast an episode.
+    slots = max(round(slots / (replications * len(plants)) ** 0.6), 30)
+    return table | {"replications": replications, "slots": slots, "record": slots}, models
 
-    def minus(name):
-        return np.stack(
-            [trace[f"state_{d}"] - trace[f"{name}_{d}"] for d in range(model.states)], 2
-        )
 
-    found = trace | {"error": minus("estimate"), "believed_error": minus("believed")}
-    for name, values in expected.items():
-        if name in found:
-            np.testing.assert_allclose(found[name], values, rtol=1e-7, atol=1e-7, err_msg=name)
-        elif result.metrics[name] is not None:
-            assert result.metrics[name].mean == pytest.approx(values.mean()), name
+def _per_terminal(pick, link, count):
+    def chances():
+        return [pick([0.5, 0.7, 0.95]) for _ in range(count)]
+
+    keys = {"bernoulli": ["success"], "gilbert-elliott": ["bad_to_good", "success_good"]}
+    changes = {key: chances() for key in keys.get(link["kind"], [])}
+    if isinstance(link.get("ack"), dict):
+        changes["ack"] = link["ack"] | {"success": chances()}
+    return changes
+
+
+def _play_engine(table):
+    """Who sent where, (replications, slots, terminals), and the sums before any verdict."""
+    block, sent, taken = block_of(table, table["replications"]), [], []
+    for _ in range(table["slots"]):
+        block.play_until(BEFORE_CONTROL)
+        sent.append(block.terminals.through | block.terminals.failed)
+        taken.append(np.copy(block.decision.subchannel))
+        block.play_until(END_OF_SLOT)
+    choices = {"transmitted": sent} | ({"subchannel": taken} if block.uplink.assigns else {})
+    return {name: np.stack(rows, axis=1) for name, rows in choices.items()}, block.totals.sums
+
+
+def assert_agrees(simulator, table, models):
+    """The trace must agree in each slot, and the metrics in each replication and terminal."""
+    result, (choices, sums) = cosim.run(table, workers=1)[0], _play_engine(table)
+    runs = [
+        simulator(table, models, r, {name: made[r] for name, made in choices.items()}).run()
+        for r in range(table["replications"])
+    ]
+    trace = dict(result.recorded)
+    for d in range(max(model.states for model in models)):
+        trace[f"error_{d}"] = trace[f"state_{d}"] - trace[f"estimate_{d}"]
+        trace[f"believed_error_{d}"] = trace[f"state_{d}"] - trace[f"believed_{d}"]
+    for name in runs[0]:
+        assert name in trace or name in result.metrics, name
+        close = {"rtol": 1e-7, "atol": 1e-7, "err_msg": name}
+        if name in trace:
+            np.testing.assert_allclose(trace[name], runs[0][name], **close)
+        if name not in result.metrics:
+            continue
+        # The sums exist also for a metric that is struck out, so none goes unchecked.
+        expected = np.array([run[name] for run in runs])
+        np.testing.assert_allclose(sums[name], np.nansum(expected, axis=1), **close)
+        if result.metrics[name] is None:
+            assert name in result.verdicts, f"{name} is struck out without a reason"
+        else:
+            np.testing.assert_allclose(result.metrics[name].mean, np.nanmean(expected), **close)

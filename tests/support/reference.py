@@ -4,19 +4,34 @@ It shares only its uniform and normal numbers with the engine. Where a scheduler
 either way, it checks that the engine's pick is as good as its own, and then follows it.
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 from cosim.compute.streams import Stream
 
 
-def dice(stream, size, kind="uniform"):
-    out = np.zeros(size)
-    refill = getattr(stream, kind)(out)
-    return lambda: (refill(), out.copy())[1]
+@dataclass
+class Dice:
+    """One replication's share of the numbers that a stream gives a whole block."""
+
+    stream: Stream
+    replication: int
+    replications: int
+
+    def child(self, *purpose):
+        return Dice(self.stream.child(*purpose), self.replication, self.replications)
+
+    def thrower(self, size, kind="uniform"):
+        """A function that gives so many new numbers in each call."""
+        out = np.zeros(size * self.replications)
+        refill = getattr(self.stream, kind)(out)
+        return lambda: (refill(), out[self.replication :: self.replications].copy())[1]
+
+    def once(self, size):
+        return self.stream.generator().random((self.replications, size))[self.replication]
 
 
 def choose(probabilities, uniform):
@@ -24,70 +39,72 @@ def choose(probabilities, uniform):
 
 
 class Delays:
-    def __init__(self, delay, stream, count):
+    def __init__(self, delay, dice, count):
         self.table = delay if isinstance(delay, dict) else {"values": [delay], "probabilities": [1]}
-        self.longest, self.dice = max(self.table["values"]), dice(stream, count)
+        self.longest, self.throw = max(self.table["values"]), dice.thrower(count)
 
     def draw(self):
-        return [self.table["values"][choose(self.table["probabilities"], u)] for u in self.dice()]
+        return [self.table["values"][choose(self.table["probabilities"], u)] for u in self.throw()]
 
 
 class Link:
     """`move` gives, for each terminal, whether a packet gets through, and the known chance."""
 
-    def __init__(self, table, knowledge, stream, count):
-        self.table, self.knowledge, kind = table, knowledge, table["kind"]
-        self.dice = dice(stream, count * (2 if kind == "gilbert-elliott" else 1))
-        if kind == "gilbert-elliott":
-            down, up = table["good_to_bad"], table["bad_to_good"]
-            self.moves = np.array([[1 - down, down], [up, 1 - up]])
-            self.success = np.array([table["success_good"], table["success_bad"]])
-            self.state = (stream.generator().random(count) < down / (down + up)).astype(int)
-        if kind == "markov":
-            self.moves, self.success = np.array(table["transitions"]), np.array(table["success"])
-            self.walk = dice(stream.child("states"), count)
-        if kind in ("gilbert-elliott", "markov"):
-            shares = np.linalg.matrix_power(self.moves, 2000)[0]
-            self.usual = shares @ self.success
-        if kind == "markov":
-            self.state = np.array([choose(shares, u) for u in dice(stream.child("first"), count)()])
-        if kind == "bernoulli":
-            self.usual = table["success"]
-        if kind == "harq":
-            failures = 1 - np.array(table["success"] + table["success"][-1:] * 2000)
-            self.usual = 1 / (1 + np.cumprod(failures).sum())
+    def __init__(self, table, knowledge, dice, count):
+        """`moves` is (terminals, states, states), `success` (terminals, states or attempts)."""
+        self.kind, self.knowledge, self.each = table["kind"], knowledge, np.arange(count)
+        self.throw = dice.thrower(count * (2 if self.kind == "gilbert-elliott" else 1))
+        if self.kind == "gilbert-elliott":
+            keys = ("good_to_bad", "bad_to_good", "success_good", "success_bad")
+            down, up, good, bad = (np.broadcast_to(table[key], count) for key in keys)
+            self.moves = np.array([[1 - down, down], [up, 1 - up]]).transpose(2, 0, 1)
+            self.success = np.array([good, bad]).T
+            self.state = (dice.once(count) < down / (down + up)).astype(int)
+        elif self.kind == "bernoulli":
+            self.usual = np.broadcast_to(table["success"], count)
+            self.success = self.usual[:, None]
+        else:
+            self.success = np.array([table["success"]] * count)
+        if self.kind == "markov":
+            self.moves = np.array([table["transitions"]] * count)
+            self.walk = dice.child("states").thrower(count)
+        if self.kind in ("gilbert-elliott", "markov"):
+            shares = np.linalg.matrix_power(self.moves, 2000)[:, 0]
+            self.usual = (shares * self.success).sum(axis=1)
+        if self.kind == "markov":
+            self.state = np.array(list(map(choose, shares, dice.child("first").thrower(count)())))
 
     def move(self, attempts):
-        kind, uniform = self.table["kind"], self.dice()
-        if kind in ("bernoulli", "harq"):
-            listed = np.atleast_1d(self.table["success"])
-            chance = listed[np.minimum(attempts, len(listed) - 1)]
+        each, uniform = self.each, self.throw()
+        if self.kind in ("bernoulli", "harq"):
+            chance = self.success[each, np.minimum(attempts, self.success.shape[1] - 1)]
             good = uniform < chance
             return good, good * 1.0 if self.knowledge == "present" else chance
-        before = self.state
-        if kind == "markov":
-            self.state = np.array(list(map(choose, self.moves[before], self.walk())))
+        before, moves = self.state, self.moves[each, self.state]
+        if self.kind == "markov":
+            self.state = np.array(list(map(choose, moves, self.walk())))
         else:
             flips, uniform = uniform.reshape(2, -1)
-            self.state = before ^ (flips < self.moves[before, 1 - before])
+            self.state = before ^ (flips < moves[each, 1 - before])
         known = {
-            "none": np.full(len(before), self.usual),
-            "previous": self.moves[before] @ self.success,
-            "present": self.success[self.state],
+            "none": self.usual,
+            "previous": (moves * self.success).sum(axis=1),
+            "present": self.success[each, self.state],
         }
-        return uniform < self.success[self.state], known[self.knowledge]
+        return uniform < known["present"], known[self.knowledge]
 
 
 class Acks:
-    def __init__(self, channel, longest_delay, stream, count):
+    def __init__(self, channel, longest_delay, dice, count):
         self.ack, self.longest_delay = channel.get("ack", "on-arrival"), longest_delay
         self.occupies = channel.get("occupies", False)
         table = self.ack if isinstance(self.ack, dict) else {"success": 1, "delay": 0}
-        self.success, self.dice = table["success"], dice(stream.child("acks"), count)
-        self.delays = Delays(table["delay"], stream.child("ack delays"), count)
+        self.success = np.broadcast_to(table["success"], count)
+        self.throw = dice.child("acks").thrower(count)
+        self.delays = Delays(table["delay"], dice.child("ack delays"), count)
 
     def move(self):
-        self.heard, self.late = self.dice() < self.success, self.delays.draw()
+        self.heard, self.late = self.throw() < self.success, self.delays.draw()
 
     def verdict(self, n, through, delay):
         """Whether a packet sent now is confirmed, and after how many slots it is settled."""
@@ -107,9 +124,9 @@ class Packet:
 
 
 class Terminal:
-    def __init__(self, model, table, assumes, harq):
-        self.model, self.assumes, self.harq = model, assumes, harq
-        self.capacity = table["queue"]["capacity"] if "queue" in table else None
+    def __init__(self, model, plant, assumes, harq):
+        self.model, self.plant, self.assumes, self.harq = model, plant, assumes, harq
+        self.capacity = plant["queue"]["capacity"] if "queue" in plant else None
         self.states, self.actions, self.busy_until, self.wrong_for = {}, {}, -1, 0
         self.packets = []
         self.begin(0)
@@ -118,6 +135,10 @@ class Terminal:
         self.start, self.states[slot] = slot, np.zeros(self.model.states)
         self.held = self.confirmed = self.newest = slot - 1
         self.queue, self.kept, self.attempts, self.wrong_for = [], None, 0, 0
+
+    def law(self, estimate):
+        limit = self.plant.get("action_limit", np.inf)
+        return np.clip(self.model.law(estimate), -limit, limit)
 
     def rolled(self, stamp, slot):
         stamp = max(stamp, self.start)
@@ -182,14 +203,14 @@ class Model:
 
 
 class Simulator:
-    terminal = Terminal
-
-    def __init__(self, table, model, engine_trace):
-        (self.plant,), self.channel = table["plants"], table["channel"]
-        self.table, self.model, self.engine = table, model, engine_trace
-        self.count, (self.scheduler,) = self.plant["count"], table["schedulers"]
-        self.block = block = Stream(table["seed"]).child(0)
-        channel, count, uplink = self.channel, self.count, block.child("link")
+    def __init__(self, table, models, replication, engine_choices):
+        """`engine_choices` holds this replication's `transmitted`, and perhaps its `subchannel`."""
+        self.table, self.channel, self.engine = table, table["channel"], engine_choices
+        self.entries = list(zip(table["plants"], models, strict=True))
+        self.count = sum(plant["count"] for plant in table["plants"])
+        (self.scheduler,) = table["schedulers"]
+        self.dice = Dice(Stream(table["seed"]).child(0), replication, table["replications"])
+        channel, count, uplink = self.channel, self.count, self.dice.child("link")
         self.parallel = channel["kind"] == "parallel"
         parts = channel["links"] if self.parallel else [channel]
         streams = [uplink.child(k) for k in range(len(parts))] if self.parallel else [uplink]
@@ -203,17 +224,37 @@ class Simulator:
         self.busy_until = [-1] * (len(parts) if self.parallel else channel["subchannels"])
         assumes = channel.get("in_flight") != "ignore"
         harq = any(part["kind"] == "harq" for part in parts)
-        self.terminals = [self.terminal(model, self.plant, assumes, harq) for _ in range(count)]
-        self.noise = dice(block.child(0, "noise"), count * model.states, "normal")
-        self.samples = dice(block.child(0, "samples"), count)
-        self.aloha, self.turn = dice(block.child("scheduler"), count), 0
+        self.terminals = [
+            self.terminal_class(plant)(model, plant, assumes, harq)
+            for plant, model in self.entries
+            for _ in range(plant["count"])
+        ]
+        self.noises = self.thrower("noise", [model.states for model in models], "normal")
+        self.samples = self.thrower("samples", [1] * len(models))
+        self.aloha, self.turn = self.dice.child("scheduler").thrower(count), 0
         self.rows = {}
+
+    def terminal_class(self, plant):
+        return Terminal
+
+    def thrower(self, purpose, sizes, kind="uniform"):
+        """A function that gives each terminal a vector, of the size and stream of its entry."""
+        counts = [plant["count"] for plant, _ in self.entries]
+        throws = [
+            (self.dice.child(entry, purpose).thrower(count * size, kind), (size, count))
+            for entry, (count, size) in enumerate(zip(counts, sizes, strict=True))
+        ]
+        return lambda: [vector for throw, shape in throws for vector in throw().reshape(shape).T]
 
     def keep(self, name, values):
         self.rows.setdefault(name, []).append(np.array(values, dtype=float))
 
+    def keep_vectors(self, name, vectors):
+        for d in range(max(map(len, vectors))):
+            self.keep(f"{name}_{d}", [v[d] if d < len(v) else np.nan for v in vectors])
+
     def run(self):
-        """Columns (slots, terminals), named as in a trace or as metrics."""
+        """Columns (slots, terminals), named as in a trace or as metrics; NaN where none applies."""
         for slot in range(self.table["slots"]):
             self.arise(slot)
             if self.table["measure"] == "before":
@@ -225,13 +266,15 @@ class Simulator:
         return {name: np.array(rows) for name, rows in self.rows.items()}
 
     def arise(self, slot):
-        sampling, draws = self.plant.get("sampling", {}), self.samples()
-        due = slot % sampling.get("period", 1) == sampling.get("offset", 0)
-        fresh = due & (draws < sampling.get("probability", 1))
-        drops = [new and t.take_sample(slot) for t, new in zip(self.terminals, fresh, strict=True)]
-        if "queue" in self.plant:
-            self.keep("drop_rate", drops)
-            self.keep("queue_length", [len(t.queue) for t in self.terminals])
+        queues = []
+        for terminal, (draw,) in zip(self.terminals, self.samples(), strict=True):
+            sampling = terminal.plant.get("sampling", {})
+            is_due = slot % sampling.get("period", 1) == sampling.get("offset", 0)
+            drops = is_due and draw < sampling.get("probability", 1) and terminal.take_sample(slot)
+            queues.append((drops, len(terminal.queue)) if terminal.capacity else (np.nan, np.nan))
+        if any(terminal.capacity for terminal in self.terminals):
+            self.keep("drop_rate", [drops for drops, _ in queues])
+            self.keep("queue_length", [length for _, length in queues])
         attempts = np.array([t.attempts * t.harq for t in self.terminals])
         moved = [
             (*link.move(attempts), delays.draw())
@@ -242,12 +285,12 @@ class Simulator:
         self.acks.move()
 
     def measure(self, slot):
-        errors = np.array([t.states[slot] - t.estimate(slot) for t in self.terminals])
+        errors = [t.states[slot] - t.estimate(slot) for t in self.terminals]
         for terminal, error in zip(self.terminals, errors, strict=True):
-            is_wrong = np.linalg.norm(error) > self.plant["aoii_tolerance"]
+            is_wrong = np.linalg.norm(error) > terminal.plant["aoii_tolerance"]
             terminal.wrong_for = (terminal.wrong_for + 1) * is_wrong
-        self.keep("error", errors)
-        self.keep("mse", (errors**2).sum(axis=1))
+        self.keep_vectors("error", errors)
+        self.keep("mse", [error @ error for error in errors])
         self.keep("age", [slot - t.held for t in self.terminals])
         self.keep("aoii", [t.wrong_for for t in self.terminals])
 
@@ -261,12 +304,13 @@ class Simulator:
         free = [k for k, until in enumerate(self.busy_until) if until < slot]
         beliefs = [t.believed(slot) for t in terminals]
         self.keep("believed_age", slot - np.array(beliefs))
-        self.keep("believed_error", [t.states[slot] - t.believed_estimate(slot) for t in terminals])
+        believed = [t.believed_estimate(slot) for t in terminals]
+        self.keep_vectors(
+            "believed_error", [t.states[slot] - x for t, x in zip(terminals, believed, strict=True)]
+        )
         ages, errors = np.zeros((2, self.count))
         for n in ready:
-            mended = terminals[n].mended(self.offers[n], slot) - terminals[n].believed_estimate(
-                slot
-            )
+            mended = terminals[n].mended(self.offers[n], slot) - believed[n]
             ages[n], errors[n] = max(self.offers[n] - beliefs[n], 0), mended @ mended
 
         if self.scheduler == "aloha":
@@ -297,10 +341,8 @@ class Simulator:
 
     @staticmethod
     def assert_best(picks, worth, ready, free):
-        best = max(
-            sum(worth[k, n] for k, n in zip(free, order, strict=True) if n is not None)
-            for order in itertools.permutations([*ready, *[None] * len(free)], len(free))
-        )
+        open_to = worth[np.ix_(free, ready)]
+        best = open_to[linear_sum_assignment(open_to, maximize=True)].sum()
         assert sum(worth[k, n] for n, k in picks.items()) == pytest.approx(best, abs=1e-9)
 
     def transmit(self, slot, picks):
@@ -327,14 +369,12 @@ class Simulator:
     def control(self, slot):
         """The applied actions."""
         for terminal in self.terminals:
-            terminal.actions[slot] = self.model.law(terminal.estimate(slot))
+            terminal.actions[slot] = terminal.law(terminal.estimate(slot))
         return [terminal.actions[slot] for terminal in self.terminals]
 
     def step(self, slot, actions):
-        noises = self.noise().reshape(self.model.states, -1).T
-        for terminal, action, noise in zip(self.terminals, actions, noises, strict=True):
-            terminal.states[slot + 1] = state = self.model.step(
-                terminal.states[slot], action, noise
-            )
-            if self.model.failed(state) or slot + 1 - terminal.start >= self.model.max_steps:
+        for terminal, action, noise in zip(self.terminals, actions, self.noises(), strict=True):
+            model = terminal.model
+            terminal.states[slot + 1] = state = model.step(terminal.states[slot], action, noise)
+            if model.failed(state) or slot + 1 - terminal.start >= model.max_steps:
                 terminal.begin(slot + 1)

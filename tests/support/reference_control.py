@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reference import Acks, Delays, Link, Simulator, Terminal, dice
+from reference import Acks, Delays, Link, Simulator, Terminal
 
 
 def chances_of(delay):
@@ -42,6 +42,15 @@ class CommandedTerminal(Terminal):
 
 
 class FilteringTerminal(CommandedTerminal):
+    def __init__(self, model, plant, assumes, harq):
+        super().__init__(model, plant, assumes, harq)
+        c, v = (np.array(plant["sensor"][key]) for key in ("c", "noise_cov"))
+        values, vectors = np.linalg.eigh(v)
+        self.matrices, self.root = (plant["a"], plant["b"], c, v), vectors * values**0.5 @ vectors.T
+
+    def sense(self, slot, glitch):
+        self.outputs[slot] = self.matrices[2] @ self.states[slot] + self.root @ glitch
+
     def begin(self, slot):
         super().begin(slot)
         self.outputs, self.arrived, self.sure = {}, set(), set()
@@ -81,40 +90,34 @@ class FilteringTerminal(CommandedTerminal):
 
 
 class ControlSimulator(Simulator):
-    def __init__(self, table, model, engine_trace):
-        sensor = table["plants"][0].get("sensor")
-        self.terminal = FilteringTerminal if sensor else CommandedTerminal
-        super().__init__(table, model, engine_trace)
-        is_plain = "sampling" not in self.plant and not self.terminals[0].harq
+    def __init__(self, table, models, replication, engine_choices):
+        super().__init__(table, models, replication, engine_choices)
+        plants, harq = table["plants"], self.terminals[0].harq
+        is_plain = not harq and not any(plant.keys() & {"sampling", "sensor"} for plant in plants)
         is_prompt = self.acks.longest_delay == 0 and self.acks.ack in ("on-arrival", "instant")
         for terminal in self.terminals:
             terminal.has_own_belief = not (is_plain and is_prompt)
-        if sensor:
-            a = np.atleast_2d(self.plant["a"])
-            b = np.array(self.plant.get("b", np.zeros((len(a), 0))))
-            self.c, v = np.array(sensor["c"]), np.array(sensor["noise_cov"])
-            values, vectors = np.linalg.eigh(v)
-            self.root = vectors * values**0.5 @ vectors.T
-            self.glitches = dice(self.block.child(0, "sensor"), self.count * len(v), "normal")
-            for terminal in self.terminals:
-                terminal.matrices = (a, b, self.c, v)
+        outputs = [len(plant["sensor"]["c"]) if "sensor" in plant else 1 for plant in plants]
+        self.glitches = self.thrower("sensor", outputs, "normal")
         self.downlink = link = table.get("downlink")
         if link:
-            stream = self.block.child("downlink")
-            self.down = Link(link, "none", stream, self.count)
-            self.down_delays = Delays(link["delay"], stream.child("delays"), self.count)
-            self.down_acks = Acks(link, self.down_delays.longest, stream, self.count)
+            dice = self.dice.child("downlink")
+            self.down = Link(link, "none", dice, self.count)
+            self.down_delays = Delays(link["delay"], dice.child("delays"), self.count)
+            self.down_acks = Acks(link, self.down_delays.longest, dice, self.count)
+
+    def terminal_class(self, plant):
+        return FilteringTerminal if "sensor" in plant else CommandedTerminal
 
     def arise(self, slot):
         super().arise(slot)
-        if "sensor" in self.plant:
-            glitches = self.glitches().reshape(len(self.c), -1).T
-            for terminal, glitch in zip(self.terminals, glitches, strict=True):
-                terminal.outputs[slot] = self.c @ terminal.states[slot] + self.root @ glitch
+        for terminal, glitch in zip(self.terminals, self.glitches(), strict=True):
+            if "sensor" in terminal.plant:
+                terminal.sense(slot, glitch)
 
-    def arrival_chances(self, command, known):
-        """Slot by slot, given the answers that are back by slot `known`."""
-        acks = self.down_acks
+    def arrival_chances(self, n, command, known):
+        """Slot by slot, for a command to plant n, given the answers back by slot `known`."""
+        acks, success = self.down_acks, self.down.usual[n]
         if command.heard is not None and command.heard <= known:
             return {command.arrives: 1.0}
         if acks.ack == "instant":
@@ -123,14 +126,15 @@ class ControlSimulator(Simulator):
         weights = {}
         for delay, chance in chances_of(self.downlink["delay"]).items():
             back = sum(p for late, p in answers.items() if command.stamp + delay + late <= known)
-            silent = 1 if acks.ack == "none" else 1 - acks.success * back
-            weights[command.stamp + delay] = self.down.usual * chance * silent
-        total = sum(weights.values()) + 1 - self.down.usual
+            silent = 1 if acks.ack == "none" else 1 - acks.success[n] * back
+            weights[command.stamp + delay] = success * chance * silent
+        total = sum(weights.values()) + 1 - success
         return {slot: weight / total for slot, weight in weights.items()}
 
     def outcomes(self, terminal, slot, chances):
         """Pairs of a chance and the action that is then applied in a slot."""
-        newest, actuator, nothing = 1.0, self.plant["actuator"], np.zeros(self.model.actions)
+        newest, nothing = 1.0, np.zeros(terminal.model.actions)
+        actuator = terminal.plant["actuator"]
         for command in reversed(terminal.commands):
             arrivals = {at: p for at, p in chances(command).items() if at <= slot}
             for at, chance in arrivals.items():
@@ -141,40 +145,49 @@ class ControlSimulator(Simulator):
                 break
         yield newest, nothing
 
-    def expected(self, terminal, slot, known):
-        pairs = list(self.outcomes(terminal, slot, lambda c: self.arrival_chances(c, known)))
+    def expected(self, n, slot, known):
+        terminal = self.terminals[n]
+        pairs = list(self.outcomes(terminal, slot, lambda c: self.arrival_chances(n, c, known)))
         mean = sum(chance * action for chance, action in pairs)
         return mean, sum(chance * np.outer(u - mean, u - mean) for chance, u in pairs)
 
-    def plan(self, terminal, slot):
-        delays, is_buffered = chances_of(self.downlink["delay"]), self.plant["actuator"] == "buffer"
-        x, plan, limit = terminal.estimate(slot), {}, self.plant.get("action_limit", np.inf)
-        for ahead in range(max(delays) + 1 + is_buffered * self.plant["buffer_length"]):
-            action = self.expected(terminal, slot + ahead, slot - 1)[0]
+    def plan(self, n, slot):
+        terminal, delays = self.terminals[n], chances_of(self.downlink["delay"])
+        plant, model = terminal.plant, terminal.model
+        is_buffered = plant["actuator"] == "buffer"
+        x, plan = terminal.estimate(slot), {}
+        for ahead in range(max(delays) + 1 + is_buffered * plant["buffer_length"]):
+            action = self.expected(n, slot + ahead, slot - 1)[0]
             if ahead >= min(delays):
-                plan[slot + ahead] = np.clip(self.model.law(x), -limit, limit)
+                plan[slot + ahead] = terminal.law(x)
                 own = is_buffered * sum(p for delay, p in delays.items() if delay <= ahead)
                 action = own * plan[slot + ahead] + (1 - own) * action
-            x = self.model.step(x, action, 0 * x)
+            x = model.step(x, action, 0 * x)
         return plan
 
     def control(self, slot):
         if not self.downlink:
+            for terminal in self.terminals:
+                terminal.first_assumed[slot] = terminal.law(terminal.estimate(slot))
             return super().control(slot)
         good, delays = self.down.move(np.zeros(self.count, int))[0], self.down_delays.draw()
         self.down_acks.move()
         applied = []
         for n, terminal in enumerate(self.terminals):
+            if not terminal.model.actions:
+                terminal.actions[slot] = terminal.first_assumed[slot] = np.zeros(0)
+                applied.append(np.zeros(0))
+                continue
             confirmed, wait = self.down_acks.verdict(n, good[n], delays[n])
             heard = slot + wait if confirmed and self.down_acks.ack != "none" else None
             arrives = slot + delays[n] if good[n] else None
-            terminal.commands.append(Command(slot, self.plan(terminal, slot), arrives, heard))
+            terminal.commands.append(Command(slot, self.plan(n, slot), arrives, heard))
             truth = self.outcomes(
                 terminal, slot, lambda c: {} if c.arrives is None else {c.arrives: 1}
             )
             applied.append(sum(chance * action for chance, action in truth))
             for past in range(max(slot - self.down_acks.delays.longest, terminal.start), slot + 1):
-                terminal.actions[past], terminal.spreads[past] = self.expected(terminal, past, slot)
+                terminal.actions[past], terminal.spreads[past] = self.expected(n, past, slot)
             terminal.first_assumed[slot] = terminal.actions[slot]
-        self.keep("action_0", [action[0] for action in applied])
+        self.keep_vectors("action", applied)
         return applied

@@ -1,15 +1,15 @@
 import pytest
 
-from random_networks import assert_agrees, picker, random_control, random_network
+from random_networks import assert_agrees, picker, random_control, random_fleet, random_network
 from reference import Simulator
 from reference_control import ControlSimulator
 
 
 @pytest.mark.parametrize("seed", range(200))
 def test_a_random_uplink_agrees_slot_by_slot(seed):
-    assert_agrees(Simulator, *random_network(picker(seed)))
+    assert_agrees(Simulator, *random_fleet(picker(seed), random_network))
 
 
 @pytest.mark.parametrize("seed", range(200, 350))
 def test_a_random_downlink_and_filter_agree_slot_by_slot(seed):
-    assert_agrees(ControlSimulator, *random_control(picker(seed)))
+    assert_agrees(ControlSimulator, *random_fleet(picker(seed), random_control))
