@@ -66,14 +66,13 @@ def _checked(link: Link, told: Array, good: Array, chance: Array) -> Call:
 
 
 @kernel
-def _answer(
-    heard: Array, answer_delay: Array, silence: int, longest_delay: int, own_end: bool, fates: Fates
-) -> None:
+def _answer(heard: Array, answer_delay: Array, time_outs: Array, fates: Fates) -> None:
     for i in range(heard.size):
         confirmed, delay = fates.through[i] & heard[i], fates.delay[i]
-        answered = np.int32(delay + answer_delay[i])
-        give_up = np.int32((delay if own_end else longest_delay) + silence)
-        fates.confirmed[i], fates.settled_after[i] = confirmed, either(confirmed, answered, give_up)
+        fates.confirmed[i] = confirmed
+        fates.settled_after[i] = either(
+            confirmed, np.int32(delay + answer_delay[i]), time_outs[delay]
+        )
 
 
 def start_answers(
@@ -91,9 +90,9 @@ def start_answers(
     if (success < 1).any():
         hear = bind_coins(view.stream.child("acks"), view.tiled(success), heard)
     late = draw_delays(answer.delay, view.stream.child("ack delays"), view.zeros(np.int32))
-    # A terminal that occupies the channel knows when its own packet has ended.
-    timing = (signalling.longest_answer, signalling.longest_delay, signalling.occupies)
-    conclude = bind(_answer, flat(heard), flat(late.output), *timing, fates_of(fates, slice(None)))
+    delays, everyone = range(signalling.longest_delay + 1), fates_of(fates, slice(None))
+    time_outs = np.array([signalling.time_out(slots) for slots in delays], np.int32)
+    conclude = bind(_answer, flat(heard), flat(late.output), time_outs, everyone)
     return chain(hear, late.run, conclude), fates
 
 

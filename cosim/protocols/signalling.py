@@ -106,6 +106,14 @@ class Signalling:
     def round_trip(self) -> int:
         return self.longest_delay + self.longest_answer
 
+    def time_out(self, delay: int) -> int:
+        """The slots after which the sender of a packet with this delay stops waiting for an answer.
+
+        It waits for the latest possible answer to the latest possible arrival. Only a sender that
+        occupies the channel knows when its own packet has ended, and counts from there.
+        """
+        return (delay if self.occupies else self.longest_delay) + self.longest_answer
+
     def ack_success(self, terminals: int) -> Array:
         """The chance that each sender hears of an arrival."""
         chance = self.answer.success if self.answer else float(self.hears)

@@ -16,6 +16,43 @@ _WAITS_IN_SAMPLES = 40
 
 
 @dataclass(frozen=True)
+class CommandLayout:
+    """Which slots a command holds actions for. The engine and the exact analysis both read it.
+
+    Entry j of the command of slot t is the action for slot t + lead + j.
+
+    Examples
+    --------
+    >>> layout = CommandLayout(delays=(0, 0.8, 0, 0.2), buffer_length=2)
+    >>> layout.lead, layout.entries
+    (1, 5)
+    """
+
+    delays: tuple[float, ...] = (1.0,)
+    """The probability of each delay, from 0 to the longest."""
+    buffer_length: int = 0
+    """0 unless the actuator is a buffer."""
+
+    @property
+    def lead(self) -> int:
+        """The shortest delay of a command."""
+        return next(delay for delay, chance in enumerate(self.delays) if chance)
+
+    @property
+    def entries(self) -> int:
+        """The actions in a command: one for each slot in which it may arrive, and the buffer's."""
+        return len(self.delays) - self.lead + self.buffer_length
+
+
+def command_layout(plant: Plant, downlink: Link | None) -> CommandLayout:
+    """The layout of a plant entry's commands; a single action if they cross no downlink."""
+    if downlink is None or not plant.actions:
+        return CommandLayout()
+    buffer_length = plant.buffer_length if plant.actuator == "buffer" else 0
+    return CommandLayout(tuple(downlink.delay_distribution().tolist()), buffer_length)
+
+
+@dataclass(frozen=True)
 class Timing:
     plant: Plant
     fleet: Fleet
@@ -30,18 +67,17 @@ class Timing:
     def knows_actions(self) -> bool:
         return self.signalling.reveals_arrivals
 
+    @cached_property
+    def layout(self) -> CommandLayout:
+        return command_layout(self.plant, self.downlink)
+
     @property
     def lead(self) -> int:
-        """The shortest delay of a command."""
-        return int(np.flatnonzero(self.downlink.delay_distribution())[0]) if self.downlink else 0
+        return self.layout.lead
 
     @property
     def entries(self) -> int:
-        """The actions in a command: one for each slot in which it may arrive, and the buffer's."""
-        buffered = (
-            self.plant.buffer_length if self.downlink and self.plant.actuator == "buffer" else 0
-        )
-        return self.signalling.longest_delay - self.lead + 1 + buffered
+        return self.layout.entries
 
     @property
     def revised(self) -> int:

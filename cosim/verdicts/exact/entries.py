@@ -22,6 +22,7 @@ from cosim.protocols.plant import (
 )
 from cosim.protocols.scheduler import Scheduler, Turns
 from cosim.protocols.signalling import Signalling
+from cosim.scenario.timing import command_layout
 from cosim.verdicts.exact.downlink import PERFECT, Downlink
 from cosim.verdicts.exact.loop import Loop, LoopForms, Slot
 from cosim.verdicts.exact.moments import Moments, Network, moments_of
@@ -215,7 +216,7 @@ def _loop(plant: Plant, system: LinearSystem, predicted: tuple[Array, Array], fl
         gain=0 * system.b.T,
         steady_filter=None if plant.sensor is None else plant.sensor.steady_filter(plant),
         actuator=actuator,
-        buffer_length=plant.buffer_length * (actuator == "buffer"),
+        buffer_length=command_layout(plant, fleet.downlink).buffer_length,
         after=fleet.measure == "after",
     )
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.control_theory.modes import OutOfReach
+from cosim.scenario.timing import CommandLayout
 from cosim.verdicts.exact.downlink import Downlink, DownlinkEvent
 from cosim.verdicts.exact.uplink import UplinkEvent
 
@@ -42,8 +43,8 @@ class LoopForms:
     def __init__(self, loop: Loop, uplink_delay: int, downlink: Downlink) -> None:
         self.loop, self.downlink = loop, downlink
         (states, actions), self.longest = loop.b.shape, len(downlink.delays) - 1
-        self.lead = next(delay for delay, chance in enumerate(downlink.delays) if chance)
-        self.entries = self.longest - self.lead + 1 + loop.buffer_length
+        self.layout = CommandLayout(downlink.delays, loop.buffer_length)
+        self.lead, self.entries = self.layout.lead, self.layout.entries
         self.is_sure = downlink.ack_success == 1
         kept = {"zero": 0, "hold": 1, "buffer": loop.buffer_length}[loop.actuator]
         shapes = {

@@ -107,12 +107,8 @@ class Uplink:
         elif signalling.answer is None:
             yield 0, arrives or not signalling.hears, 1.0
         else:
-            heard, silence = self.ack_success * arrives, signalling.longest_answer
-            yield (
-                (delay if signalling.occupies else signalling.longest_delay) + silence,
-                False,
-                1 - heard,
-            )
+            heard = self.ack_success * arrives
+            yield signalling.time_out(delay), False, 1 - heard
             for late, chance in enumerate(delay_chances(signalling.answer.delay).tolist()):
                 yield delay + late, True, heard * chance
 
