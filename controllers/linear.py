@@ -90,4 +90,4 @@ class TrackingLaw(_Linear):
         def offsets(slots: range) -> Array:
             return view.plant.targets(range(slots.start + 1, slots.stop + 1)) / system.b
 
-        return _with_offsets(_feedback(self.feedback_gain(view.plant), view), offsets, view)
+        return _with_offsets(_feedback(system.a / system.b, view), offsets, view)

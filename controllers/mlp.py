@@ -32,6 +32,9 @@ class Mlp(Controller):
 
     @property
     def reads_age(self) -> bool:  # type: ignore[override]
+        return self._takes_age()
+
+    def _takes_age(self) -> bool:
         return controller_reads_age(policy_file(self.path, self.bundled))
 
     def check(self, plant: Plant) -> None:
@@ -39,7 +42,7 @@ class Mlp(Controller):
             network = self.network()
         if SetPoints.of(plant) is not None:
             raise InputError("a network does not see the reference; use lqr, mpc or a function")
-        needed = (plant.states + self.reads_age, plant.choices or plant.actions)
+        needed = (plant.states + self._takes_age(), plant.choices or plant.actions)
         if (network.inputs, network.outputs) != needed:
             raise InputError(
                 f"the policy has {network.inputs} inputs and {network.outputs} outputs, but "
@@ -49,7 +52,7 @@ class Mlp(Controller):
             )
 
     def start(self, view: ControllerView) -> Call:
-        if not self.reads_age:
+        if not self._takes_age():
             return network_law(self.network(), view)
         inputs = zeros(len(view.age), view.plant.states + 1)
         gather = chain(bind_copy(view.estimate, inputs[:, :-1]), bind_copy(view.age, inputs[:, -1]))

@@ -11,6 +11,7 @@ from cosim.compute.stages import Call, chain
 from cosim.compute.streams import next_uniform
 from cosim.compute.vectormath import SINCOS_RANGE, SMALL_ANGLE, sincos, small_sincos
 from cosim.control_theory.linearization import linearized
+from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.parameters import NonNegative, Positive, Real
 from cosim.protocols.plant import (
     ControllerKey,
@@ -94,6 +95,7 @@ class CartPole(EpisodicPlant):
     """A pole on a cart; the state is position, speed, angle and angular speed."""
 
     states, actions, choices = 4, 1, 2
+    on_override = OnOverride(shortcuts={"initial_state": ("start",), "failed": ("start",)})
 
     controller: ControllerKey = default_kind("mlp")
     """The remote control law; the cart is pushed right when it gives u > 0."""
@@ -118,9 +120,18 @@ class CartPole(EpisodicPlant):
     start_spread: NonNegative = 0.05
     """Each state starts uniformly within plus or minus this."""
 
+    @property
+    def _angle_limit(self) -> float:
+        return math.radians(self.angle_limit_degrees)
+
     def scale(self) -> tuple[float, ...]:
-        angle_limit = math.radians(self.angle_limit_degrees)
-        return (self.position_limit, self.position_limit, angle_limit, angle_limit)
+        return (self.position_limit, self.position_limit, self._angle_limit, self._angle_limit)
+
+    def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
+        return rng.uniform(-self.start_spread, self.start_spread, (batch, 4))
+
+    def failed(self, state: Array) -> Array:
+        return (abs(state[:, 0]) > self.position_limit) | (abs(state[:, 2]) > self._angle_limit)
 
     def error_variance(self) -> float:
         return float((np.diag(linearized(self).noise_cov) / np.square(self.scale())).sum())
@@ -135,6 +146,7 @@ class CartPole(EpisodicPlant):
         return bind(_push_left_or_right, flat(action), self.force)
 
     def start(self, inputs: PlantInputs) -> PlantRun:
+        """With `initial_state` and `failed` as kernels."""
         batch = len(inputs.action)
         state, failed = zeros(batch, 4), zeros(batch, dtype=bool)
         # One generator for each cart: its n-th episode starts alike under every scheduler.
@@ -142,8 +154,7 @@ class CartPole(EpisodicPlant):
         lanes = inputs.stream.child("resets").lanes(batch).T[..., None].copy()
         draws = (new_places(batch), lanes, self.start_spread)
         bind(_restart, state.T, ~failed, *draws)()
-        position_limit, _, angle_limit, _ = self.scale()
-        find_failed = bind(_find_failed, state.T, position_limit, angle_limit, failed)
+        find_failed = bind(_find_failed, state.T, self.position_limit, self._angle_limit, failed)
         restart = bind(_restart, state.T, inputs.finished, *draws)
         step = chain(self._bind_noisy_step(state, inputs), find_failed)
         return PlantRun(state, step, failed, restart)

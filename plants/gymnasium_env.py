@@ -16,6 +16,7 @@ from cosim.compute.stages import Call
 from cosim.compute.streams import Stream
 from cosim.errors import InputError, blamed_on, located
 from cosim.inputs.component import one_of
+from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.parameters import whole
 from cosim.inputs.registry import import_user_module
 from cosim.protocols.loop import Predictor
@@ -39,6 +40,7 @@ class GymnasiumPlant(EpisodicPlant):
     """One environment for each terminal; its observation is the state."""
 
     disturbances, has_equations = 0, False
+    on_override = OnOverride(never_called=("step", "initial_state", "failed"))
 
     count: Annotated[int, whole(1, 10_000)] = 1
     """Terminals with this plant."""
@@ -134,7 +136,7 @@ class GymnasiumPlant(EpisodicPlant):
         """The mean squared change in one step under random actions: the error of `hold`."""
         states, _, episodes = self.random_rollouts(500, seed=0)
         changes = np.diff(states, axis=0)[np.diff(episodes) == 0]
-        return float((changes**2).sum(axis=1).mean())
+        return float(((changes / self.scale()) ** 2).sum(axis=1).mean())
 
     def bind_actuation(self, action: Array) -> Call:
         space, first, last = (

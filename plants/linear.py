@@ -111,14 +111,18 @@ class Linear(Plant):
         return self.states
 
     def check(self) -> None:
+        system: LinearSystem | None = self.linear_system()  # a subclass may have lost it
         if self.reference is not None:
+            if system is None:
+                problem = f"needs linear dynamics for its set points, and {self.title} has its own"
+                raise InputError(f"{problem}; remove this key", "reference")
             with located("output"):
-                set_point_maps(self.linear_system())
+                set_point_maps(system)
             if self.context.per_dimension and self.output is not None:
                 problem = "weighs each state, but tracking_error is taken on the outputs"
                 raise InputError(f"{problem}; use another context, or remove output", "context")
         super().check()
-        if self.actions or error_growth(self.linear_system()) <= 1 + MARGIN:
+        if self.actions or system is None or error_growth(system) <= 1 + MARGIN:
             return
         if not self.predictor.is_exact(self):
             problem = "an unstable source without b runs away from any prediction but the exact one"
@@ -128,6 +132,9 @@ class Linear(Plant):
             raise InputError(f"{problem}; use another context", "context")
 
     def linear_system(self) -> LinearSystem:
+        return self._system_of_the_keys()
+
+    def _system_of_the_keys(self) -> LinearSystem:
         a = np.array(self.a)
         b = np.array(self.b) if self.b else np.zeros((self.states, 0))
         noise_cov = np.array(self.noise_cov) if self.noise_cov else np.eye(self.states)
@@ -144,7 +151,8 @@ class Linear(Plant):
         return replace(system, scalar_noise=(np.sqrt(system.noise_cov[0]) * values, probabilities))
 
     def error_variance(self) -> float:
-        return float(np.trace(self.linear_system().noise_cov))
+        system = self.linear_system() or self._system_of_the_keys()
+        return float((np.diag(system.noise_cov) / np.square(self.scale())).sum())
 
     def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
         if self.start_state is None and self.reference is not None:
@@ -159,7 +167,7 @@ class Linear(Plant):
         return np.column_stack([signal.over(numbers) for signal in self.reference or ()])
 
     def bind_step(self, state: Array, action: Array, noise: Array | None) -> Call:
-        system = self.linear_system()
+        system = self.linear_system() or self._system_of_the_keys()
         random = [] if noise is None else [(square_root(system.noise_cov), noise)]
         return bind_products(state, (system.a, state), (system.b, action), *random)
 

@@ -11,6 +11,7 @@ from cosim.compute.streams import Stream
 from cosim.errors import InputError
 from cosim.inputs.chains import Transitions, stationary
 from cosim.inputs.component import one_of
+from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.parameters import NonNegative
 from cosim.protocols.loop import Predictor
 from cosim.protocols.plant import Plant, default_kind
@@ -20,6 +21,7 @@ class MarkovSource(Plant):
     """A Markov chain. The error is 1 while the estimate is another state, and otherwise 0."""
 
     has_labelled_states = True
+    on_override = OnOverride(never_called=("step",))
 
     predictor: Annotated[Predictor, one_of(Predictor)] = default_kind("hold")
     """hold; or model, which moves the estimate to its most likely next state in each slot."""
@@ -39,7 +41,10 @@ class MarkovSource(Plant):
         return rng.choice(len(shares), (batch, 1), p=shares / shares.sum())
 
     def error_variance(self) -> float:
-        return float(stationary(self.transitions) @ (1 - np.diag(self.transitions)))
+        return (
+            float(stationary(self.transitions) @ (1 - np.diag(self.transitions)))
+            / self.scale()[0] ** 2
+        )
 
     def bind_noise(self, stream: Stream, noise: Array) -> Call:
         return stream.uniform(noise)

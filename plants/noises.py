@@ -8,20 +8,23 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from cosim.compute.arrays import Array, flat, read_only
+from cosim.compute.arrays import Array, flat, read_only, zeros
 from cosim.compute.draws import bind_choice
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, chain
 from cosim.compute.streams import Stream
 from cosim.compute.vectormath import log
 from cosim.inputs.component import Component
+from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.parameters import Distribution, Real, check_length
 
 _QUADRATURE_POINTS = 1201
+_DRAWS = 20_000
 
 
 class Noise(Component):
     family = "noises"
+    on_override = OnOverride(shortcuts={"bind": ("mean_square",)})
 
     @abstractmethod
     def bind(self, stream: Stream, out: Array) -> Call:
@@ -31,6 +34,14 @@ class Noise(Component):
     def table(self) -> tuple[Array, Array]:
         """Values and probabilities that stand for the distribution in a solver."""
 
+    def mean_square(self) -> float:
+        """E[w²], which is estimated from draws unless a kind states it."""
+        draws = zeros(_DRAWS, 1)
+        self.bind(Stream(0).child("mean square"), draws)()
+        return float(np.mean(draws**2))
+
+
+class _Standardized(Noise):
     def mean_square(self) -> float:
         return 1.0
 
@@ -47,7 +58,7 @@ def _normal_table() -> tuple[Array, Array]:
     return read_only(values), read_only(probabilities)
 
 
-class Gaussian(Noise):
+class Gaussian(_Standardized):
     """Normal, with unit variance."""
 
     def bind(self, stream: Stream, out: Array) -> Call:
@@ -63,7 +74,7 @@ def _centre(values: Array) -> None:
         values[i] = math.sqrt(12) * (values[i] - 0.5)
 
 
-class Uniform(Noise):
+class Uniform(_Standardized):
     """Uniform, with unit variance."""
 
     def bind(self, stream: Stream, out: Array) -> Call:
@@ -81,7 +92,7 @@ def _invert_laplace(values: Array) -> None:
         values[i] = size if upper else -size
 
 
-class Laplace(Noise):
+class Laplace(_Standardized):
     """Double exponential, with unit variance."""
 
     def bind(self, stream: Stream, out: Array) -> Call:

@@ -10,12 +10,14 @@ from pydantic import PlainValidator, model_validator
 from cosim.compute.arrays import Array
 from cosim.errors import InputError
 from cosim.inputs.component import Component, resolve
+from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.parameters import Column, File, Positive, Real, SlotsOrZero
 from cosim.inputs.tables import read_table
 
 
 class Reference(Component):
     family = "references"
+    on_override = OnOverride(claims=("level",), never_called=("at",))
 
     @abstractmethod
     def over(self, slots: Array) -> Array: ...

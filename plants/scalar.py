@@ -10,6 +10,7 @@ from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, nothing
 from cosim.compute.streams import Stream
+from cosim.errors import InputError
 from cosim.inputs.component import one_of
 from cosim.inputs.parameters import NonNegative, Real
 from cosim.protocols.plant import ControllerKey, LinearSystem, Plant, default_kind
@@ -34,12 +35,22 @@ class _ScalarPlant(Plant):
     def _coefficients(self) -> tuple[float, float]:
         return 1.0, 0.0
 
-    def error_variance(self) -> float:
+    def _noise_variance(self) -> float:
         return self.noise_std**2 * self.noise.mean_square()
+
+    def check(self) -> None:
+        is_scalar = self.states == self.disturbances == 1 and self.actions <= 1
+        if not is_scalar and type(self).bind_step is _ScalarPlant.bind_step:
+            problem = f"{self.title} changes the sizes of a plant whose step is scalar"
+            raise InputError(f"{problem}; define step(state, action, noise) too")
+        super().check()
+
+    def error_variance(self) -> float:
+        return self._noise_variance() / self.scale()[0] ** 2
 
     def linear_system(self) -> LinearSystem:
         a, b = self._coefficients()
-        variance, (values, probabilities) = np.array([[self.error_variance()]]), self.noise.table()
+        variance, (values, probabilities) = np.array([[self._noise_variance()]]), self.noise.table()
         noise = (self.noise_std * values, probabilities)
         return LinearSystem(np.array([[a]]), np.full((1, self.actions), b), variance, noise)
 

@@ -9,6 +9,7 @@ from cosim.compute.arrays import Array
 from cosim.compute.stages import Call
 from cosim.errors import InputError, located
 from cosim.inputs.component import one_of
+from cosim.inputs.inheritance import OnOverride
 from cosim.protocols.link import Link, LinkView, success_of
 
 MAX_LINKS = 64
@@ -17,6 +18,8 @@ _OF_THE_WHOLE = ("subchannels", "occupies", "ack", "in_flight", "knowledge")
 
 class Parallel(Link):
     """A link for each sub-channel, with a state for each terminal. A terminal uses at most one."""
+
+    on_override = OnOverride(never_called=("start", "start_delays"))
 
     links: Annotated[tuple[Annotated[Link, one_of(Link)], ...], Field(min_length=1)]
     """A link table for each sub-channel. Each may have a delay of its own."""

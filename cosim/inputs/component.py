@@ -1,13 +1,14 @@
 """Frozen, validated configuration, and how a table with a `kind` becomes a component."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import wraps
 from typing import Any, ClassVar, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
 
 from cosim.errors import FROZEN_MEND, InputError, join_key, located, unknown
+from cosim.inputs.inheritance import OnOverride, built_in_parent, disinherit, ignored_override
 from cosim.inputs.registry import find_kind, import_path, kind_name, kinds
 
 
@@ -91,6 +92,13 @@ class Component(Settings):
     family: ClassVar[str]
     usual_kind: ClassVar[str | None] = None
     """What a table without a `kind` means, if it has only the keys of that."""
+    on_override: ClassVar[OnOverride] = OnOverride()
+    """What a user's subclass loses when it overrides behaviour."""
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        super().__pydantic_init_subclass__(**options)
+        disinherit(cls)
 
     @property
     def kind(self) -> str:
@@ -138,6 +146,27 @@ def validated(model: type[AnySettings], table: Any) -> AnySettings:
         "too_short": "should hold at least one entry",
     }.get(fault["type"], fault["msg"].removeprefix("Input ").removeprefix("Value error, "))
     raise InputError(f"{wanted}, but is {shown(fault['input'])}", key)
+
+
+def settings_in(value: Any) -> Iterator[Settings]:
+    """The tables and components that a key's value is or lists, without those inside them."""
+    if isinstance(value, Settings):
+        yield value
+    elif isinstance(value, tuple) and value and isinstance(value[0], Settings):
+        yield from (item for item in value if isinstance(item, Settings))
+
+
+def check_overrides(settings: Settings) -> None:
+    """Raise an InputError if a component in here overrides a method that would never be called."""
+    if isinstance(settings, Component) and (name := ignored_override(type(settings))):
+        parent = built_in_parent(type(settings))
+        base = next(base for base in parent.__mro__ if "family" in vars(base))
+        problem = f"{settings.title} overrides {name}(), which a {parent.__name__} never calls"
+        raise InputError(f"{problem}; remove it, or subclass {base.__name__} itself")
+    for key, value in settings:
+        for index, part in enumerate(settings_in(value)):
+            with located(key if part is value else f"{key}.{index}"):
+                check_overrides(part)
 
 
 def shown(value: object) -> str:

@@ -10,6 +10,7 @@ from cosim.compute.arrays import Array, zeros
 from cosim.compute.stages import Call, Stage, View
 from cosim.errors import InputError
 from cosim.inputs.component import Component
+from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.matrices import Rows
 from cosim.inputs.parameters import Count
 from cosim.protocols.signalling import (
@@ -73,6 +74,7 @@ class Link(Component):
     """The radio link of every terminal. Its state moves whether or not a terminal transmits."""
 
     family, usual_kind = "links", "bernoulli"
+    on_override = OnOverride(claims=("memoryless", "state_chains", "outage_decay"))
     memoryless: ClassVar[bool] = False
     counts_attempts: ClassVar[bool] = False
     """If true, a sample is sent again until it is acknowledged, and `view.attempt` counts."""

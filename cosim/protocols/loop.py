@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -10,15 +10,16 @@ from cosim.compute.arrays import Array
 from cosim.compute.stages import Call, Stage, View
 from cosim.compute.streams import Stream
 from cosim.inputs.component import Component
+from cosim.inputs.inheritance import OnOverride
 
-if TYPE_CHECKING:
-    from cosim.protocols.plant import Plant
+OwningPlant: TypeAlias = Any
+"""The `Plant` that holds a part. A plant's keys name these classes, so they cannot import it."""
 
 
 class LoopPart(Component):
     """A component that belongs to one plant entry."""
 
-    def check(self, plant: "Plant") -> None:
+    def check(self, plant: OwningPlant) -> None:
         """Raise an InputError if this component has no meaning for the plant."""
 
 
@@ -71,6 +72,7 @@ class Context(LoopPart):
     """How much an error matters: the weight ω."""
 
     family = "contexts"
+    on_override = OnOverride(claims=("weight_chain",))
     from_state: ClassVar[bool] = False
     """If true, the weight derived from the present state serves this slot and the next."""
     per_dimension: ClassVar[bool] = False
@@ -102,10 +104,10 @@ class Sensor(LoopPart):
     family = "sensors"
 
     @abstractmethod
-    def start(self, plant: "Plant", state: Array, action: Array, stream: Stream) -> Stage:
+    def start(self, plant: OwningPlant, state: Array, action: Array, stream: Stream) -> Stage:
         """The terminal's own estimate, (batch, states), updated after each step of the plant."""
 
-    def steady_filter(self, plant: "Plant") -> tuple[Array, Array] | None:
+    def steady_filter(self, plant: OwningPlant) -> tuple[Array, Array] | None:
         """L C, and L times the root of v's covariance, for the steady-state Kalman gain L."""
         return None
 
@@ -114,7 +116,7 @@ class Sensor(LoopPart):
         return None
 
     @abstractmethod
-    def error_variance(self, plant: "Plant") -> float:
+    def error_variance(self, plant: OwningPlant) -> float:
         """The variance by which that estimate departs from a prediction in one slot."""
 
 
@@ -122,26 +124,27 @@ class Predictor(LoopPart):
     """Carries the controller's estimate from slot to slot between deliveries."""
 
     family = "predictors"
+    on_override = OnOverride(claims=("matrices", "is_exact"))
 
     @abstractmethod
-    def bind_step(self, plant: "Plant", estimate: Array, action: Array) -> Call:
+    def bind_step(self, plant: OwningPlant, estimate: Array, action: Array) -> Call:
         """Return a function that advances `estimate` in place by one slot under `action`."""
 
-    def matrices(self, plant: "Plant") -> tuple[Array, Array] | None:
+    def matrices(self, plant: OwningPlant) -> tuple[Array, Array] | None:
         """A and B, if the step is x̂' = A x̂ + B u."""
         return None
 
-    def is_exact(self, plant: "Plant") -> bool:
+    def is_exact(self, plant: OwningPlant) -> bool:
         """Whether the prediction differs from the plant by the noise alone."""
         return False
 
-    def error_variance(self, plant: "Plant") -> float:
-        return plant.error_variance()
+    def error_variance(self, plant: OwningPlant) -> float:
+        return float(plant.error_variance())
 
 
 @dataclass(eq=False)
 class ControllerView(BatchView):
-    plant: "Plant"
+    plant: OwningPlant
     estimate: Array
     """(batch, states): the estimate after this slot's delivery, predicted for `slot`."""
     age: Array
@@ -167,6 +170,7 @@ class Controller(LoopPart):
     """The remote control law."""
 
     family = "controllers"
+    on_override = OnOverride(claims=("reads_age", "feedback_gain"), never_called=("feedback_gain",))
     reads_age: ClassVar[bool] = True
     """If false, `view.age` is not kept current."""
 
@@ -174,6 +178,6 @@ class Controller(LoopPart):
     def start(self, view: ControllerView) -> Call:
         """Return a function that gives the actions, (batch, actions), for `view.estimate`."""
 
-    def feedback_gain(self, plant: "Plant") -> Array | None:
+    def feedback_gain(self, plant: OwningPlant) -> Array | None:
         """K, if the law is u = -K x̂ plus a term that follows the clock, while no limit binds."""
         return None

@@ -13,6 +13,7 @@ from cosim.compute.stages import Call, as_stage, chain, nothing, returned, store
 from cosim.compute.streams import Stream
 from cosim.errors import InputError, blamed_on, located, unknown
 from cosim.inputs.component import Component, Settings, one_of, resolve
+from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.matrices import Semidefinite, check_shape, widened
 from cosim.inputs.parameters import Count, NonNegative, Positive, as_list, function, whole
 from cosim.protocols.loop import Context, Controller, Predictor, Sensor
@@ -105,10 +106,23 @@ class PlantInputs:
     active: Array
 
 
+_OF_THE_DYNAMICS = ("linear_system", "error_variance", "stretched")
+
+
 class Plant(Component):
     """A controlled system or a source. Subclasses set the three sizes and define `step`."""
 
     family = "plants"
+    on_override = OnOverride(
+        shortcuts={
+            "step": ("bind_step", "bind_prediction", *_OF_THE_DYNAMICS),
+            "bind_step": ("bind_prediction", *_OF_THE_DYNAMICS),
+            "bind_noise": _OF_THE_DYNAMICS,
+            "bind_prediction": ("linear_system",),
+            "start": ("linear_system", "stretched"),
+            "target": ("targets",),
+        }
+    )
     states: ClassVar[int] = 1
     actions: ClassVar[int] = 0
     disturbances: ClassVar[int] = 1
@@ -148,10 +162,13 @@ class Plant(Component):
 
     def step(self, state: Array, action: Array, noise: Array) -> Array:
         """The next state, (batch, states). `noise` is standard normal, and 0 for the predictor."""
-        if type(self).bind_step is Plant.bind_step:
+        # In a subclass that overrides `step`, this is `super().step`, and runs the parent's kernel.
+        binders = (vars(base).get("bind_step") for base in type(self).__mro__)
+        bind_step = next((own for own in binders if own not in (None, Plant.bind_step)), None)
+        if bind_step is None:
             raise InputError(f"{self.title} must define step(state, action, noise)")
         arrays = [np.array(given, float, order="F") for given in (state, action, noise)]
-        self.bind_step(*arrays)()
+        bind_step(self, *arrays)()
         return arrays[0]
 
     def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
@@ -166,6 +183,8 @@ class Plant(Component):
         samples, rng = 20_000, Stream(0).child("error variance").generator()
         state, action = self._initial_states(rng, samples), zeros(samples, self.actions)
         noise = np.asfortranarray(rng.standard_normal((samples, self.disturbances)))
+        if type(self).bind_noise is not Plant.bind_noise:
+            self.bind_noise(Stream(0).child("own noise"), noise)()
         noisy = state.copy(order="F")
         self.bind_step(noisy, action, noise)()
         self.bind_prediction(state, action)()
@@ -179,6 +198,9 @@ class Plant(Component):
 
     def check(self) -> None:
         """Raise an InputError if the parts of this loop do not fit together."""
+        if callable(getattr(type(self), "failed", None)) and not isinstance(self, EpisodicPlant):
+            problem = f"{self.title} defines failed(), but has no episodes that it could end"
+            raise InputError(f"{problem}; subclass cosim.EpisodicPlant")
         if self.actions and self.controller is None:
             raise InputError("this plant takes actions; give it a controller", "controller")
         for key in ("controller", "cost"):

@@ -13,6 +13,7 @@ from cosim.compute.arrays import Array
 from cosim.compute.stages import Call
 from cosim.errors import InputError
 from cosim.inputs.component import Component
+from cosim.inputs.inheritance import OnOverride
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler_view import SchedulerView
 
@@ -40,6 +41,16 @@ class Scheduler(Component):
     """Decides in each slot who transmits."""
 
     family = "schedulers"
+    on_override = OnOverride(
+        claims=(
+            "reads_errors",
+            "fills_subchannels",
+            "mean_budget",
+            "upper_bound",
+            "turns_of",
+            "outage_decay",
+        ),
+    )
     contention: ClassVar[bool] = False
     """If true, decisions may be COLLIDES, and `collision_rate` is measured."""
     ideal: ClassVar[bool] = False
@@ -107,4 +118,4 @@ class Scheduler(Component):
 
     def outage_decay(self, fleet: Fleet) -> Array:
         """d such that n slots without a delivery have a probability of order d^n or more."""
-        return fleet.link.outage_decay(fleet.terminals)
+        return fleet.link.outage_decay(fleet.terminals) * (not self.ideal)

@@ -3,41 +3,40 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 from cosim.compute.arrays import Array
 from cosim.compute.stages import Call, Stage, View, nothing
+from cosim.inputs.inheritance import OnOverride
 from cosim.packets.flight import Flight
 from cosim.packets.stores import Prediction
-from cosim.protocols.loop import LoopPart
-
-if TYPE_CHECKING:
-    from cosim.protocols.plant import Plant
+from cosim.protocols.loop import LoopPart, OwningPlant
 
 
 class Sampler(LoopPart):
     """Decides when samples arise."""
 
     family = "samplers"
+    on_override = OnOverride(claims=("on_demand", "cycle", "drought_decay"))
     on_demand: ClassVar[bool] = False
 
     @abstractmethod
-    def rate(self, plant: "Plant") -> Array:
+    def rate(self, plant: OwningPlant) -> Array:
         """Samples per slot, for each terminal of the entry."""
 
     @abstractmethod
-    def start(self, plant: "Plant", view: View, fresh: Array) -> Stage:
+    def start(self, plant: OwningPlant, view: View, fresh: Array) -> Stage:
         """The stage that marks in `fresh`, (replications, count), who takes a sample."""
 
-    def for_terminals(self, plant: "Plant", terminals: slice) -> Self:
+    def for_terminals(self, plant: OwningPlant, terminals: slice) -> Self:
         """The sampler of an entry that holds only some of this one's terminals."""
         return self
 
-    def cycle(self, plant: "Plant", terminal: int) -> tuple[float, ...] | None:
+    def cycle(self, plant: OwningPlant, terminal: int) -> tuple[float, ...] | None:
         """The chance of a sample in each slot of a cycle, if slots are independent."""
         return None
 
-    def drought_decay(self, plant: "Plant") -> Array:
+    def drought_decay(self, plant: OwningPlant) -> Array:
         """d such that n slots without a sample have a probability of order d^n."""
         return 0 * self.rate(plant)
 

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from cosim.errors import InputError, Unsolved, blamed_on, located
+from cosim.inputs.component import check_overrides
 from cosim.inputs.parameters import MAX_TERMINALS
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, success_of
@@ -101,6 +102,7 @@ class Point:
         if self.fleet.terminals > MAX_TERMINALS:
             problem = f"{self.fleet.terminals:,} terminals are past the limit of {MAX_TERMINALS:,}"
             raise InputError(f"{problem}; lower the counts", "plants")
+        check_overrides(self.scenario)
         for index, plant in enumerate(self.scenario.plants):
             with located(f"plants.{index}"), blamed_on(plant.title):
                 plant.check()
