@@ -10,6 +10,7 @@ from cosim.compute.arrays import Array, flat
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage
 from cosim.errors import InputError
+from cosim.features.analyses import ORDER_OF_AGES
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import Scheduler, Turns
 from cosim.protocols.scheduler_view import SchedulerView
@@ -39,15 +40,15 @@ class _ByAge(Scheduler):
 
     def turns_of(self, fleet: Fleet) -> Callable[[int], Turns] | None:
         are_alike = not np.ptp(self._factor_on_age(fleet)) and not np.ptp(fleet.success)
-        if are_alike and fleet.subchannels == 1 and not fleet.unlike_the_papers_uplink():
+        is_plain = fleet.link.memoryless and ORDER_OF_AGES.covers(fleet)
+        if are_alike and fleet.subchannels == 1 and is_plain:
             return lambda _: Turns(line=fleet.terminals - 1)
         return super().turns_of(fleet)
 
     def outage_decay(self, fleet: Fleet) -> Array:
         """A terminal also waits while K others, which outrank it, try in vain."""
         decay, k = super().outage_decay(fleet), fleet.subchannels
-        is_plain = fleet.signalling.is_immediate and fleet.always_ready and not fleet.success_varies
-        if not is_plain or not k < fleet.terminals <= _MOST_COMPARED:
+        if not ORDER_OF_AGES.covers(fleet) or not k < fleet.terminals <= _MOST_COMPARED:
             return decay
         factor = self._factor_on_age(fleet)
         with np.errstate(divide="ignore", invalid="ignore"):

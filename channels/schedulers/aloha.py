@@ -66,7 +66,8 @@ class Aloha(Scheduler):
         return chance * (1 - chance / fleet.link.subchannels) ** rivals
 
     def outage_decay(self, fleet: Fleet) -> Array:
-        return decay_at_chance(fleet, self._chance_alone(fleet))
+        chance = self._chance(fleet) if fleet.retires else self._chance_alone(fleet)
+        return decay_at_chance(fleet, chance)
 
     def turns_of(self, fleet: Fleet) -> Callable[[int], Turns] | None:
         if fleet.always_ready or fleet.terminals == 1:

@@ -80,7 +80,9 @@ class RoundRobin(_Blind):
     """The next K terminals in a fixed order, whether or not their last packet arrived."""
 
     def outage_decay(self, fleet: Fleet) -> Array:
-        share = fleet.subchannels / fleet.terminals if fleet.always_ready else 1
+        # The others keep their turns, unless they retire or may have nothing to send.
+        is_contested = fleet.on_demand and not (fleet.link.counts_attempts or fleet.retires)
+        share = fleet.subchannels / (fleet.terminals * fleet.service_time) if is_contested else 1
         return _decay_at_share(fleet, share)
 
     def turns_of(self, fleet: Fleet) -> Callable[[int], Turns] | None:

@@ -10,6 +10,7 @@ from channels.solvers.optimum import Optimum, layouts, optimum_of
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage
+from cosim.errors import InputError
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import Scheduler
 from cosim.protocols.scheduler_view import SchedulerView
@@ -97,6 +98,8 @@ class FleetOptimal(Scheduler):
 
     def check(self, fleet: Fleet) -> None:
         with self.explaining():
+            if self.reads_errors != (self.sees == "errors"):
+                raise InputError('overrides fleet-optimal, so it needs sees = "errors"')
             layouts(fleet, self.goal(fleet), self.sees)
 
     def warnings(self, fleet: Fleet) -> list[str]:

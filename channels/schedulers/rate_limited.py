@@ -19,6 +19,7 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.products import bind_difference
 from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError
+from cosim.features.analyses import AGE_THRESHOLDS
 from cosim.inputs.parameters import Positive, Share
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import Scheduler
@@ -149,11 +150,10 @@ class AoiOptimal(_RateLimited):
 
     def check(self, fleet: Fleet) -> None:
         super().check(fleet)
-        needs = fleet.unlike_the_papers_uplink()
-        if needs or not fleet.success.all():
-            raise InputError(
-                f"{self.title} needs {needs or 'success above 0'}; use aoi or threshold"
-            )
+        with self.explaining():
+            AGE_THRESHOLDS.require(fleet)
+            if not fleet.success.all():
+                raise InputError("needs success above 0")
 
     def start(self, view: SchedulerView) -> Call:
         # A cycle has 1/p attempts, so the rate fixes its mean number of silent slots. Transmitting

@@ -8,17 +8,12 @@ import numpy as np
 from cosim.compute.arrays import Array
 from cosim.control_theory.riccati import regulator_of
 from cosim.errors import InputError
+from cosim.features.analyses import OBJECTIVES
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.plant import (
-    EpisodicPlant,
-    LinearSystem,
-    Plant,
-    action_limit_of,
-    raw_outputs_of,
-)
+from cosim.protocols.plant import LinearSystem, Plant
 
 Goal = Literal["control_cost", "tracking_error", "uoi", "mse"]
-_WEIGHTED, _OF_THE_STATE = ("uoi", "tracking_error"), ("control_cost", "tracking_error")
+_WEIGHTED = ("uoi", "tracking_error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,26 +50,14 @@ def objective_of(plant: Plant, metric: Goal, measure: str) -> Objective:
 
 def check_exact(fleet: Fleet, metric: Goal) -> None:
     """Raise an InputError that says what keeps the objective from being the metric."""
-    if need := fleet.unlike_the_papers_uplink() or fleet.unlike_the_papers_downlink():
-        raise InputError(f"needs {need}")
     for plant in fleet.plants:
-        system = objective_of(plant, metric, fleet.measure).system
-        is_plain = raw_outputs_of(plant) is None and plant.predictor.is_exact(plant)
-        if not is_plain or isinstance(plant, EpisodicPlant):
-            raise InputError("needs an exact predictor, and neither a raw sensor nor episodes")
-        if system.has_drift:
+        if objective_of(plant, metric, fleet.measure).system.has_drift:
             raise InputError("needs noise of mean 0")
-        if metric in _WEIGHTED and plant.context.weight_chain() is None:
-            raise InputError("needs constant, iid or markov weights")
-        if metric in _OF_THE_STATE and not _is_best_control(plant, metric, fleet):
-            law = "lqr without a reference" if metric == "control_cost" else "tracking"
-            lacks = "no downlink and no action_limit"
-            raise InputError(f'needs for {metric} the controller {law}, {lacks}; or metric = "uoi"')
-
-
-def _is_best_control(plant: Plant, metric: Goal, fleet: Fleet) -> bool:
-    if plant.controller is None or fleet.downlink or action_limit_of(plant) is not None:
-        return False
-    if metric == "tracking_error":
-        return plant.controller.kind == "tracking" and plant.sensor is None
-    return plant.controller.kind in ("lqr", "mpc") and plant.target(0) is None
+        if metric == "tracking_error" and plant.controller is None:
+            raise InputError('needs the controller tracking on every plant, or metric = "uoi"')
+    try:
+        OBJECTIVES[metric].require(fleet)
+    except InputError as error:
+        if metric == "uoi" or not OBJECTIVES["uoi"].covers(fleet):
+            raise
+        raise InputError(f'{error.problem} for {metric}, or metric = "uoi"') from None

@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.errors import InputError, Unsolved
+from cosim.features.analyses import SCALAR_SOLVERS
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.loop import WeightChain
 from cosim.protocols.plant import MOST_ATOMS, PENALTY_POWERS, Plant
@@ -46,8 +47,7 @@ class Source:
 
 def sources_of(fleet: Fleet) -> list[Source]:
     """One for each plant entry, or an InputError that says which assumption fails."""
-    if needs := fleet.unlike_the_papers_errors():
-        raise InputError(f"needs {needs}")
+    SCALAR_SOLVERS.require(fleet)
     sources = [_source(plant) for plant in fleet.plants]
     for source, terminals in zip(sources, fleet.slices, strict=True):
         success = fleet.success[terminals].min()
@@ -58,15 +58,12 @@ def sources_of(fleet: Fleet) -> list[Source]:
 
 def _source(plant: Plant) -> Source:
     system, weights = plant.linear_system(), plant.context.weight_chain()
-    is_plain = plant.sensor is None and plant.predictor.is_exact(plant)
-    if system is None or (noise := system.scalar_noise) is None or not is_plain:
-        raise InputError("needs scalar linear plants with an exact predictor and no sensor")
+    if system is None or (noise := system.scalar_noise) is None:
+        raise InputError("needs scalar linear plants")
     if weights is None or len(set(weights.transitions)) > MAX_MARKOV_LEVELS:
         raise InputError(
             f"needs constant, iid or markov weights (up to {MAX_MARKOV_LEVELS} levels)"
         )
-    if not isinstance(plant.penalty, str):
-        raise InputError("needs the square or absolute penalty")
     order = np.argsort(noise[0])
     values, probabilities = noise[0][order], noise[1][order]
     mirrored = np.allclose(values, -values[::-1], atol=1e-9 * values[-1])
@@ -74,7 +71,7 @@ def _source(plant: Plant) -> Source:
         mirrored and np.allclose(probabilities, probabilities[::-1]) and plant.error_variance()
     ):
         raise InputError("needs noise that is symmetric about 0, and not always 0")
-    a, power = abs(system.a.item()), PENALTY_POWERS[plant.penalty]
+    a, power = abs(system.a.item()), PENALTY_POWERS[str(plant.penalty)]
     return Source(a, tuple(values.tolist()), tuple(probabilities.tolist()), weights, power)
 
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from cosim.compute.arrays import Array, read_only
 from cosim.errors import InputError
+from cosim.features.analyses import THEOREMS
 from cosim.protocols.fleet import Fleet
 
 
@@ -60,17 +61,12 @@ def expected_window(subchannels: int, window: int) -> float:
 
 def meets_theorem_assumptions(fleet: Fleet) -> bool:
     """Whether Q' = (1 - D) Q + A with zero-mean A, independent weights and independent losses."""
-    if fleet.unlike_the_papers_errors() or not fleet.success.all():
+    if not THEOREMS.covers(fleet) or not fleet.success.all():
         return False
     for plant in fleet.plants:
         system, weights = plant.linear_system(), plant.context.weight_chain()
-        if system is None or system.scalar_noise is None:
-            return False
-        if weights is None or not weights.independent:
-            return False
-        if plant.sensor or plant.penalty != "square" or not plant.predictor.is_exact(plant):
-            return False
-        if system.a.item() != 1 or system.has_drift:
+        is_walk = system and system.scalar_noise and system.a.item() == 1 and not system.has_drift
+        if not (is_walk and weights and weights.independent):
             return False
     return True
 

@@ -8,6 +8,7 @@ from itertools import accumulate
 import numpy as np
 
 from cosim.compute.arrays import Array, read_only
+from cosim.inputs.component import Settings
 from cosim.protocols.link import Link, signalling_of, success_of
 from cosim.protocols.plant import EpisodicPlant, Plant, raw_outputs_of, sampler_of
 from cosim.protocols.signalling import Signalling
@@ -19,8 +20,10 @@ class Fleet:
 
     plants: tuple[Plant, ...]
     link: Link
-    measure: str = "before"
-    downlink: Link | None = None
+    measure: str
+    downlink: Link | None
+    scenario: Settings
+    """The scenario of all these, whose other keys may add features."""
 
     @cached_property
     def terminals(self) -> int:
@@ -84,28 +87,6 @@ class Fleet:
     def service_time(self) -> float:
         """The mean number of slots for which a packet takes up its sub-channel."""
         return 1 + self.mean_delay * self.signalling.occupies
-
-    def unlike_the_papers_uplink(self) -> str | None:
-        """What its theorems and the solvers need, and this fleet lacks."""
-        needs = {
-            "independent losses (bernoulli or rayleigh) and no delay": (
-                self.link.memoryless and not self.signalling.longest_delay
-            ),
-            "an ack that is neither lost nor late": self.signalling.is_immediate,
-            'knowledge = "none"': not self.success_varies,
-            'sampling = "on-demand"': self.on_demand,
-        }
-        return next((need for need, met in needs.items() if not met), None)
-
-    def unlike_the_papers_errors(self) -> str | None:
-        """Likewise, for all that rests on an error which only the noise drives."""
-        if self.measure != "before":
-            return 'measure = "before"'
-        return self.unlike_the_papers_downlink() or self.unlike_the_papers_uplink()
-
-    def unlike_the_papers_downlink(self) -> str | None:
-        is_known = self.downlink is None or signalling_of(self.downlink).reveals_arrivals
-        return None if is_known else "a downlink whose ack is neither lost nor late"
 
     @cached_property
     def success(self) -> Array:

@@ -40,7 +40,9 @@ class Point:
     @cached_property
     def fleet(self) -> Fleet:
         scenario = self.scenario
-        return Fleet(scenario.plants, scenario.channel, scenario.measure, scenario.downlink)
+        return Fleet(
+            scenario.plants, scenario.channel, scenario.measure, scenario.downlink, scenario
+        )
 
     def timing(self, plant: Plant) -> Timing:
         return Timing(plant, self.fleet, self.scenario.downlink if plant.actions else None)

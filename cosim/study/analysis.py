@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.engine.tally import Tally
+from cosim.features.analyses import BOUNDED_SCHEDULERS
+from cosim.features.derivation import features_of
 from cosim.protocols.scheduler import Scheduler
 from cosim.results.model import Bounds, Result
 from cosim.results.statistics import Estimate
@@ -28,7 +30,7 @@ class Outlook:
     @staticmethod
     def of(point: Point, scheduler: Scheduler) -> "Outlook":
         theory = judge_by_theory(point.fleet.stretched(scheduler.slot_length()), scheduler)
-        if scheduler.ideal:
+        if scheduler.ideal or not features_of(scheduler) <= BOUNDED_SCHEDULERS:
             return Outlook(scheduler, theory, Bounds(), {})
         bounds = (bounds_on_uoi(point, scheduler), bounds_of_its_class(point, scheduler))
         return Outlook(scheduler, theory, *bounds)
@@ -50,7 +52,7 @@ def analyse(point: Point, outlook: Outlook, tally: Tally) -> tuple[Result, float
     with np.errstate(invalid="ignore"):
         per_terminal = {name: np.divide(*tally.terminals[name]) for name in sound}
     if (uoi := estimates.get("uoi")) is not None:
-        found.warnings += _below_bound(uoi, outlook.bounds)
+        found.warnings += _below_bound(uoi, outlook.bounds) + _above_bound(uoi, outlook.bounds)
     result = Result(
         scheduler.label,
         point.values,
@@ -75,3 +77,11 @@ def _below_bound(uoi: Estimate, bounds: Bounds) -> list[str]:
         return []
     problem = f"uoi is {uoi.mean:.4g}, clearly below the lower bound of {bounds.lower:.4g}"
     return [f"{problem}; the run has not settled, or has missed the rare large errors"]
+
+
+def _above_bound(uoi: Estimate, bounds: Bounds) -> list[str]:
+    # One replication has no interval, and so shows nothing.
+    if bounds.upper is None or not uoi.mean - 2 * uoi.half_width > bounds.upper * (1 + 1e-6):
+        return []
+    problem = f"uoi is {uoi.mean:.4g}, clearly above the upper bound of {bounds.upper:.4g}"
+    return [f"{problem} from {bounds.theorem}; the run has not settled, or the bound does not hold"]

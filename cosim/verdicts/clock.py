@@ -3,7 +3,9 @@
 import math
 
 from cosim import metrics
+from cosim.inputs.inheritance import is_users_own
 from cosim.protocols.fleet import Fleet
+from cosim.protocols.plant import Plant
 from cosim.protocols.scheduler import Scheduler
 from cosim.verdicts.exact.entries import is_separable
 
@@ -14,17 +16,20 @@ def weight_period(fleet: Fleet) -> int:
     return math.lcm(*(plant.context.period() for plant in fleet.plants))
 
 
+def _reference_may_move(plant: Plant) -> bool:
+    if plant.target(0) is None:
+        return False
+    system = plant.linear_system()
+    return system is None or None in system.reference_levels or is_users_own(type(plant))
+
+
 def follows_the_clock(name: str | None, fleet: Fleet, scheduler: Scheduler, slots: int) -> bool:
     """For a metric; or, without a name, for the scheduler's own state."""
     metric, period = metrics.METRICS.get(name or ""), weight_period(fleet)
     weights_differ = period > 1 and (
         name is None or (slots % (2 * period) != 0 and slots < 2 * ENOUGH_PERIODS * period)
     )
-    moving = [
-        plant
-        for plant in fleet.plants
-        if (system := plant.linear_system()) and None in system.reference_levels
-    ]
+    moving = list(filter(_reference_may_move, fleet.plants))
     errors_differ = not all(is_separable(plant, fleet) for plant in moving)
     if scheduler.reads_errors and (weights_differ or errors_differ):
         return True

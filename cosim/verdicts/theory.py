@@ -11,11 +11,11 @@ from cosim.compute.blas import one_blas_thread
 from cosim.compute.streams import Stream
 from cosim.control_theory.stability import MARGIN, error_growth, reachable_part, spectral_radius
 from cosim.control_theory.tracking import SetPoints
+from cosim.features.analyses import SOUND_CONDITIONS, WAITING_TIMES
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.plant import (
     MOST_ATOMS,
     PENALTY_POWERS,
-    EpisodicPlant,
     LinearSystem,
     Plant,
     action_limit_of,
@@ -31,6 +31,7 @@ from cosim.verdicts.exact.entries import (
     is_separable,
 )
 from cosim.verdicts.findings import Findings, Notes, Part
+from cosim.verdicts.outages import least_outage_decay
 
 _NO_MEAN = "so the mean is infinite however finite a sample looks"
 _NO_VARIANCE = "so the variance is infinite; the mean is likely too low and its interval too narrow"
@@ -70,14 +71,18 @@ def judge_by_theory(fleet: Fleet, scheduler: Scheduler) -> Theory:
     for index, (plant, span) in enumerate(zip(fleet.plants, fleet.slices, strict=True)):
         names = moment_names(plant)
         known: dict[str, float | None] = dict.fromkeys([*names, "age"])
-        if not isinstance(plant, EpisodicPlant):
+        if WAITING_TIMES.covers(fleet, scheduler, index):
             age = analysis.of_age(index)
             known["age"] = age.moments.mean if age and age.is_complete else None
             if is_cut_off := decay[span].max() >= 1 or bool(age and age.moments.is_infinite):
                 terminal = span.start + int(decay[span].argmax())
                 found.notes.add(INFINITE, f"terminal {terminal} never delivers", "age")
-            if (system := plant.linear_system()) is not None:
-                entry = _Entry(found, analysis, index, system, float(decay[span].max()))
+            system = plant.linear_system()
+            if system is not None and SOUND_CONDITIONS.covers(fleet, scheduler, index):
+                worst = float(decay[span].max())
+                if error_growth(system) > 1 + MARGIN and not scheduler.ideal:
+                    worst = max(worst, least_outage_decay(fleet, index))
+                entry = _Entry(found, analysis, index, system, worst)
                 known |= {name: entry.judge(name) for name in names}
                 entry.judge_aoii(is_cut_off)
         for name, mean in known.items():

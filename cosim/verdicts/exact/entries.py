@@ -9,17 +9,19 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.control_theory.modes import OutOfReach
+from cosim.features.analyses import (
+    ANY_UPLINK,
+    EXACT_AGE,
+    EXACT_ERRORS,
+    EXACT_LOOP,
+    LINEAR_LOOP,
+    SOUND_CONDITIONS,
+    Analysis,
+)
+from cosim.features.names import Feature
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, LinkChain, signalling_of, success_of
-from cosim.protocols.plant import (
-    EpisodicPlant,
-    LinearSystem,
-    Plant,
-    action_limit_of,
-    queue_of,
-    raw_outputs_of,
-    sampler_of,
-)
+from cosim.protocols.plant import LinearSystem, Plant, raw_outputs_of, sampler_of
 from cosim.protocols.scheduler import Scheduler, Turns
 from cosim.protocols.signalling import Signalling
 from cosim.scenario.timing import command_layout
@@ -49,14 +51,16 @@ class EntryMoments:
 def is_separable(plant: Plant, fleet: Fleet) -> bool:
     """Whether the error is the same whatever the control does."""
     knows = not (plant.actions and fleet.downlink) or signalling_of(fleet.downlink).reveals_arrivals
-    return knows and plant.predictor.is_exact(plant)
+    return knows and plant.predictor.is_exact(plant) and SOUND_CONDITIONS.covers_plant(plant)
 
 
 def feedback_gain_of(plant: Plant) -> Array | None:
     """K in u = -K x̂, if the loop is that linear."""
+    if not LINEAR_LOOP.covers_plant(plant):
+        return None
     if plant.controller is None:
         return np.zeros((0, plant.states))
-    return plant.controller.feedback_gain(plant) if action_limit_of(plant) is None else None
+    return plant.controller.feedback_gain(plant)
 
 
 class ExactAnalysis:
@@ -66,16 +70,21 @@ class ExactAnalysis:
         self._network = cache(self._new_network)
         self._age = cache(self._new_age)
 
+    def _covers(self, analysis: Analysis, entry: int) -> bool:
+        if self.scheduler is None:
+            analysis = analysis.also(*ANY_UPLINK, Feature.RETIREMENT)
+        return analysis.covers(self.fleet, self.scheduler, entry)
+
     def of_age(self, entry: int) -> EntryMoments | None:
         """The age is the squared error of a random walk."""
-        links = self._terminals(entry, None)
+        links = self._terminals(entry, None) if self._covers(EXACT_AGE, entry) else []
         return _combined(links, lambda up, _: self._age(up)) if links else None
 
     def of_loop(self, entry: int) -> dict[str, EntryMoments]:
         """By metric, without weights."""
         plant, fleet = self.fleet.plants[entry], self.fleet
         system, predicted = plant.linear_system(), plant.predictor.matrices(plant)
-        if system is None or predicted is None or isinstance(plant, EpisodicPlant):
+        if system is None or predicted is None or not self._covers(EXACT_ERRORS, entry):
             return {}
         loop = _loop(plant, system, predicted, fleet)
         found: dict[str, EntryMoments] = {}
@@ -88,7 +97,9 @@ class ExactAnalysis:
             found |= self._of_outputs(alone, errors, self._terminals(entry, None))
         else:
             outputs |= errors
-        if outputs and (gain := feedback_gain_of(plant)) is not None:
+        # A source takes no commands, so it does not matter what the downlink is like.
+        is_covered = self._covers(EXACT_LOOP, entry) or not plant.actions
+        if outputs and is_covered and (gain := feedback_gain_of(plant)) is not None:
             links = self._terminals(entry, fleet.downlink if plant.actions else None)
             found |= self._of_outputs(replace(loop, gain=gain), outputs, links)
         if raw_outputs_of(plant) is not None:  # no filter is better than the terminal's own
@@ -137,7 +148,7 @@ class ExactAnalysis:
         if (scheduler := self.scheduler) is None:
             return lambda *_: IDEAL
         fleet, link, count = self.fleet, self.fleet.link, self.fleet.terminals
-        turns = None if fleet.retires else scheduler.turns_of(fleet)
+        turns = scheduler.turns_of(fleet)
         chains = link.state_chains(count) if turns and not scheduler.ideal else None
         delays, heard = (
             tuple(link.delay_distribution().tolist()),
@@ -146,7 +157,7 @@ class ExactAnalysis:
 
         def of(plant: Plant, within: int, terminal: int) -> Uplink | None:
             samples = sampler_of(plant).cycle(plant, within)
-            if samples is None or queue_of(plant).keeps_order or isinstance(plant, EpisodicPlant):
+            if samples is None:
                 return None
             if scheduler.ideal:
                 return replace(IDEAL, samples=samples)

@@ -1,0 +1,142 @@
+"""Each analysis, with the features that it understands. It is withheld if there is any other."""
+
+from collections.abc import Set
+from dataclasses import dataclass, replace
+
+from cosim.errors import InputError
+from cosim.features.derivation import features_of, features_of_fleet
+from cosim.features.names import Feature as F
+from cosim.features.names import on_the_downlink
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.plant import Plant
+from cosim.protocols.scheduler import Scheduler
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What an analysis, a bound or a solver understands.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> from cosim.scenario.points import single_point
+    >>> table = {"plants": ["wiener"], "channel": {"delay": 2}, "schedulers": ["uoi"]}
+    >>> fleet = single_point(cosim.load(table), "an example").fleet
+    >>> EXACT_AGE.covers(fleet, entry=0), THEOREMS.unknown_in(fleet)
+    (True, ['a delay'])
+    """
+
+    understands: Set[str]
+    in_other_entries: Set[str] = frozenset()
+    """For an analysis of one plant entry, the further features that the other entries may have."""
+
+    def unknown_in(
+        self, fleet: Fleet, scheduler: Scheduler | None = None, entry: int | None = None
+    ) -> list[str]:
+        """The names of the features that withhold it, for the whole fleet or for one entry."""
+        features = features_of_fleet(fleet)
+        found = features.anywhere
+        if entry is not None:
+            found = (found - self.in_other_entries) | features.shared | features.entries[entry]
+        if scheduler is not None:
+            found |= features_of(scheduler)
+            # Under `ideal` no packet meets the link, and nobody competes.
+            found -= _UPLINK | {F.RETIREMENT} if scheduler.ideal else set()
+        return sorted(map(str, found - self.understands))
+
+    def covers(
+        self, fleet: Fleet, scheduler: Scheduler | None = None, entry: int | None = None
+    ) -> bool:
+        return not self.unknown_in(fleet, scheduler, entry)
+
+    def covers_plant(self, plant: Plant) -> bool:
+        """For a statement about a plant entry by itself, whatever its links."""
+        return features_of(plant) <= self.understands
+
+    def require(self, fleet: Fleet) -> None:
+        """Raise an InputError that names the features which a solver does not understand."""
+        if unknown := self.unknown_in(fleet):
+            raise InputError(f"needs a model without {' and without '.join(unknown)}")
+
+    def also(self, *features: str) -> "Analysis":
+        return replace(self, understands={*self.understands, *features})
+
+
+_SIGNALLING = {F.DELAY, F.OCCUPIES, F.UNSURE_ACK, F.IGNORES_IN_FLIGHT, F.KNOWLEDGE}
+_MARKOV_UPLINK = {F.BURSTS, F.HARQ, *_SIGNALLING}
+_UPLINK = {F.TRACE, F.PARALLEL, F.OWN_LINK, *_MARKOV_UPLINK}
+_TRAFFIC = {F.SAMPLING, F.FIFO, F.EPISODES}
+
+_MARKOV_DOWNLINK = {F.DOWNLINK, *map(on_the_downlink, (F.BURSTS, F.DELAY))}
+_KNOWN_DOWNLINK = {*_MARKOV_DOWNLINK, *map(on_the_downlink, (F.TRACE, F.OWN_LINK))}
+_UNSURE_DOWNLINK = {F.UNSURE_DOWNLINK, on_the_downlink(F.UNSURE_ACK)}
+
+_LINEAR_LAWS = {F.GIVEN_GAIN, F.REGULATOR, F.TRACKING_LAW, F.REFERENCE, F.OWN_REFERENCE}
+_ANY_LAW = {F.NONLINEAR_LAW, F.OWN_CONTROLLER, F.ACTION_LIMIT, *_LINEAR_LAWS}
+_ANY_CONTROL = _ANY_LAW | _KNOWN_DOWNLINK
+"""With an exact predictor, none of these has an effect on the error."""
+
+_WEIGHING = {F.PERIODIC_WEIGHTS, F.STATE_WEIGHTS, F.OWN_CONTEXT, F.ABSOLUTE_PENALTY, F.OWN_PENALTY}
+_LINEAR_ERRORS = {F.KALMAN_SENSOR, F.RAW_SENSOR, F.INEXACT_PREDICTOR, F.MEASURE_AFTER, *_WEIGHING}
+_ANY_LOOP = {
+    *(F.NONLINEAR_PLANT, F.LABELLED_STATES, F.OWN_PLANT, F.OWN_NOISE),
+    *(F.OWN_SENSOR, F.OWN_PREDICTOR),
+    *_LINEAR_ERRORS,
+    *_ANY_CONTROL,
+    *_UNSURE_DOWNLINK,
+}
+"""None of these has an effect on when a terminal can send, or on what becomes of its packets."""
+
+# The exact moments, in cosim/verdicts/exact.
+
+EXACT_AGE = Analysis({F.SAMPLING, *_MARKOV_UPLINK, *_ANY_LOOP}, in_other_entries=_TRAFFIC)
+EXACT_ERRORS = Analysis(
+    {F.SAMPLING, *_MARKOV_UPLINK, *_LINEAR_ERRORS, *_ANY_CONTROL, *_UNSURE_DOWNLINK},
+    in_other_entries=_ANY_LOOP | _TRAFFIC,
+)
+"""Of an error that the control has no effect on."""
+LINEAR_LOOP = Analysis({F.SAMPLING, F.FIFO, *_LINEAR_ERRORS, *_LINEAR_LAWS})
+"""The plants whose closed loop is a matrix."""
+EXACT_LOOP = replace(
+    EXACT_ERRORS,
+    understands={
+        *(F.SAMPLING, *_MARKOV_UPLINK, *_LINEAR_ERRORS),
+        *(*_LINEAR_LAWS, *_MARKOV_DOWNLINK, *_UNSURE_DOWNLINK),
+    },
+)
+
+# The sound conditions, in cosim/verdicts. They hold under any scheduler.
+
+ANY_UPLINK = {F.SAMPLING, F.FIFO, F.OWN_SCHEDULER, *_UPLINK}
+_ANY_NEIGHBOUR = {F.RETIREMENT, *_TRAFFIC, *_ANY_LOOP}
+WAITING_TIMES = Analysis(ANY_UPLINK | _ANY_LOOP, _ANY_NEIGHBOUR)
+"""How long a terminal goes without news, and whether its queue can be emptied."""
+SOUND_CONDITIONS = Analysis(
+    {F.OWN_PREDICTOR, *ANY_UPLINK, *_LINEAR_ERRORS, *_ANY_CONTROL, *_UNSURE_DOWNLINK},
+    _ANY_NEIGHBOUR,
+)
+"""What those waits, and its own closed loop, do to a linear plant."""
+ORDER_OF_AGES = Analysis({F.BURSTS, *_ANY_LOOP})
+"""Who has to wait for whom, under a scheduler that ranks ages."""
+
+# Theorems and solvers, in channels/solvers. The lower bounds rest on the solvers.
+
+THEOREMS = Analysis(_ANY_CONTROL)
+SCALAR_SOLVERS = THEOREMS.also(F.ABSOLUTE_PENALTY)
+"""The dynamic programs on a terminal's error and weight."""
+AGE_THRESHOLDS = Analysis({F.EPISODES, F.RETIREMENT, *_ANY_LOOP})
+"""The least mean age at a given rate."""
+
+_QUADRATIC = Analysis({F.KALMAN_SENSOR, F.MEASURE_AFTER, F.ABSOLUTE_PENALTY, F.OWN_PENALTY})
+OBJECTIVES = {
+    "mse": _QUADRATIC.also(*_WEIGHING, *_ANY_CONTROL),
+    "uoi": _QUADRATIC.also(*_ANY_CONTROL),
+    "control_cost": _QUADRATIC.also(*_WEIGHING, F.REGULATOR),
+    "tracking_error": Analysis(
+        _QUADRATIC.also(F.TRACKING_LAW, F.REFERENCE, F.OWN_REFERENCE).understands
+        - {F.KALMAN_SENSOR}
+    ),
+}
+"""Where a metric is a quadratic in the error that the deliveries leave."""
+BOUNDED_SCHEDULERS = frozenset({F.OWN_SCHEDULER})
+"""The features that a scheduler itself may have, for the bounds to be shown beside it."""

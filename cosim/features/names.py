@@ -1,0 +1,61 @@
+"""The features: all the ways in which a scenario can depart from the basic model.
+
+In the basic model, linear plants with random weights and an exact predictor send fresh states over
+links that lose packets independently, and all of it happens within one slot.
+"""
+
+from enum import StrEnum
+
+
+class Feature(StrEnum):
+    """Each value is the feature's name in a message."""
+
+    MEASURE_AFTER = 'measure = "after"'
+    DOWNLINK = "a downlink"
+    UNSURE_DOWNLINK = "a downlink whose ack is lost or late"
+
+    BURSTS = "losses in bursts"
+    TRACE = "a trace link"
+    HARQ = "harq"
+    PARALLEL = "parallel sub-channels"
+    DELAY = "a delay"
+    OCCUPIES = "occupies = true"
+    UNSURE_ACK = "an ack that is lost or late"
+    IGNORES_IN_FLIGHT = 'in_flight = "ignore"'
+    KNOWLEDGE = "knowledge of the link"
+
+    SAMPLING = "periodic or bernoulli sampling"
+    FIFO = "a fifo queue"
+    EPISODES = "episodes"
+    RETIREMENT = 'on_failure = "retire"'
+
+    NONLINEAR_PLANT = "a nonlinear plant"
+    LABELLED_STATES = "a markov source"
+    PERIODIC_WEIGHTS = "periodic weights"
+    STATE_WEIGHTS = "weights that follow the state"
+    ABSOLUTE_PENALTY = "the absolute penalty"
+    KALMAN_SENSOR = "a kalman sensor"
+    RAW_SENSOR = "a raw sensor"
+    INEXACT_PREDICTOR = "an inexact predictor"
+    REFERENCE = "a reference"
+    GIVEN_GAIN = "the controller linear"
+    REGULATOR = "the controller lqr or mpc"
+    TRACKING_LAW = "the controller tracking"
+    NONLINEAR_LAW = "a network or a function as the controller"
+    ACTION_LIMIT = "an action_limit"
+
+    OWN_PLANT = "a plant of your own"
+    OWN_CONTEXT = "a context of your own"
+    OWN_NOISE = "a noise of your own"
+    OWN_REFERENCE = "a reference of your own"
+    OWN_PENALTY = "a penalty of your own"
+    OWN_SENSOR = "a sensor of your own"
+    OWN_PREDICTOR = "a predictor of your own"
+    OWN_CONTROLLER = "a controller of your own"
+    OWN_LINK = "a link of your own"
+    OWN_SCHEDULER = "a scheduler of your own"
+
+
+def on_the_downlink(feature: str) -> str:
+    """The name of a link's feature when the downlink has it, and not the uplink."""
+    return f"{feature} on the downlink"
