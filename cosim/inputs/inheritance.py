@@ -68,6 +68,9 @@ def overrides(kind: type) -> dict[str, int]:
 
 def is_users_own(kind: type) -> bool:
     """Whether a class behaves as a user has written it, and not as a built-in kind."""
+    if is_ours(kind):
+        return False
+    # It may also combine built-in classes, such as a plant and EpisodicPlant.
     built_in = {base for base in kind.__mro__ if is_ours(base)}
     return bool(overrides(kind)) or not built_in <= set(built_in_parent(kind).__mro__)
 
