@@ -1,6 +1,8 @@
 """The matching of terminals to sub-channels with the greatest total weight, by shortest paths.
 
-SciPy's solver cannot be called from a kernel; the tests hold this one to it.
+SciPy's solver cannot be called from a kernel; the tests hold this one to it. Its prices are sums
+of weights, in which a huge weight drowns the small ones. A replication in which that may have
+happened is matched again without round-off.
 """
 
 from typing import NamedTuple
@@ -8,12 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.compute.arrays import Array, zeros
+from cosim.compute.exact_matching import UNASSIGNED, ExactSearch, exact_search, match_exactly
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.native import either
 from cosim.compute.stages import Call
 
-UNASSIGNED = -1
+__all__ = ["UNASSIGNED", "bind_matching"]
+
 _HEAVIEST = 1e290  # sums of weights must stay finite, also in a run that diverges
+_WIDEST_MATCHED, _WIDEST = 1e6, 1e14
+"""The largest ratios, among matched weights and among all, that are left to doubles."""
 
 
 class _Search(NamedTuple):
@@ -64,17 +70,38 @@ def _add_row(costs: Array, new_row: int, search: _Search) -> None:
 
 
 @kernel
-def _match(weights: Array, costs: Array, search: _Search, subchannel: Array) -> None:
+def _needs_exactness(costs: Array, row_of: Array, lightest: float) -> bool:
+    """Whether round-off may have swayed a matching. `lightest` is the least positive weight."""
+    heaviest, lightest_matched, weighty_rows = 0.0, np.inf, 0
+    for column in range(costs.shape[1]):
+        weight = 0.0 if row_of[column] == UNASSIGNED else -costs[row_of[column], column]
+        if weight > 0:
+            heaviest, lightest_matched = max(heaviest, weight), min(lightest_matched, weight)
+            weighty_rows += 1
+    if weighty_rows < costs.shape[0]:  # an idle row may have missed any weight
+        lightest_matched = lightest
+    return heaviest >= min(_HEAVIEST, _WIDEST_MATCHED * lightest_matched, _WIDEST * lightest)
+
+
+@kernel
+def _match(
+    weights: Array, costs: Array, search: _Search, exact: ExactSearch, subchannel: Array
+) -> None:
     rows, terminals, replications = weights.shape
     for r in range(replications):
         for column in range(search.row_of.size):
             search.column_price[column], search.row_of[column] = 0.0, UNASSIGNED
+        lightest = np.inf
         for row in range(rows):
             for n in range(terminals):
                 weight = weights[row, n, r]
                 costs[row, n] = either(weight >= 0, -min(weight, _HEAVIEST), np.inf)
+                if weight < lightest and weight > 0:
+                    lightest = weight
             search.row_price[row] = 0.0
             _add_row(costs, row, search)
+        if _needs_exactness(costs, search.row_of, lightest):
+            match_exactly(weights[:, :, r], exact, search.row_of)
         for n in range(terminals):
             subchannel[n, r] = search.row_of[n]
 
@@ -82,7 +109,8 @@ def _match(weights: Array, costs: Array, search: _Search, subchannel: Array) -> 
 def bind_matching(weights: Array, subchannel: Array) -> Call:
     """Fill (replications, terminals) from weights (replications, terminals, sub-channels).
 
-    A pair whose weight is negative or NaN is never matched.
+    A pair whose weight is negative or NaN is never matched. As many infinite weights are matched
+    as can be. However large some weights are, the others are still matched at their best.
     """
     _, terminals, rows = weights.shape
     columns = terminals + rows + 1
@@ -95,4 +123,5 @@ def bind_matching(weights: Array, subchannel: Array) -> Call:
         visited=zeros(columns, dtype=bool),
         path=zeros(rows + 1, dtype=np.int64),
     )
-    return bind(_match, weights.T, zeros(columns - 1, rows).T, search, subchannel.T)
+    costs, exact = zeros(columns - 1, rows).T, exact_search(rows, columns)
+    return bind(_match, weights.T, costs, search, exact, subchannel.T)
