@@ -1,18 +1,18 @@
 """The largest fleet that each scheduler carries at a target."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-from cosim import metrics
 from cosim.errors import InputError
 from cosim.inputs.parameters import MAX_TERMINALS
 from cosim.results.model import Result
 from cosim.results.statistics import Estimate
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.points import single_point
+from cosim.study.count_search import CountSearch
 from cosim.study.options import Options
 from cosim.study.progress import progress_bar
 from cosim.study.runner import run_quietly
@@ -22,7 +22,7 @@ DEFAULT_MAX_COUNT = 512
 
 @dataclass(frozen=True)
 class Capacity:
-    """The mean meets the target with `count` terminals, and not with one more."""
+    """The mean meets the target with `count` terminals, and with no larger count that was tried."""
 
     scheduler: str
     metric: str
@@ -47,7 +47,10 @@ def capacity(
     workers: int | None = None,
     progress: bool = False,
 ) -> list[Capacity]:
-    """Search the `count` of one plant entry, assuming that the metric worsens as it grows."""
+    """Find the largest `count` of one plant entry at which each scheduler meets a target.
+
+    Not every count is run. A result warns if the metric was seen to improve as the count grew.
+    """
     scenario = load(scenario, overrides)
     single_point(scenario, "capacity")
     if not math.isfinite(target):
@@ -87,41 +90,32 @@ def capacity(
             return run_quietly(load(scenario, sized(count, index)), options)[0]
 
         name = metric or next(iter(result_at(0, 1).metrics))
-        return [_search(lambda n, i=i: result_at(i, n), name, target, max_count) for i in indices]  # type: ignore[misc]
+        is_mixed = len(scenario.plants) > 1
+        return [
+            _capacity_of(CountSearch(partial(result_at, index), name, target, max_count, is_mixed))
+            for index in indices
+        ]
 
 
-def _search(result_at: Callable[[int], Result], metric: str, target: float, limit: int) -> Capacity:
-    sign = metrics.direction(metric)
-
-    def largest(pick: Callable[[list[float]], float]) -> int:
-        def meets(count: int) -> bool:
-            found = result_at(count).metrics.get(metric)
-            if found is None or found.ci95 is None:
-                return False
-            return pick([sign * (value - target) for value in (found.mean, *found.ci95)]) >= 0
-
-        return _last_true(meets, limit)
-
-    count = largest(lambda margins: margins[0])
-    certain, possible = min(largest(min), count), max(largest(max), count)
+def _capacity_of(search: CountSearch) -> Capacity:
+    count, certain, possible = search.run()
+    results, limit = search.results, search.limit
     deciding = [n for n in (count, count + 1) if 1 <= n <= limit]
-    warnings = [f"with count = {n}: {text}" for n in deciding for text in result_at(n).warnings]
+    warnings = [f"with count = {n}: {text}" for n in deciding for text in results[n].warnings]
+    if improvement := search.improvement():
+        seen = " but ".join(f"{_shown(search.estimate(n))} with count = {n}" for n in improvement)
+        warnings.append(
+            f"{search.metric} does not worsen steadily with the count: it is {seen}; smaller fleets"
+            " may miss the target, and counts that were not tried may meet it, so sweep the count"
+        )
     if count == limit:
         warnings.append(
             f"still meets the target at the search's limit of {limit:,}; raise --max-count"
         )
-    estimate = result_at(count).metrics[metric] if count else None
-    return Capacity(result_at(1).scheduler, metric, count, certain, possible, estimate, warnings)
+    estimate = search.estimate(count) if count else None
+    scheduler = results[1].scheduler
+    return Capacity(scheduler, search.metric, count, certain, possible, estimate, warnings)
 
 
-def _last_true(holds: Callable[[int], bool], limit: int) -> int:
-    """Double, then bisect. 0 if it does not hold for 1."""
-    low, high = 0, 1
-    while holds(high):
-        if high == limit:
-            return limit
-        low, high = high, min(2 * high, limit)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return low
+def _shown(estimate: Estimate | None) -> str:
+    return f"{estimate.mean:.4g}" if estimate else "struck out"
