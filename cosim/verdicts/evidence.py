@@ -1,7 +1,5 @@
 """Verdicts from the run itself, for what no proof has settled: overflow, growth and tails."""
 
-import math
-
 import numpy as np
 
 from cosim import metrics
@@ -15,10 +13,10 @@ from cosim.results.verdicts import OVERFLOWED, PROBABLY_INFINITE
 from cosim.verdicts.clock import follows_the_clock
 from cosim.verdicts.exact.entries import is_separable
 from cosim.verdicts.findings import Findings, Notes
+from cosim.verdicts.tails import least_tail_index, tail_index
 from cosim.verdicts.theory import closed_loop_pole, moment_names, power_of
 
 _EXPLOSION = 1e3
-_FEWEST_EXTREMES, _STRETCHES_PER_EXTREME = 10, 20
 _MEND = "check that the controller stabilizes the plant with this many deliveries"
 
 
@@ -41,6 +39,10 @@ def judge_growth(
     for name in metrics.those(suspects, lambda m: m.of != "episode" and not m.is_event):
         first, second = map(ratio, halves[name])
         if 0 < _EXPLOSION * first < second and not follows_the_clock(name, fleet, scheduler, slots):
+            usual_first, usual_second = np.median(halves[name][:, 0], axis=-1)
+            is_a_burst = usual_second < 2 * usual_first  # most replications did not grow
+            if is_a_burst and _has_light_tail(found, fleet, name, tally):
+                continue
             reason = f"{name} grew over {_EXPLOSION:,.0f}-fold during the run; {_MEND}"
             found.strike(_with_kin(name, suspects), PROBABLY_INFINITE, reason)
 
@@ -48,12 +50,19 @@ def judge_growth(
 def judge_tails(found: Findings, fleet: Fleet, tally: Tally) -> None:
     notes, halves = Notes(), tally.joined("replications")
     _judge_extremes(found, notes, fleet, tally.joined("extremes"))
+    reason = "one replication is over 10 times the median, so the interval is unreliable"
+    by_rare_events = []
     for name in metrics.those(found.sound, lambda metric: metric.is_moment):
         totals = halves[name].sum(axis=0)[0]
         if len(totals) >= 4 and totals.max() > 10 * np.median(totals) > 0:
-            reason = "one replication is over 10 times the median, so the interval is unreliable"
-            notes.add(None, reason, name)
+            if _has_light_tail(found, fleet, name, tally):
+                by_rare_events.append(name)
+            else:
+                notes.add(None, reason, name)
     notes.report(found)
+    if names := metrics.ordered(set(by_rare_events) & set(found.sound) - found.heavy):
+        found.heavy.update(names)
+        found.warnings.append(f"rare events ({', '.join(names)}): {reason}; raise slots")
 
 
 def _may_be_infinite(found: Findings, fleet: Fleet, name: str) -> bool:
@@ -70,33 +79,31 @@ def _with_kin(name: str, names: list[str]) -> list[str]:
     return metrics.those(names, lambda m: m.is_moment and m.of == "error") if is_shared else [name]
 
 
-def tail_index(extremes: Array) -> tuple[float, float] | None:
-    """Hill's estimate of the α in P(cost > x) ~ x^-α, and its relative standard error.
-
-    The median is taken off first, since a stretch's usual cost would flatten the tail.
-    """
-    count, median = extremes[0].sum(), np.median(extremes[1])
-    used = int(min(len(extremes) - 3, count // _STRETCHES_PER_EXTREME))
-    largest = np.sort(extremes[2:].ravel())[::-1][: used + 1] - median
-    if used < _FEWEST_EXTREMES or not largest[0] > largest[-1] > 1e-6 * abs(median):
-        return None
-    return float(1 / np.log(largest[:-1] / largest[-1]).mean()), 1 / math.sqrt(used)
-
-
 def _judge_extremes(
     found: Findings, notes: Notes, fleet: Fleet, extremes: dict[str, Array]
 ) -> None:
     for key, values in extremes.items():
         entry, source = int(key.partition("/")[0]), key.partition("/")[2]
-        if (estimate := tail_index(values)) is None:
+        if source == "age" or (estimate := tail_index(values)) is None:
             continue
         for name in _with_kin(source, found.sound):
             index, error = estimate[0] * 2 / power_of(fleet.plants[entry], name), estimate[1]
-            facts = f"the largest costs of plants.{entry} have the tail index {index:.2g}"
-            if (entry, name) in found.light:
+            if index >= 2 or (entry, name) in found.light:
                 continue
+            index = max(index, least_tail_index(fleet, entry, name, extremes))
+            facts = f"the largest costs of plants.{entry} have the tail index {index:.2g}"
             if index * (1 + error) < 1 and (entry, name) not in found.finite:
                 notes.add(PROBABLY_INFINITE, f"{facts}, and below 1 the mean is infinite", name)
             elif index < 2:
                 limits = "below 2 the interval is unreliable, and below 1 the mean is infinite"
                 notes.add(None, f"{facts} ± {2 * error * index:.1g}; {limits}", name)
+
+
+def _has_light_tail(found: Findings, fleet: Fleet, name: str, tally: Tally) -> bool:
+    """Whether theory or the waits of the run show that a moment has a finite variance."""
+    extremes = tally.joined("extremes")
+    return metrics.METRICS[name].is_moment and all(
+        (entry, name) in found.light or least_tail_index(fleet, entry, name, extremes) >= 2
+        for entry, plant in enumerate(fleet.plants)
+        if name in moment_names(plant)
+    )
