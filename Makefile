@@ -1,11 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
-QUICK_TESTS := plants channels/test_links.py channels/test_recordings.py channels/test_solvers.py \
+CORE_TESTS := plants channels/test_links.py channels/test_recordings.py channels/test_solvers.py \
 	controllers/test_predictors.py cosim/cli cosim/inputs cosim/results cosim/scenario \
 	cosim/study/test_store.py cosim/test_envs.py cosim/verdicts/test_hard_cases.py
 
-.PHONY: demo test test-oldest lint benchmark
+.PHONY: demo test test-quick test-oldest lint benchmark
 
 demo: .venv/.train
 	$(BIN)/cosim train --out figures/policy.safetensors
@@ -14,9 +14,13 @@ demo: .venv/.train
 test: .venv/.test
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
+# Every room, by the rule in tests/support/quick.py.
+test-quick: .venv/.test
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quick
+
 # The tests that need neither torch, Dask nor a browser, at the least versions declared.
 test-oldest: .venv/oldest/.installed
-	.venv/oldest/bin/pytest --numprocesses 2 --dist worksteal $(addprefix tests/,$(QUICK_TESTS))
+	.venv/oldest/bin/pytest --numprocesses 2 --dist worksteal $(addprefix tests/,$(CORE_TESTS))
 
 lint: .venv/.test
 	$(BIN)/ruff check .

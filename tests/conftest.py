@@ -6,9 +6,25 @@ import tomli_w
 from hypothesis import settings
 
 from cosim.cli.main import main
+from quick import quick_ones
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="one case of each test that is not slow")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: takes seconds with warm caches; --quick skips it")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        kept = quick_ones(items)
+        config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+        items[:] = kept
 
 
 @pytest.fixture
