@@ -22,6 +22,7 @@ def draw(**environment):
     return in_subprocess([sys.executable, "-c", DRAW], env=os.environ | environment)
 
 
+@pytest.mark.slow
 def test_compilation_is_announced_once_and_a_damaged_cache_is_repaired(tmp_path):
     cold, warm = (draw(NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert "compiling" in cold.stderr
@@ -32,6 +33,7 @@ def test_compilation_is_announced_once_and_a_damaged_cache_is_repaired(tmp_path)
     assert draw(NUMBA_CACHE_DIR=str(tmp_path)).stderr == ""
 
 
+@pytest.mark.slow
 def test_an_unwritable_cache_still_runs(tmp_path):
     (tmp_path / "file").touch()  # nobody can make a folder inside a file, not even root
     only_there = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}

@@ -58,6 +58,7 @@ class Napping(cosim.Scheduler):
 
 
 @pytest.mark.parametrize(("index", "word"), [(0.5, "probably diverged"), (1.4, "heavy tails")])
+@pytest.mark.slow
 def test_outages_that_only_the_run_shows_are_judged_by_their_true_index(index, word):
     plant = {"kind": "linear", "a": 0.95 ** (-1 / (2 * index))}
     (text,) = warnings_of(plant, "bernoulli", [Napping()], slots=2500, replications=256)
