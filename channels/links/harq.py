@@ -29,6 +29,13 @@ def _tell(chance: Array, shown: Array, usual: float, told: Array) -> None:
         told[i] = shown[i] if chance[i] > 0 else usual
 
 
+@kernel
+def _progress(attempt: Array, known: Array, if_lost: Array, progress: Array) -> None:
+    for i in range(progress.size):
+        gain = if_lost[min(attempt[i], if_lost.size - 1)]
+        progress[i] = max(known[i] + (1 - known[i]) * gain, 0.0)
+
+
 class Harq(Link):
     """A sample is sent again until it is decoded, each time with the next chance of the list."""
 
@@ -46,9 +53,18 @@ class Harq(Link):
             raise InputError(f"{problem}; end it with a chance above 0", "success")
         return self
 
+    def _attempts_left(self) -> Array:
+        """The mean number of attempts that a sample needs from attempt r on.
+
+        T_r = 1 + (1 - p_r) T_(r+1), and T = 1 / p for the last entry, which repeats.
+        """
+        left = [1 / self.success[-1]]
+        for chance in reversed(self.success[:-1]):
+            left.append(1 + (1 - chance) * left[-1])
+        return np.array(left[::-1])
+
     def success_probability(self, terminals: int) -> float:
-        needed = np.cumprod([1, *(1 - np.array(self.success[:-1]))])
-        return float(1 / (needed[:-1].sum() + needed[-1] / self.success[-1]))
+        return float(1 / self._attempts_left()[0])
 
     def state_chains(self, terminals: int) -> list[LinkChain]:
         return [LinkChain(((1.0,),), (self.success,))] * terminals
@@ -61,9 +77,13 @@ class Harq(Link):
         # A terminal knows its attempt, whatever it knows of the link.
         told, shown = view.zeros(), good if view.knowledge == "present" else chance
         view.told[view.knowledge] = told
+        # A failed attempt does the share 1 - T_(r+1) / T_r of the work that was left.
+        left, progress = self._attempts_left(), view.told.setdefault("progress", view.zeros())
+        if_lost = np.append(1 - left[1:] / left[:-1], 0)
         draw = chain(
             bind(_chance, flat(view.attempt), np.array(self.success), flat(chance)),
             bind_coins(view.stream, chance, good),
             bind(_tell, flat(chance), flat(shown), self.success_probability(1), flat(told)),
+            bind(_progress, flat(view.attempt), flat(shown), if_lost, flat(progress)),
         )
         return Stage(draw, good)

@@ -14,7 +14,7 @@ class _Memoryless(Link):
 
     def start(self, view: LinkView) -> Call:
         good, success = view.zeros(bool), view.tiled(success_of(self, view.terminals))
-        view.tell(present=good)
+        view.tell(present=good, previous=success)
         return Stage(bind_coins(view.stream, success, good), good)
 
 

@@ -65,6 +65,7 @@ class Aoi(_ByAge):
         return fleet.success**0.5
 
     def start(self, view: SchedulerView) -> Call:
+        view = view.for_ranking
         return _largest(view, view.age, view.success, quadratic=True)
 
 
@@ -75,6 +76,7 @@ class MaxWeight(_ByAge):
         return (fleet.mean_weight * fleet.success) ** 0.5
 
     def start(self, view: SchedulerView) -> Call:
+        view = view.for_ranking
         return _largest(view, view.age, self._factor_on_age(view.fleet), quadratic=False)
 
 
@@ -89,4 +91,5 @@ class Aoii(Scheduler):
             raise InputError(f"{self.title} must know which errors count as correct; {mend}")
 
     def start(self, view: SchedulerView) -> Call:
+        view = view.for_ranking
         return _largest(view, view.aoii, view.success, quadratic=True)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from channels.schedulers.blind import decay_at_chance
+from channels.schedulers.claims import seated_in_order
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.matching import UNASSIGNED
@@ -13,7 +14,7 @@ from cosim.compute.stages import Call, Stage, chain
 from cosim.inputs.parameters import Share
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import COLLIDES, SENDS, Scheduler, Turns
-from cosim.protocols.scheduler_view import Assignment, SchedulerView
+from cosim.protocols.scheduler_view import SchedulerView
 
 
 @kernel
@@ -39,14 +40,6 @@ def _collide(choice: Array, users: Array, decision: Array) -> None:
         for r in range(choice.shape[1]):
             outcome = SENDS if users[choice[n, r] + 1, r] == 1 else COLLIDES
             decision[n, r] = outcome * (choice[n, r] != UNASSIGNED)
-
-
-@kernel
-def _name_choices(free_list: Array, choice: Array) -> None:
-    for n in range(len(choice)):
-        for r in range(choice.shape[1]):
-            if choice[n, r] != UNASSIGNED:
-                choice[n, r] = free_list[r, choice[n, r]]
 
 
 class Aloha(Scheduler):
@@ -85,5 +78,4 @@ class Aloha(Scheduler):
         )
         if not view.fleet.assigns_subchannels:
             return Stage(decide, decision)
-        name = bind(_name_choices, view.free_list, choice.T)
-        return Assignment(chain(decide, name), decision, choice)
+        return seated_in_order(view, Stage(decide, decision), choice)

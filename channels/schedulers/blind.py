@@ -11,6 +11,7 @@ from channels.solvers.theory import shares, theorem_two
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage, chain, nothing
+from cosim.compute.ties import Ties, new_ties, shuffle
 from cosim.errors import InputError
 from cosim.inputs.parameters import MAX_TERMINALS, as_list, whole
 from cosim.protocols.fleet import Fleet
@@ -151,6 +152,19 @@ def _sample_systematically(edges: Array, offset: Array, out: Array) -> None:
             out[n, r] = np.ceil(edges[n + 1] - offset[r]) > np.ceil(edges[n] - offset[r])
 
 
+@kernel
+def _sample_in_random_order(
+    chances: Array, most: int, offset: Array, ties: Ties, order: Array, out: Array
+) -> None:
+    for r in range(offset.size):
+        shuffle(ties, r, order)
+        edge = 0.0
+        for n in order:
+            following = min(edge + chances[n], most)
+            out[n, r] = np.ceil(following - offset[r]) > np.ceil(edge - offset[r])
+            edge = following
+
+
 class Randomized(_Blind):
     """Each terminal with its water-filling probability, and never more than K in a slot."""
 
@@ -168,4 +182,10 @@ class Randomized(_Blind):
         edges = np.append(0, np.cumsum(shares(view.fleet))).clip(max=view.subchannels)
         offset, picked = zeros(view.replications), view.zeros(bool)
         sample = bind(_sample_systematically, edges, offset, picked.T)
+        if view.fleet.assigns_subchannels:
+            # The order decides who is picked together, and those then compete for sub-channels.
+            ties = new_ties(view.clock.now, view.stream.child("order"), view.receiver_age)
+            inputs = (shares(view.fleet), view.subchannels, offset, ties)
+            order = zeros(view.terminals, dtype=np.int32)
+            sample = bind(_sample_in_random_order, *inputs, order, picked.T)
         return Stage(chain(view.stream.uniform(offset), sample), picked)

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 
+from channels.schedulers.claims import seated_by_rank
 from channels.schedulers.ranking import at_present_chance
 from channels.schedulers.uoi import update_index
 from channels.schedulers.whittle import lagrangian_index
@@ -20,7 +21,7 @@ from cosim.errors import InputError
 from cosim.inputs.parameters import NonNegative, whole
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Scheduler
-from cosim.protocols.scheduler_view import Assignment, SchedulerView
+from cosim.protocols.scheduler_view import SchedulerView
 
 
 class WindowScheduler(Scheduler):
@@ -134,21 +135,19 @@ def _resolve(
 
 
 @kernel
-def _name_claims(
-    backoff: Array, heard: Heard, free_list: Array, claimed_in: Array, subchannel: Array
-) -> None:
-    for r in range(len(free_list)):
+def _rank_claims(backoff: Array, heard: Heard, rank_in: Array, rank: Array) -> None:
+    for r in range(heard.length.size):
         taken = 0
         for m in range(heard.length[r]):
-            claimed_in[m] = free_list[r, taken]
+            rank_in[m] = taken
             taken += heard.claims[r, m] > 0
         for n in range(len(backoff)):
             in_time = backoff[n, r] < heard.length[r]
-            subchannel[n, r] = claimed_in[backoff[n, r]] if in_time else UNASSIGNED
+            rank[n, r] = rank_in[backoff[n, r]] if in_time else UNASSIGNED
 
 
 class ContentionWindow:
-    """Mini-slot by mini-slot, all terminals with that backoff claim the next free sub-channel."""
+    """Mini-slot by mini-slot, all terminals with that backoff claim one free sub-channel."""
 
     def __init__(self, view: SchedulerView, window: int) -> None:
         self._view, self._window = view, window
@@ -166,7 +165,6 @@ class ContentionWindow:
         """The decisions of a call that includes `resolve`."""
         if not self._view.fleet.assigns_subchannels:
             return Stage(contend, self.decision)
-        chosen, scratch = self._view.zeros(np.int32), zeros(self._window, dtype=np.int32)
-        free_list = self._view.free_list
-        name = bind(_name_claims, self.backoff.T, self.heard, free_list, scratch, chosen.T)
-        return Assignment(chain(contend, name), self.decision, chosen)
+        rank, scratch = self._view.zeros(np.int32), zeros(self._window, dtype=np.int32)
+        find_ranks = bind(_rank_claims, self.backoff.T, self.heard, scratch, rank.T)
+        return seated_by_rank(self._view, Stage(chain(contend, find_ranks), self.decision), rank)

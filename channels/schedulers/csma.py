@@ -52,6 +52,7 @@ class UoiCsma(WindowScheduler):
         return 20 * (fleet.terminals / fleet.subchannels) ** 2
 
     def start(self, view: SchedulerView) -> Call:
+        view = view.for_ranking
         index = at_present_chance(view, update_index(view, shares(view.fleet)))
         window, replications = ContentionWindow(view, self.window), view.replications
         row = replications * math.ceil(_ROW / replications)

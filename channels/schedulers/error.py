@@ -11,14 +11,15 @@ from cosim.protocols.scheduler_view import SchedulerView
 
 
 @kernel
-def _above(error: Array, floor: float, out: Array) -> None:
+def _above(offered: Array, newest: Array, floor: float, out: Array) -> None:
+    # A packet that was worth its first attempt stays so, whatever waits behind it.
     for i in range(out.size):
-        out[i] = error[i] if error[i] > floor else -np.inf
+        out[i] = newest[i] if max(offered[i], newest[i]) > floor else -np.inf
 
 
 def _largest_above(view: SchedulerView, squared_floor: float) -> Stage:
-    index = view.zeros()
-    return view.largest(index, bind(_above, flat(view.squared_error), squared_floor, flat(index)))
+    index, errors = view.zeros(), (view.squared_error, view.for_ranking.squared_error)
+    return view.largest(index, bind(_above, *map(flat, errors), squared_floor, flat(index)))
 
 
 class MaxError(Scheduler):

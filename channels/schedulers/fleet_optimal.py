@@ -10,11 +10,12 @@ from channels.solvers.optimum import Optimum, layouts, optimum_of
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage
-from cosim.errors import InputError
+from cosim.compute.ties import Ties, precedence
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import Scheduler
 from cosim.protocols.scheduler_view import SchedulerView
 
+_ROUND_OFF = 1e-10  # twins have equal costs to go, which are summed in different orders
 _solving = threading.Lock()
 
 
@@ -33,7 +34,15 @@ class _Table(NamedTuple):
 
 
 @kernel
-def _choose(table: _Table, seen: Array, level: Array, along: Array, out: Array) -> None:
+def _precedence_of(served: Array, ties: Ties, r: int) -> float:
+    total = 0.0
+    for n in range(served.size):
+        total += precedence(ties, n, r) if served[n] else 0.0
+    return total
+
+
+@kernel
+def _choose(table: _Table, seen: Array, level: Array, ties: Ties, along: Array, out: Array) -> None:
     for r in range(out.shape[1]):
         state = 0
         for n in range(len(out)):
@@ -54,7 +63,11 @@ def _choose(table: _Table, seen: Array, level: Array, along: Array, out: Array) 
                     share *= along[n] if corner >> n & 1 else 1 - along[n]
                     at += table.node_strides[n] * (corner >> n & 1)
                 value += share * table.values[at, choice]
-            if value < least:
+            is_better = value < least
+            if abs(value - least) <= _ROUND_OFF * abs(value):
+                own = _precedence_of(table.served[choice], ties, r)
+                is_better = own > _precedence_of(table.served[best], ties, r)
+            if is_better:
                 best, least = choice, value
         for n in range(len(out)):
             out[n, r] = table.served[best, n]
@@ -98,8 +111,6 @@ class FleetOptimal(Scheduler):
 
     def check(self, fleet: Fleet) -> None:
         with self.explaining():
-            if self.reads_errors != (self.sees == "errors"):
-                raise InputError('overrides fleet-optimal, so it needs sees = "errors"')
             layouts(fleet, self.goal(fleet), self.sees)
 
     def warnings(self, fleet: Fleet) -> list[str]:
@@ -109,7 +120,8 @@ class FleetOptimal(Scheduler):
         return [f"{error} at the largest size allowed; the policy is only near the best"]
 
     def start(self, view: SchedulerView) -> Call:
-        table, picked = _table_of(self.optimum(view.fleet), self.reads_errors), view.zeros(bool)
-        seen = view.squared_error if self.reads_errors else view.age
-        inputs = (table, seen.T, view.level.T, zeros(view.terminals))
+        sees_errors, picked = self.sees == "errors", view.zeros(bool)
+        table = _table_of(self.optimum(view.fleet), sees_errors)
+        seen = view.squared_error if sees_errors else view.age
+        inputs = (table, seen.T, view.level.T, view.ties, zeros(view.terminals))
         return Stage(bind(_choose, *inputs, picked.T), picked)

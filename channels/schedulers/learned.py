@@ -98,6 +98,7 @@ class Learned(Scheduler):
                 raise InputError(f"{problem}; train one with `cosim train --scenario`", "path")
 
     def start(self, view: SchedulerView) -> Call:
+        view = view.for_ranking
         network, score, calls = self.network(), view.zeros(), []
         for loop in view.loops:
             inputs, out = features(view, loop), flat(score[:, loop.terminals])[:, None]

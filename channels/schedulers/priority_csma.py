@@ -113,6 +113,7 @@ class PriorityCsma(RankingScheduler):
         return 6 * _HASTE_SLOTS
 
     def start(self, view: SchedulerView) -> Call:
+        view = view.for_ranking
         index, window = self.bind_index(view), ContentionWindow(view, self.window)
         uniform, failed = view.zeros(), view.zeros(bool)
         tilt = 1 + _TILT * np.linspace(-1, 1, self.window)

@@ -76,6 +76,7 @@ class UoiAdaptive(_RateLimited):
         return 8 * queue / self.rate + super().settling_slots(fleet)
 
     def start(self, view: SchedulerView) -> Call:
+        view = view.for_ranking
         index = at_present_chance(view, update_index(view, self.rate))
         queue, picked = view.zeros(), view.zeros(bool)
         view.watch("queue", queue)

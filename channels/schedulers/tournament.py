@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from channels.schedulers.claims import seated_by_rank
 from channels.schedulers.contention import RankingScheduler, bind_failures, replication_of
 from channels.schedulers.countdown_scale import (
     HASTE_SLOTS,
@@ -34,7 +35,7 @@ from cosim.compute.stages import Call, Stage, chain
 from cosim.errors import InputError
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT
-from cosim.protocols.scheduler_view import Assignment, SchedulerView
+from cosim.protocols.scheduler_view import SchedulerView
 
 _FEWEST_BITS, _MOST_BITS, _ENOUGH_BITS = 3, 40, 5
 _JITTER = 0.03  # terminals with equal indices would always collide
@@ -58,7 +59,7 @@ class _Round(NamedTuple):
 
 class _Outcome(NamedTuple):
     decision: Array
-    subchannel: Array
+    round_won: Array
 
 
 @kernel
@@ -83,13 +84,7 @@ def _spell(scales: Scales, first: int, codes: float, tree: Knockout, now: _Round
 
 @kernel
 def _count_down(
-    scales: Scales,
-    codes: Array,
-    tree: Knockout,
-    now: _Round,
-    budget: Array,
-    free_list: Array,
-    out: _Outcome,
+    scales: Scales, codes: Array, tree: Knockout, now: _Round, budget: Array, out: _Outcome
 ) -> None:
     """`codes` is how many each round's mini-slots can spell, apart from silence."""
     play_matches(tree)
@@ -106,7 +101,7 @@ def _count_down(
             while now.is_played[r] and highest(tree, r) >= now.least[r]:
                 i = withdraw_highest(tree, r)
                 outcome = COLLIDES if highest(tree, r) >= now.least[r] else outcome
-                out.decision[i], out.subchannel[i] = outcome, free_list[r, turn]
+                out.decision[i], out.round_won[i] = outcome, turn
 
 
 @kernel
@@ -114,7 +109,7 @@ def _bid(index: Array, active: Array, uniform: Array, bids: Array, out: _Outcome
     for i in range(bids.size):
         bid = min(index[i], 1e300) * (1 - _JITTER * uniform[i])
         bids[i] = bid if active[i] & (index[i] > 1e-299) else 0.0
-        out.decision[i], out.subchannel[i] = SILENT, UNASSIGNED
+        out.decision[i], out.round_won[i] = SILENT, UNASSIGNED
 
 
 @kernel
@@ -154,6 +149,7 @@ class Tournament(RankingScheduler):
         return 6 * HASTE_SLOTS
 
     def start(self, view: SchedulerView) -> Call:
+        view = view.for_ranking
         rounds, replications = self._rounds(view.fleet), view.replications
         bits = (self.window + np.arange(rounds)[::-1]) // rounds
         codes = 2.0 ** bits.clip(max=_MOST_BITS) - 1
@@ -161,10 +157,9 @@ class Tournament(RankingScheduler):
         scales = new_scales(rounds * replications, int(min(MOST_KNOTS, codes[-1] // 2)), typical)
         index, (tree, bids) = self.bind_index(view), new_knockout(replications, view.terminals)
         now = _Round(zeros(replications, dtype=bool), *zeros(replications, 5).T)
-        decision, subchannel = view.zeros(np.uint8), view.zeros(np.int32)
+        decision, round_won = view.zeros(np.uint8), view.zeros(np.int32)
         uniform, failed = view.zeros(), view.zeros(bool)
-        free_list = np.ascontiguousarray(view.free_list)
-        out = _Outcome(flat(decision), flat(subchannel))
+        out = _Outcome(flat(decision), flat(round_won))
         retries = (flat(failed), flat(uniform), scales.knots, replications)
         contend = chain(
             index.run,
@@ -172,9 +167,9 @@ class Tournament(RankingScheduler):
             view.stream.uniform(uniform),
             bind(_bid, *map(flat, (index.output, view.active, uniform)), bids, out),
             bind(_spread_retries, *retries, bids),
-            bind(_count_down, scales, codes, tree, now, view.budget, free_list, out),
+            bind(_count_down, scales, codes, tree, now, view.budget, out),
             bind_learning(scales),
         )
         if view.fleet.assigns_subchannels:
-            return Assignment(contend, decision, subchannel)
+            return seated_by_rank(view, Stage(contend, decision), round_won)
         return Stage(contend, decision)

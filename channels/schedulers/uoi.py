@@ -68,4 +68,5 @@ class Uoi(Scheduler):
         return theorem_two(fleet)
 
     def start(self, view: SchedulerView) -> Call:
+        view = view.for_ranking
         return serve(view, update_index(view, shares(view.fleet)))

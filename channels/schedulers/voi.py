@@ -26,6 +26,7 @@ class Voi(Scheduler):
             regulator_of(plant)
 
     def start(self, view: SchedulerView) -> Call:
+        view = view.for_ranking
         index, success, calls = view.zeros(), view.tiled(view.success), []
         growths = growth_in_flight(view.fleet) or [np.eye(p.states) for p in view.fleet.plants]
         for loop, growth in zip(view.loops, growths, strict=True):

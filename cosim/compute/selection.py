@@ -1,6 +1,6 @@
 """The K largest priorities in each replication, in time linear in the number of terminals.
 
-Ties go to the lower terminal number. A priority of -inf or NaN is never picked.
+Ties go by `precedence`. A priority of -inf or NaN is never picked.
 """
 
 from typing import NamedTuple
@@ -10,32 +10,89 @@ import numpy as np
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.sparse import BEFORE_FIRST, next_true
-from cosim.compute.stages import Call
+from cosim.compute.stages import Call, chain
+from cosim.compute.ties import Ties, precedence
 from cosim.compute.wide import DOUBLES, if_above, load, store
 
 _FEW_PICKS = 16
 _LARGEST = 1e300  # a band about a larger cut could overflow
 
 
+class _Scratch(NamedTuple):
+    """Each is (terminals,)."""
+
+    near: Array
+    values: Array
+    holders: Array
+
+
+class _Leaders(NamedTuple):
+    """What each pass found, as (passes, replications)."""
+
+    holder: Array
+    best: Array
+    second: Array
+
+
 @kernel
-def _by_repeated_maximum(priority: Array, k: int, budget: Array, leader: Array, out: Array) -> None:
-    """K passes, each across several replications at once."""
+def _break_tie(ties: Ties, r: int, tied: int, wanted: int, scratch: _Scratch, out: Array) -> None:
+    """Pick `wanted` of the terminals `scratch.holders[:tied]`, and unpick the others."""
+    _, values, holders = scratch
+    for i in range(tied):
+        values[i] = precedence(ties, holders[i], r)
+    cut, at_cut = _kth_largest(values, tied, wanted)
+    for i in range(tied):
+        own = precedence(ties, holders[i], r)
+        is_at_cut = (own == cut) & (at_cut > 0)
+        at_cut -= is_at_cut
+        out[holders[i], r] = (own > cut) | is_at_cut
+
+
+@kernel
+def _by_repeated_maximum(priority: Array, budget: Array, leaders: _Leaders, out: Array) -> None:
+    """K passes, each across several replications at once. Ties are left to `_mend_ties`."""
     terminals, replications = priority.shape
     for i in range(out.size):
         out[i] = False
-    for pick in range(k):
+    for pick in range(len(leaders.holder)):
         for start in range(0, replications, DOUBLES):
             first = min(start, replications - DOUBLES)  # the last few overlap those before
             value = load(priority, first)
             best, holder = if_above(value, -np.inf, value, -np.inf), if_above(value, -np.inf, 0, -1)
+            second = if_above(value, np.inf, value, -np.inf)  # -inf in every element
             for n in range(1, terminals):
                 value = load(priority, n * replications + first)
+                beaten = if_above(value, best, best, value)
+                second = if_above(beaten, second, beaten, second)
                 best, holder = if_above(value, best, value, best), if_above(value, best, n, holder)
-            store(leader, first, holder)
+            store(leaders.holder[pick], first, holder)
+            store(leaders.best[pick], first, best)
+            store(leaders.second[pick], first, second)
         for r in range(replications):
-            if leader[r] >= 0 and pick < budget[r]:
-                out[int(leader[r]) * replications + r] = True
-                priority[int(leader[r]), r] = -np.inf
+            if leaders.holder[pick, r] >= 0 and pick < budget[r]:
+                out[int(leaders.holder[pick, r]) * replications + r] = True
+                priority[int(leaders.holder[pick, r]), r] = -np.inf
+
+
+@kernel
+def _mend_ties(
+    priority: Array, budget: Array, leaders: _Leaders, ties: Ties, scratch: _Scratch, out: Array
+) -> None:
+    """Where the last pick tied with a terminal that was left, choose anew among all that tied."""
+    for r in range(budget.size):
+        last = min(budget[r], len(leaders.holder)) - 1
+        if last < 0 or not leaders.second[last, r] == leaders.best[last, r] > -np.inf:
+            continue
+        cut, wanted = leaders.best[last, r], 0
+        for pick in range(last + 1):
+            scratch.holders[wanted] = leaders.holder[pick, r]
+            wanted += leaders.best[pick, r] == cut
+        tied = wanted
+        for n in range(len(priority)):
+            if priority[n, r] == cut:
+                scratch.holders[tied] = n
+                tied += 1
+        _break_tie(ties, r, tied, wanted, scratch, out)
 
 
 @kernel
@@ -68,12 +125,6 @@ def _move_up(values: Array, low: int, high: int, pivot: float, or_equal: bool) -
     return end
 
 
-class _Scratch(NamedTuple):
-    near: Array
-    values: Array
-    holders: Array
-
-
 @kernel
 def _sift(
     priority: Array, r: int, floor: float, ceiling: float, near: Array, out: Array
@@ -90,7 +141,13 @@ def _sift(
 
 @kernel
 def _by_selection(
-    priority: Array, most: int, budget: Array, bands: Array, scratch: _Scratch, out: Array
+    priority: Array,
+    most: int,
+    budget: Array,
+    bands: Array,
+    ties: Ties,
+    scratch: _Scratch,
+    out: Array,
 ) -> None:
     """Quickselect among the few priorities in a band about the last slot's cut.
 
@@ -114,25 +171,32 @@ def _by_selection(
         for i in range(within):
             holders[i], values[i] = n, priority[n, r]
             n, rest = next_true(near, n, rest)
-        cut, ties = _kth_largest(values, within, min(k - above, within))
+        cut, wanted = _kth_largest(values, within, min(k - above, within))
         if abs(cut) < _LARGEST:
             margin = max(2 * abs(cut - last), 0.98 * margin, 1e-3 * abs(cut))
             bands[r, 0], bands[r, 1] = cut, min(margin, 0.4 * abs(cut))
+        tied = 0
         for i in range(within):
-            value = priority[holders[i], r]
-            tied = (value == cut) & (ties > 0)
-            ties -= tied
-            out[holders[i], r] = (value > cut) | tied
+            holder, value = holders[i], priority[holders[i], r]
+            out[holder, r], holders[tied] = value >= cut, holder
+            tied += value == cut
+        if tied > wanted:
+            _break_tie(ties, r, tied, wanted, scratch, out)
 
 
-def bind_top_k(priority: Array, k: int, budget: Array, out: Array) -> Call:
+def bind_top_k(priority: Array, k: int, budget: Array, ties: Ties, out: Array) -> Call:
     """Mark in `out` the top k of each row, or only the top `budget[row]` if that is fewer.
 
     `priority` is overwritten.
     """
     replications, terminals = priority.shape
     k = min(k, terminals)
-    if k <= _FEW_PICKS and replications >= DOUBLES:
-        return bind(_by_repeated_maximum, priority.T, k, budget, zeros(replications), flat(out))
     scratch = _Scratch(*(zeros(terminals, dtype=kind) for kind in (bool, float, np.uint32)))
-    return bind(_by_selection, priority.T, k, budget, np.zeros((replications, 2)), scratch, out.T)
+    if k <= _FEW_PICKS and replications >= DOUBLES:
+        leaders = _Leaders(*(zeros(replications, k).T for _ in _Leaders._fields))
+        return chain(
+            bind(_by_repeated_maximum, priority.T, budget, leaders, flat(out)),
+            bind(_mend_ties, priority.T, budget, leaders, ties, scratch, out.T),
+        )
+    bands = np.zeros((replications, 2))
+    return bind(_by_selection, priority.T, k, budget, bands, ties, scratch, out.T)

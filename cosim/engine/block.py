@@ -1,7 +1,5 @@
 """The one slot loop. It advances a block: replications of all terminals under one scheduler."""
 
-from typing import Any
-
 import numpy as np
 
 from cosim.compute.arrays import read_only
@@ -13,12 +11,12 @@ from cosim.engine.episodes import Episodes, Retirement
 from cosim.engine.meters import Meters
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import Terminals, Totals
-from cosim.engine.uplink.assembly import Uplink, is_mirrored
+from cosim.engine.uplink.assembly import Uplink, has_backlogs, is_mirrored
 from cosim.engine.uplink.decisions import start_scheduler
+from cosim.engine.uplink.view import scheduler_view
 from cosim.protocols.link import LinkView
 from cosim.protocols.plant import EpisodicPlant, Plant
 from cosim.protocols.scheduler import Scheduler
-from cosim.protocols.scheduler_view import LoopView, SchedulerView
 from cosim.scenario.points import Point
 
 BEFORE_SCHEDULING, BEFORE_CONTROL, BEFORE_RESTART, END_OF_SLOT = range(4)
@@ -37,7 +35,8 @@ class Block:
         self.fleet = point.fleet.stretched(scheduler.slot_length())
         self.shape = (replications // strand.step, self.fleet.terminals)
         self.clock, self.stream = Clock(), Stream(point.scenario.seed, (index,), strand)
-        self.terminals = Terminals.create(*self.shape, mirrored=is_mirrored(self.fleet, scheduler))
+        mirrored, backlogs = is_mirrored(self.fleet, scheduler), has_backlogs(self.fleet, scheduler)
+        self.terminals = Terminals.create(*self.shape, mirrored=mirrored, backlogs=backlogs)
         self.totals, self.episode_totals = Totals(*self.shape), Totals(*self.shape)
         entries = enumerate(zip(self.fleet.plants, self.fleet.slices, strict=True))
         self.loops = [self._start_loop(entry, plant, span) for entry, (plant, span) in entries]
@@ -50,7 +49,9 @@ class Block:
         link_view = self._link_view("link", self.fleet.signalling.knowledge)
         self.uplink = Uplink(self.fleet, scheduler, self.loops, self.terminals, link_view)
         self.downlink = Downlink(point.scenario.downlink, self.loops, self._link_view("downlink"))
-        self.view = self._scheduler_view()
+        self.view = scheduler_view(
+            self._link_view("scheduler"), self.fleet, self.terminals, self.uplink
+        )
         self.decision = start_scheduler(scheduler, self.view)
         self._until_pause, self._paused_at = list(self._bind_slot()), END_OF_SLOT
         self.end_slots_with(nothing)
@@ -116,31 +117,6 @@ class Block:
     def _start_loop(self, entry: int, plant: Plant, span: slice) -> PlantLoop:
         view = View(self.clock, self.stream.child(entry))
         return PlantLoop(plant, span, self.point.timing(plant), self.terminals, self.totals, view)
-
-    def _scheduler_view(self) -> SchedulerView:
-        loops, terminals, uplink = [], self.terminals, self.uplink
-        for path in uplink.paths:
-            plant, vectors = path.loop.plant, (path.mending, path.believed)
-            shape = (self.shape[0], plant.count, plant.states)
-            mending, believed = (read_only(v.reshape(shape, order="F")) for v in vectors)
-            weight = read_only(path.loop.measured_weight(self.fleet.measure == "after"))
-            loops.append(LoopView(plant, path.loop.span, mending, believed, weight))
-        live: dict[str, Any] = {
-            "squared_error": terminals.squared_error,
-            "urgency": terminals.urgency,
-            "age": terminals.known_age,
-            "aoii": terminals.known_wrong_for,
-            "level": terminals.level,
-            "active": terminals.ready,
-            "delivered": terminals.acknowledged,
-            "lost": terminals.lost,
-            "success_now": uplink.channel.chance,
-            "subchannel_success": uplink.chances,
-            **uplink.occupancy.vacancies._asdict(),
-        }
-        live = {name: read_only(array) for name, array in live.items()}
-        stream = self.stream.child("scheduler")
-        return SchedulerView(self.clock, stream, *self.shape, self.fleet, loops, **live)
 
     def _link_view(self, purpose: str, knowledge: str = "none") -> LinkView:
         attempt = read_only(self.terminals.attempt)

@@ -25,10 +25,13 @@ class Channel:
     delay: Array
     chance: Array
     """Of delivery, given what the scheduler knows."""
+    progress: Array
+    """The share of a delivery that an attempt is worth: that chance, unless the link tells more."""
 
 
 def perfect_channel(view: FleetView) -> Channel:
-    return Channel(nothing, ~view.zeros(bool), view.zeros(np.int32), view.zeros() + 1)
+    sure = view.zeros() + 1
+    return Channel(nothing, ~view.zeros(bool), view.zeros(np.int32), sure, sure)
 
 
 def start_channel(link: Link, view: LinkView) -> Channel:
@@ -41,7 +44,8 @@ def start_channel(link: Link, view: LinkView) -> Channel:
     if (told := _told(link, view, good.output)) is not None:
         is_compiled = isinstance(produce, Stage)
         tell = bind_copy(told, chance) if is_compiled else _checked(link, told, good.output, chance)
-    return Channel(chain(good.run, tell, delay.run), good.output, delay.output, chance)
+    move, progress = chain(good.run, tell, delay.run), view.told.get("progress", chance)
+    return Channel(move, good.output, delay.output, chance, progress)
 
 
 def _told(link: Link, view: LinkView, good: Array) -> Array | None:

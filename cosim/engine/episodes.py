@@ -108,7 +108,8 @@ class Episodes:
         if (reward := run.reward) is not None:
             earned, returns = zeros(finished.size), totals.of("episode_return", loop.span)
             earn = [lambda: np.add(earned, reward, out=earned, where=active)]
-        wrong_for = [loop.terminals.wrong_for, loop.terminals.known_wrong_for]
+        terminals = loop.terminals
+        wrong_for = [terminals.wrong_for, terminals.known_wrong_for, terminals.newest_wrong_for]
         wrong_for *= plant.aoii_tolerance is not None
         ended = run.failed if run.ended is None else run.ended
         window = (played, measured.start, measured.stop)

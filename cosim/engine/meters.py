@@ -90,7 +90,7 @@ class Meters:
 
     def __init__(self, path: Path, after: bool) -> None:
         loop = self._loop = path.loop
-        terminals, tolerance = loop.terminals, loop.plant.aoii_tolerance
+        self._believed, self._after, terminals = path.believed, after, loop.terminals
         self._next_weight = loop.measured_weight(after)
         known = (terminals.squared_error, terminals.urgency)
         if path.mending is loop.state and path.believed is loop.estimate and not after:
@@ -98,16 +98,28 @@ class Meters:
         else:
             measure = self._bind_metrics(self._unused(), self._unused())
             inform = self._bind_error(path.mending, path.believed, *known)
-        correct = nothing
-        if tolerance is not None:
-            limit, wrong_for = tolerance**2, terminals.known_wrong_for
-            count = bind(_count_wrong, terminals.squared_error, limit, wrong_for, self._unused())
-            inform, left = chain(inform, count), self._unused()
-            if after:
-                weigh = self._bind_error(path.mending, path.believed, left, self._unused())
-                correct = chain(weigh, bind(_forget_if_right, left, limit, wrong_for))
-        self.before_sending = chain(nothing if after else measure, inform)
+        count, correct = self._bind_known_aoii(path.mending, known[0], terminals.known_wrong_for)
+        self.before_sending = chain(nothing if after else measure, inform, count)
         self.after_sending = chain(measure if after else nothing, correct)
+        if (newest := path.newest) is not None:
+            known = (terminals.newest_squared_error, terminals.newest_urgency)
+            inform = self._bind_error(newest, path.believed, *known)
+            count, correct = self._bind_known_aoii(newest, known[0], terminals.newest_wrong_for)
+            self.before_sending = chain(self.before_sending, inform, count)
+            self.after_sending = chain(self.after_sending, correct)
+
+    def _bind_known_aoii(
+        self, sample: Array, squared_error: Array, wrong_for: Array
+    ) -> tuple[Call, Call]:
+        """The calls, before and after the sending, that count how long a sample has differed."""
+        if (tolerance := self._loop.plant.aoii_tolerance) is None:
+            return nothing, nothing
+        count = bind(_count_wrong, squared_error, tolerance**2, wrong_for, self._unused())
+        if not self._after:
+            return count, nothing
+        left = self._unused()
+        weigh = self._bind_error(sample, self._believed, left, self._unused())
+        return count, chain(weigh, bind(_forget_if_right, left, tolerance**2, wrong_for))
 
     def _unused(self) -> Array:
         return zeros(len(self._loop.state))

@@ -60,7 +60,7 @@ def _keep_truth(columns: _Columns, block: Block, age: Array) -> None:
 def _keep_knowledge(columns: _Columns, block: Block) -> None:
     for path in block.uplink.paths:
         columns.keep_batch("believed", path.believed, path.loop.span)
-        columns.keep_batch("believed_age", path.believed_age(), path.loop.span)
+        columns.keep_batch("believed_age", path.loop.terminals.receiver_age, path.loop.span)
     if block.fleet.success_varies:
         columns.keep("success_now", block.view.success_now[0])
     for name, array in block.view.watched.items():

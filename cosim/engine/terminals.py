@@ -32,19 +32,31 @@ class Terminals:
     urgency: Array
     known_age: Array
     known_wrong_for: Array
+    receiver_age: Array
     acknowledged: Array
     lost: Array
     attempt: Array
 
+    # What its newest sample would mend; see SchedulerView.for_ranking.
+    newest_squared_error: Array
+    newest_urgency: Array
+    newest_age: Array
+    newest_wrong_for: Array
+
     @staticmethod
-    def create(*shape: int, mirrored: bool) -> "Terminals":
-        """If terminals mirror their controllers, the truth and the knowledge share their arrays."""
+    def create(*shape: int, mirrored: bool, backlogs: bool) -> "Terminals":
+        """If terminals mirror their controllers, the truth and the knowledge share their arrays.
+
+        Without `backlogs` the next packet is the newest sample, and those two share theirs.
+        """
 
         def mask() -> Array:
             return zeros(*shape, dtype=bool)
 
         active, age, through, failed = mask(), zeros(*shape), mask(), mask()
         active[:], age[:] = True, START_AGE
+        squared_error, urgency, known_wrong_for = zeros(*shape), zeros(*shape), zeros(*shape)
+        known_age = age if mirrored else zeros(*shape)
         return Terminals(
             active=active,
             age=age,
@@ -54,13 +66,18 @@ class Terminals:
             failed=failed,
             arrived=through if mirrored else mask(),
             ready=active if mirrored else mask(),
-            squared_error=zeros(*shape),
-            urgency=zeros(*shape),
-            known_age=age if mirrored else zeros(*shape),
-            known_wrong_for=zeros(*shape),
+            squared_error=squared_error,
+            urgency=urgency,
+            known_age=known_age,
+            known_wrong_for=known_wrong_for,
+            receiver_age=age if mirrored else zeros(*shape),
             acknowledged=through if mirrored else mask(),
             lost=failed if mirrored else mask(),
             attempt=zeros(*shape, dtype=np.int32),
+            newest_squared_error=zeros(*shape) if backlogs else squared_error,
+            newest_urgency=zeros(*shape) if backlogs else urgency,
+            newest_age=zeros(*shape) if backlogs else known_age,
+            newest_wrong_for=zeros(*shape) if backlogs else known_wrong_for,
         )
 
     def part(self, span: slice) -> "Terminals":

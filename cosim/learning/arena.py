@@ -56,7 +56,8 @@ class _Player:
         self.block, self.with_age, self.rewards = block, with_age, Rewards(block, None)
         # A failure costs 1 and play goes on. Only a return ends with its episode.
         self.episodic = self.rewards.metric == "episode_return"
-        self.features = [features(block.view, loop) for loop in block.view.loops]
+        view = block.view.for_ranking
+        self.features = [features(view, loop) for loop in view.loops]
         outside = isinstance(block.scheduler, OutsideScheduler)
         self.fallback = Uoi().start(block.view) if outside else None
         self.rescue_above = math.inf
@@ -65,7 +66,7 @@ class _Player:
         self.seen: dict[str, Array] = self._until_control(None)
 
     def _until_control(self, score: Law | None) -> dict[str, Array]:
-        block, view = self.block, self.block.view
+        block, view = self.block, self.block.view.for_ranking
         block.play_until(BEFORE_SCHEDULING)
         parts = [stage().astype(np.float32) for stage in self.features]
         rows = np.concatenate(parts)

@@ -1,16 +1,18 @@
 """What a scheduler may see, and the selections that it can make from that."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.matching import UNASSIGNED, bind_matching
+from cosim.compute.matching import UNASSIGNED
 from cosim.compute.products import bind_difference
 from cosim.compute.selection import bind_top_k
 from cosim.compute.stages import Call, Stage, chain, store
+from cosim.compute.ties import Ties, bind_fair_matching, new_ties
 from cosim.errors import InputError
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import FleetView
@@ -79,6 +81,8 @@ class SchedulerView(FleetView):
     """Σ_d ω_d Q_d², with the weights of the next measuring point."""
     age: Array
     aoii: Array
+    receiver_age: Array
+    """The present slot minus the stamp of the sample that the receiver is believed to hold."""
     level: Array
     """The next slot's level, for contexts with a WeightChain."""
     active: Array
@@ -99,6 +103,23 @@ class SchedulerView(FleetView):
     """(replications, sub-channels): their numbers first."""
     watched: dict[str, Array] = field(default_factory=dict)
     settling: dict[str, float] = field(default_factory=dict)
+    ranking_changes: dict[str, Any] = field(default_factory=dict)
+    """The attributes in which `for_ranking` differs from this view."""
+
+    @cached_property
+    def for_ranking(self) -> "SchedulerView":
+        """The view from which the built-in schedulers rank terminals.
+
+        Under `harq` or `fifo` the next packet can be an old sample. What it would mend does not
+        grow, so its terminal could wait for ever. Here ages and errors are those of the newest
+        sample, which waits behind it. And each chance is the share of a delivery that an attempt
+        is worth: see `Channel.progress`.
+        """
+        return replace(self, **self.ranking_changes, ranking_changes={})
+
+    @cached_property
+    def ties(self) -> Ties:
+        return new_ties(self.clock.now, self.stream.child("ties"), self.receiver_age)
 
     @property
     def subchannels(self) -> int:
@@ -164,7 +185,7 @@ class SchedulerView(FleetView):
         picked = self.zeros(bool)
         if not self.fleet.always_ready or self.fleet.retires:
             compute = (*compute, bind(_rule_out, flat(self.active), flat(priority)))
-        select = bind_top_k(priority, self.subchannels, self.budget, picked)
+        select = bind_top_k(priority, self.subchannels, self.budget, self.ties, picked)
         return Stage(chain(*compute, select), picked)
 
     def heaviest(self, weights: Array, *compute: Call) -> Assignment:
@@ -173,7 +194,7 @@ class SchedulerView(FleetView):
         match = chain(
             *compute,
             bind(_rule_out_pairs, self.active.T, np.ascontiguousarray(self.free), weights.T),
-            bind_matching(weights, subchannel),
+            bind_fair_matching(weights, self.ties, subchannel),
             bind(_mark_assigned, flat(subchannel), flat(picked)),
         )
         return Assignment(match, picked, subchannel)

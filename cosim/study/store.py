@@ -17,7 +17,7 @@ from cosim.inputs.files import check_writable, replacing, write_atomically, writ
 from cosim.study.manifest import Manifest
 
 FORMAT_VERSION = 2
-ENGINE_REVISION = 2
+ENGINE_REVISION = 3
 """Raise this when a change alters the numbers of a block, so that old and new are never mixed."""
 
 _OUTPUTS = (

@@ -42,13 +42,14 @@ class Delays:
     def __init__(self, delay, dice, count):
         self.table = delay if isinstance(delay, dict) else {"values": [delay], "probabilities": [1]}
         self.longest, self.throw = max(self.table["values"]), dice.thrower(count)
+        self.mean = np.dot(self.table["values"], self.table["probabilities"])
 
     def draw(self):
         return [self.table["values"][choose(self.table["probabilities"], u)] for u in self.throw()]
 
 
 class Link:
-    """`move` gives, for each terminal, whether a packet gets through, and the known chance."""
+    """`move` gives, for each terminal, whether a packet gets through, and the attempt's worth."""
 
     def __init__(self, table, knowledge, dice, count):
         """`moves` is (terminals, states, states), `success` (terminals, states or attempts)."""
@@ -74,12 +75,20 @@ class Link:
         if self.kind == "markov":
             self.state = np.array(list(map(choose, shares, dice.child("first").thrower(count)())))
 
+    def attempts_left(self, made):
+        if self.kind != "harq":
+            return 1
+        chances = self.success[0, np.minimum(made + np.arange(60), self.success.shape[1] - 1)]
+        return 1 + np.cumprod(1 - chances).sum()
+
     def move(self, attempts):
         each, uniform = self.each, self.throw()
         if self.kind in ("bernoulli", "harq"):
             chance = self.success[each, np.minimum(attempts, self.success.shape[1] - 1)]
             good = uniform < chance
-            return good, good * 1.0 if self.knowledge == "present" else chance
+            known = good * 1.0 if self.knowledge == "present" else chance
+            left = [np.array([self.attempts_left(r) for r in attempts + k]) for k in (0, 1)]
+            return good, known + (1 - known) * (1 - left[1] / left[0])
         before, moves = self.state, self.moves[each, self.state]
         if self.kind == "markov":
             self.state = np.array(list(map(choose, moves, self.walk())))
@@ -232,7 +241,7 @@ class Simulator:
         self.noises = self.thrower("noise", [model.states for model in models], "normal")
         self.samples = self.thrower("samples", [1] * len(models))
         self.aloha, self.turn = self.dice.child("scheduler").thrower(count), 0
-        self.rows = {}
+        self.seats, self.rows = self.dice.child("scheduler").child("seats").thrower(count), {}
 
     def terminal_class(self, plant):
         return Terminal
@@ -282,6 +291,11 @@ class Simulator:
         ]
         moved *= 1 if self.parallel else len(self.busy_until)
         self.good, self.chance, self.delay = map(np.array, zip(*moved, strict=True))
+        if self.parallel and not self.channel.get("delay"):
+            means = np.array([delays.mean for delays in self.delays])[:, None]
+            occupies = self.channel.get("occupies") and self.acks.longest_delay
+            between = 1 if occupies else max(self.count / len(means), 1)
+            self.chance = self.chance * (between + means.min()) / (between + means)
         self.acks.move()
 
     def measure(self, slot):
@@ -310,14 +324,15 @@ class Simulator:
         )
         ages, errors = np.zeros((2, self.count))
         for n in ready:
-            mended = terminals[n].mended(self.offers[n], slot) - believed[n]
-            ages[n], errors[n] = max(self.offers[n] - beliefs[n], 0), mended @ mended
+            if (newest := terminals[n].newest) > beliefs[n]:
+                mended = terminals[n].mended(newest, slot) - believed[n]
+                ages[n], errors[n] = newest - beliefs[n], mended @ mended
 
         if self.scheduler == "aloha":
             chance, draws = min(len(self.busy_until) / self.count, 1), self.aloha()
             senders = [n for n in ready if draws[n] < chance and free]
             return {n: free[int(draws[n] / chance * len(free))] for n in senders}
-        picks = self.engine_picks(slot, free)
+        picks, seat_weights = self.engine_picks(slot, free), self.seats()
         assert set(picks) <= set(ready)
         assert len(set(picks.values()) & set(free)) == len(picks)
         if self.scheduler == "aoi":
@@ -330,7 +345,7 @@ class Simulator:
         else:
             assert len(picks) == min(len(ready), len(free))
             self.assert_best(picks, 0 * self.chance + errors, ready, free)
-        self.assert_best(picks, 1 + self.chance, list(picks), free)
+        self.assert_best(picks, 1 + seat_weights * self.chance, list(picks), free)
         return picks
 
     def engine_picks(self, slot, free):

@@ -13,6 +13,7 @@ from cosim.engine.uplink.paths import PacketPath, Path
 from cosim.engine.uplink.subchannels import Occupancy, Subchannels
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import LinkView
+from cosim.protocols.plant import queue_of
 from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Scheduler
 from cosim.protocols.scheduler_view import Assignment
 from cosim.protocols.signalling import Signalling
@@ -21,6 +22,12 @@ from cosim.protocols.signalling import Signalling
 def is_mirrored(fleet: Fleet, scheduler: Scheduler) -> bool:
     """The ideal scheduler has no link to wait for."""
     return fleet.mirrors_controllers or (scheduler.ideal and fleet.sends_fresh_estimates)
+
+
+def has_backlogs(fleet: Fleet, scheduler: Scheduler) -> bool:
+    """Whether a terminal's newest sample can wait behind an older one."""
+    queues = any(queue_of(plant).keeps_order for plant in fleet.plants)
+    return (queues or fleet.link.counts_attempts) and not scheduler.ideal
 
 
 @kernel
@@ -73,11 +80,13 @@ class Uplink:
         self._parts = None
         if real and link.subchannel_links():
             self._parts = Subchannels(link, view, self.occupancy.vacancies.free)
-            self.channel, self.chances = self._parts.channel, self._parts.chances
+            self.channel = self._parts.channel
+            self.chances, self.progresses = self._parts.chances, self._parts.progresses
         else:
             self.channel = start_channel(link, view) if real else perfect_channel(view)
             shape = (*self.channel.chance.shape, link.subchannels)
             self.chances = np.broadcast_to(self.channel.chance[..., None], shape)
+            self.progresses = np.broadcast_to(self.channel.progress[..., None], shape)
 
         after, self._answer = fleet.measure == "after", nothing
         if is_mirrored(fleet, scheduler):
@@ -93,7 +102,8 @@ class Uplink:
                     signalling,
                     fates_of(fates, loop.span),
                     flat(self.occupancy.terminal_free_from[:, loop.span]),
-                    link.counts_attempts and real,
+                    counts_attempts=link.counts_attempts and real,
+                    backlogs=has_backlogs(fleet, scheduler),
                 )
                 for loop in loops
             ]

@@ -7,6 +7,7 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.matching import UNASSIGNED
 from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, Stage, chain, nothing, returned, store
+from cosim.compute.ties import Ties, shuffle
 from cosim.errors import InputError, blamed_on
 from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Scheduler
 from cosim.protocols.scheduler_view import Assignment, SchedulerView
@@ -81,30 +82,33 @@ def _collapsed(assignment: Array, view: SchedulerView, who: str) -> Array:
 
 
 @kernel
-def _seat_in_turn(
-    now: Array, decision: Array, active: Array, budget: Array, free_list: Array, subchannel: Array
-) -> None:
-    terminals, replications = decision.shape
-    first = now[0] % terminals  # no terminal is always the one for which there is no room
-    for r in range(replications):
-        taken = 0
-        for turn in range(first, first + terminals):
-            n = turn - terminals * (turn >= terminals)
-            subchannel[n, r] = UNASSIGNED
-            if decision[n, r] == SENDS and active[n, r] and taken < budget[r]:
-                subchannel[n, r] = free_list[r, taken]
-                taken += 1
+def _list_senders(decision: Array, priority: Array) -> None:
+    for i in range(priority.size):
+        priority[i] = 0.0 if decision[i] == SENDS else -np.inf
 
 
 @kernel
-def _weigh_senders(decision: Array, chance: Array, weights: Array) -> None:
+def _seat_in_order(admitted: Array, free_list: Array, taken: Array, subchannel: Array) -> None:
+    for r in range(taken.size):
+        taken[r] = 0
+    for n in range(len(admitted)):
+        for r in range(taken.size):
+            subchannel[n, r] = free_list[r, taken[r]] if admitted[n, r] else UNASSIGNED
+            taken[r] += admitted[n, r]
+
+
+@kernel
+def _weigh_senders(decision: Array, uniform: Array, chance: Array, weights: Array) -> None:
     for i in range(weights.size):
-        weights[i] = 1 + chance[i] if decision[i] == SENDS else -1.0
+        weights[i] = 1 + uniform[i] * chance[i] if decision[i] == SENDS else -1.0
 
 
 @kernel
-def _seat_colliders(decision: Array, free: Array, unused: Array, subchannel: Array) -> None:
+def _seat_colliders(
+    decision: Array, free: Array, ties: Ties, scratch: tuple[Array, Array], subchannel: Array
+) -> None:
     """A mask does not say who collided with whom, so all share one sub-channel that is left."""
+    unused, order = scratch
     for r in range(len(free)):
         for k in range(unused.size):
             unused[k] = free[r, k]
@@ -112,28 +116,41 @@ def _seat_colliders(decision: Array, free: Array, unused: Array, subchannel: Arr
             if subchannel[n, r] != UNASSIGNED:
                 unused[subchannel[n, r]] = False
         shared = UNASSIGNED
-        for k in range(unused.size):
-            shared = k if unused[k] and shared == UNASSIGNED else shared
+        shuffle(ties, r, order)
+        for k in order:
+            shared = k if unused[k] else shared
         for n in range(len(decision)):
             if decision[n, r] == COLLIDES:
                 subchannel[n, r] = shared
 
 
+def _bind_matched_seats(view: SchedulerView, decision: Array, subchannel: Array) -> Call:
+    """The matching of the most expected deliveries, with each sender at a random weight.
+
+    Without those weights, the sender that gains a little less from the good sub-channel would
+    always get the bad one.
+    """
+    chances, uniform = view.for_ranking.subchannel_success, view.zeros()
+    weights = zeros(*chances.shape)
+    weigh = [
+        bind(_weigh_senders, *map(flat, (decision, uniform, chances[..., k], weights[..., k])))
+        for k in range(chances.shape[2])
+    ]
+    match = view.heaviest(weights, view.stream.child("seats").uniform(uniform), *weigh)
+    return chain(match.run, bind_copy(match.subchannel, subchannel))
+
+
 def _bind_seating(view: SchedulerView, decision: Array, subchannel: Array, collides: bool) -> Call:
-    """Give a mask's terminals the sub-channels on which the most packets are expected to arrive."""
+    """Give a mask's terminals free sub-channels. If those are too few, it is a tie."""
     if view.fleet.link.subchannel_links():
-        chances = view.subchannel_success
-        weights = zeros(*chances.shape)
-        weigh = [
-            bind(_weigh_senders, flat(decision), flat(chances[..., k]), flat(weights[..., k]))
-            for k in range(chances.shape[2])
-        ]
-        match = view.heaviest(weights, *weigh)
-        seat = chain(match.run, bind_copy(match.subchannel, subchannel))
+        seat = _bind_matched_seats(view, decision, subchannel)
     else:
-        vacant = (view.budget, view.free_list)
-        seat = bind(_seat_in_turn, view.clock.now, decision.T, view.active.T, *vacant, subchannel.T)
+        priority, taken = view.zeros(), zeros(view.replications, dtype=np.int32)
+        admit = view.largest(priority, bind(_list_senders, flat(decision), flat(priority)))
+        in_order = bind(_seat_in_order, admit.output.T, view.free_list, taken, subchannel.T)
+        seat = chain(admit.run, in_order)
     if not collides:
         return seat
-    unused = zeros(view.free.shape[1], dtype=bool)
-    return chain(seat, bind(_seat_colliders, decision.T, view.free, unused, subchannel.T))
+    scratch = tuple(zeros(view.free.shape[1], dtype=kind) for kind in (bool, np.int32))
+    inputs = (decision.T, view.free, view.ties, scratch)
+    return chain(seat, bind(_seat_colliders, *inputs, subchannel.T))

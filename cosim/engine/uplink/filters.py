@@ -12,7 +12,7 @@ from cosim.compute.arrays import Array, zeros
 from cosim.compute.kalman_steps import Gaussian, correct, new_gaussian, propagate
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.products import bind_products
-from cosim.compute.stages import Call, chain
+from cosim.compute.stages import Call, Stage, chain
 from cosim.control_theory.linearization import linearized
 from cosim.engine.history import Ring
 from cosim.engine.plant_loop import PlantLoop
@@ -153,25 +153,28 @@ def _try_offers(past: _Past, track: _Track, offered: Array, mending: Array) -> N
 
 
 class Filters:
-    def __init__(
-        self, loop: PlantLoop, flight: Flight, offered: Array, assumes_delivery: bool
-    ) -> None:
+    def __init__(self, loop: PlantLoop, flight: Flight, assumes_delivery: bool) -> None:
         self._loop, self.believed = loop, loop.estimate.copy(order="F")
-        self.mending = loop.estimate.copy(order="F")
-        remember, past = self._start_past()
+        self.remember, past = self._start_past()
         true, believed = self._new_track(loop.estimate), self._new_track(self.believed)
 
         def catch_up(ahead: int) -> Call:
             tracks = (true, believed)
             return chain(*(bind(_catch_up, past, t, ahead, loop.timing.revised) for t in tracks))
 
-        self.prepare = chain(remember, bind(_try_offers, past, believed, offered, self.mending.T))
+        self._past, self._believed_track = past, believed
         self.update = chain(
             bind(_count_arrivals, flight, true, loop.total("too_old")),
             bind(_count_believed, flight, assumes_delivery, believed),
             catch_up(0),
         )
         self.step = catch_up(1)
+
+    def if_delivered(self, stamp: Array) -> Stage:
+        """The believed estimate, if the outputs of those slots arrived now."""
+        estimate = self.believed.copy(order="F")
+        trial = bind(_try_offers, self._past, self._believed_track, stamp, estimate.T)
+        return Stage(trial, estimate)
 
     def _start_past(self) -> tuple[Call, _Past]:
         loop = self._loop

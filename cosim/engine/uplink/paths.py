@@ -1,22 +1,25 @@
 """The way of one plant entry's samples, put together from the parts that the scenario needs."""
 
+from typing import cast
+
 import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.products import bind_copy, bind_copy_where
-from cosim.compute.stages import Call, View, chain, nothing
+from cosim.compute.stages import Call, Stage, View, chain, nothing
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.belief import Belief
 from cosim.engine.uplink.filters import Filters
 from cosim.engine.uplink.payload import Payload, stamps_only
 from cosim.engine.uplink.receiver import Receiver, bind_direct_reception
 from cosim.engine.uplink.retransmission import until_acknowledged
+from cosim.inputs.component import resolve
 from cosim.packets.flight import NO_STAMP, Fates, Stamp, bind_landing, bind_launch, new_flight
 from cosim.packets.stores import new_store
 from cosim.protocols.plant import EpisodicPlant, queue_of, raw_outputs_of, sampler_of
 from cosim.protocols.signalling import Signalling
-from cosim.protocols.traffic import Offer, QueueInputs
+from cosim.protocols.traffic import Offer, Queue, QueueInputs
 
 
 class Path:
@@ -26,14 +29,12 @@ class Path:
         self.loop = loop
         self.mending, self.believed = loop.measurement, loop.estimate
         """The `measurement` and `estimate` of the scheduler's LoopView."""
+        self.newest: Array | None = None
+        """Like `mending` for the newest sample, in a fleet with backlogs."""
         self.prepare: Call = nothing
         self.carry = bind_direct_reception(loop, after)
         self.step = loop.prediction.bind_step(loop.estimate)
         self.restart: Call = nothing
-
-    def believed_age(self) -> Array:
-        """Before the scheduling."""
-        return self.loop.terminals.age
 
     def stamps(self) -> tuple[Array, Array]:
         """After it: those of the packets that were offered, and of the newest that arrived."""
@@ -53,15 +54,20 @@ def _assess(
     active: Array,
     free_from: Array,
     ready: Array,
-    mends: Array,
-    known_age: Array,
+    receiver_age: Array,
 ) -> None:
     slot = Stamp(now[0])
     for i in range(ready.size):
-        is_active, own, known = active[i], offered[i], believed[i]
-        is_newer = is_active & (own > known)
-        ready[i], mends[i] = is_active & (own != NO_STAMP) & (free_from[i] <= slot), is_newer
-        known_age[i] = np.int32(own - known if is_newer else 0)
+        ready[i] = active[i] & (offered[i] != NO_STAMP) & (free_from[i] <= slot)
+        receiver_age[i] = np.int32(slot - believed[i])
+
+
+@kernel
+def _compare(offered: Array, believed: Array, active: Array, is_newer: Array, lead: Array) -> None:
+    for i in range(lead.size):
+        own, known = offered[i], believed[i]
+        newer = active[i] & (own > known)
+        is_newer[i], lead[i] = newer, np.int32(own - known if newer else 0)
 
 
 class PacketPath(Path):
@@ -74,7 +80,9 @@ class PacketPath(Path):
         signalling: Signalling,
         fates: Fates,
         free_from: Array,
+        *,
         counts_attempts: bool,
+        backlogs: bool,
     ) -> None:
         self.loop, terminals, batch = loop, loop.terminals, len(loop.state)
         self._flight = flight = new_flight(loop.clock.now, batch, signalling.round_trip)
@@ -84,28 +92,39 @@ class PacketPath(Path):
         store = new_store(flight.cells, payload.prediction)
         self._belief = belief = Belief(loop, payload, flight, store, signalling)
         self._receiver = Receiver(loop, payload, flight, store, after)
-        sample, offer = self._start_queue(payload, signalling)
+        sample, inputs = self._start_sampler(payload, signalling)
+        offer = queued = queue_of(loop.plant).start(inputs)
         if counts_attempts:
             offer = until_acknowledged(offer, loop, payload, flight)
         self._offer = offer
 
-        mends, stamps = zeros(batch, dtype=bool), (flight.now, offer.stamp, belief.stamp)
-        known = (terminals.ready, mends, terminals.known_age)
-        assess = bind(_assess, *stamps, terminals.active, free_from, *known)
-        self.mending, self.believed = offer.sample, belief.estimate
-        show: Call = nothing
+        self._filters, self.believed = None, belief.estimate
+        remember: Call = nothing
         refine: Call = nothing
         predict = payload.prediction.bind_step(payload.estimate)
         if is_raw:
-            filters = Filters(loop, flight, offer.stamp, signalling.assumes_delivery)
-            self.mending, self.believed = filters.mending, filters.believed
-            show, refine, predict = filters.prepare, filters.update, filters.step
-        elif offer.sample is not loop.measurement:  # it may be missing, or older than the belief
-            self.mending = belief.estimate.copy(order="F")
-            keep = bind_copy(belief.estimate, self.mending)
-            show = chain(keep, bind_copy_where(mends, offer.sample, self.mending))
+            self._filters = filters = Filters(loop, flight, signalling.assumes_delivery)
+            self.believed = filters.believed
+            remember, refine, predict = filters.remember, filters.update, filters.step
 
-        self.prepare = chain(sample, offer.prepare, assess, show)
+        stamps, known = (
+            (flight.now, offer.stamp, belief.stamp),
+            (terminals.ready, terminals.receiver_age),
+        )
+        assess = bind(_assess, *stamps, terminals.active, free_from, *known)
+        shown = self._if_delivered(offer, terminals.known_age)
+        self.mending, self.newest = shown.output, None
+        self.prepare = chain(sample, offer.prepare, assess, remember, shown.run)
+        if backlogs:
+            newest = queued
+            if queue_of(loop.plant).keeps_order:
+                newest = cast(Queue, resolve(Queue, "newest")).start(inputs)
+                self.prepare, predict = (
+                    chain(self.prepare, newest.prepare),
+                    chain(predict, newest.step),
+                )
+            shown = self._if_delivered(newest, terminals.newest_age)
+            self.newest, self.prepare = shown.output, chain(self.prepare, shown.run)
         self.carry = chain(
             bind_launch(flight, fates, offer.stamp),
             store.bind_put(flight.packets, offer.sample),
@@ -119,7 +138,20 @@ class PacketPath(Path):
         restarts = isinstance(loop.plant, EpisodicPlant)
         self.restart = chain(offer.restart, belief.restart) if restarts else nothing
 
-    def _start_queue(self, payload: Payload, signalling: Signalling) -> tuple[Call, Offer]:
+    def _if_delivered(self, offer: Offer, lead: Array) -> Stage:
+        """The believed estimate if this sample arrived now. `lead` gets how much newer it is."""
+        is_newer, active = zeros(lead.size, dtype=bool), self.loop.terminals.active
+        compare = bind(_compare, offer.stamp, self._belief.stamp, active, is_newer, lead)
+        if self._filters is not None:
+            trial = self._filters.if_delivered(offer.stamp)
+            return Stage(chain(compare, trial.run), trial.output)
+        if offer.sample is self.loop.measurement:  # it is never missing, nor older than the belief
+            return Stage(compare, offer.sample)
+        estimate = self.believed.copy(order="F")
+        adopt = bind_copy_where(is_newer, offer.sample, estimate)
+        return Stage(chain(compare, bind_copy(self.believed, estimate), adopt), estimate)
+
+    def _start_sampler(self, payload: Payload, signalling: Signalling) -> tuple[Call, QueueInputs]:
         loop, plant = self.loop, self.loop.plant
         sampler = sampler_of(plant)
         fresh = zeros(len(loop.state) // plant.count, plant.count, dtype=bool)
@@ -136,10 +168,7 @@ class PacketPath(Path):
             prediction=payload.prediction,
             total=loop.total,
         )
-        return sample.run, queue_of(plant).start(inputs)
-
-    def believed_age(self) -> Array:
-        return self.loop.clock.slot - self._belief.stamp
+        return sample.run, inputs
 
     def stamps(self) -> tuple[Array, Array]:
         return self._offer.stamp, self._receiver.newest

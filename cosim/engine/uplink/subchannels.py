@@ -9,11 +9,10 @@ from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.matching import UNASSIGNED
 from cosim.compute.native import either
-from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, chain, nothing
 from cosim.engine.channel import Channel, start_channel
 from cosim.packets.flight import Stamp
-from cosim.protocols.link import Link, LinkView
+from cosim.protocols.link import Link, LinkView, signalling_of
 
 
 class Vacancies(NamedTuple):
@@ -84,6 +83,36 @@ def _adopt(subchannel: Array, k: int, source: Array, out: Array) -> None:
         out[i] = either(subchannel[i] == k, source[i], out[i])
 
 
+@kernel
+def _scale(values: Array, factor: float, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = factor * values[i]
+
+
+def _side_by_side(
+    parts: list[Array], free: Array, factors: Array | float = 1.0
+) -> tuple[Call, Array, Array]:
+    """A call, and what it fills: the sub-channels' arrays as one, and the largest that is free."""
+    joined, best = zeros(*parts[0].shape, len(parts)), zeros(*parts[0].shape)
+    scaled = enumerate(zip(parts, np.broadcast_to(factors, len(parts)), strict=True))
+    copies = (
+        bind(_scale, flat(part), factor, flat(joined[..., k])) for k, (part, factor) in scaled
+    )
+    return chain(*copies, bind(_best_free, joined.T, free, best.T)), joined, best
+
+
+def _delay_discounts(link: Link, terminals: int) -> Array:
+    """(T + the least mean delay) / (T + its own), for each sub-channel.
+
+    T is the time between a terminal's turns, N / K. With `occupies` it is 1, which makes the
+    discount the ratio of the rates at which the sub-channels carry packets.
+    """
+    chances = [part.delay_distribution() for part in link.subchannel_links()]
+    delays = np.array([own @ np.arange(len(own)) for own in chances])
+    between_turns = 1 if signalling_of(link).occupies else max(terminals / len(delays), 1)
+    return (between_turns + delays.min()) / (between_turns + delays)
+
+
 class Subchannels:
     """The link's parts, and the one Channel that each terminal meets on its own."""
 
@@ -93,15 +122,15 @@ class Subchannels:
             for k, part in enumerate(link.subchannel_links())
         ]
         self._own_delays = link.delay == 0
-        self.chances = zeros(view.replications, view.terminals, len(self._parts))
-        delay, best = link.start_delays(view), view.zeros()
-        move = chain(
-            *(part.move for part in self._parts),
-            *(bind_copy(part.chance, self.chances[..., k]) for k, part in enumerate(self._parts)),
-            bind(_best_free, self.chances.T, free, best.T),
-            delay.run,
-        )
-        self.channel = Channel(move, view.zeros(bool), delay.output, best)
+        delay, parts = link.start_delays(view), self._parts
+        gather, self.chances, best = _side_by_side([part.chance for part in parts], free)
+        weigh, self.progresses, most = nothing, self.chances, best
+        discounts = _delay_discounts(link, view.terminals)
+        if link.counts_attempts or discounts.min() < 1:
+            progresses = [part.progress for part in parts]
+            weigh, self.progresses, most = _side_by_side(progresses, free, discounts)
+        move = chain(*(part.move for part in parts), gather, weigh, delay.run)
+        self.channel = Channel(move, view.zeros(bool), delay.output, best, most)
 
     def bind_choice(self, subchannel: Array) -> Call:
         """Fill the channel's outcomes from the sub-channel that each terminal took."""

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 from cosim.compute.arrays import zeros
 from cosim.compute.selection import bind_top_k
+from cosim.compute.streams import Stream
+from cosim.compute.ties import new_ties
 from helpers import in_subprocess
 
 
@@ -17,18 +19,19 @@ from helpers import in_subprocess
     distinct=st.sampled_from([1, 3, 10**9]),
     seed=st.integers(0, 1000),
 )
-def test_top_k_matches_a_stable_sort(replications, terminals, k, distinct, seed):
+def test_top_k_matches_a_sort_by_priority_and_then_age(replications, terminals, k, distinct, seed):
     rng = np.random.default_rng(seed)
     priority, picked = zeros(replications, terminals), zeros(replications, terminals, dtype=bool)
     budget = np.full(replications, k)
-    select = bind_top_k(priority, k, budget, picked)
+    ages = np.asfortranarray(rng.random(priority.shape).argsort(axis=1), float)
+    select = bind_top_k(priority, k, budget, new_ties(np.zeros(1, int), Stream(seed), ages), picked)
     for scale in (1, 1, 1.1, 100, -1, -1, 0.01, 0, 1e299):  # the selection remembers the last cut
         values = scale * rng.integers(distinct, size=priority.shape).astype(float)
         values[rng.random(values.shape) < 0.1] = rng.choice([-np.inf, np.inf, np.nan])
         priority[:] = values
         budget[:] = rng.integers(k + 2, size=replications) if scale < 1 else k
         select()
-        rank = np.argsort(np.argsort(-values, axis=1, kind="stable"), axis=1)
+        rank = np.argsort(np.lexsort((-ages, -values), axis=1), axis=1)
         expected = rank < np.minimum(budget, k)[:, None]
         np.testing.assert_array_equal(picked, expected & (values > -np.inf))
 

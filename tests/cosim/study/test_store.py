@@ -149,8 +149,9 @@ def test_results_of_format_1_still_open_whole():
     assert results[0].bounds.lower > 0
 
 
-def test_a_study_of_an_older_engine_is_refused_by_cause_and_left_untouched(tmp_path):
-    shutil.copytree(SAMPLES / "study-v1", tmp_path / "study")
+@pytest.mark.parametrize("sample", ["study-v1", "study-v2"])
+def test_a_study_of_an_older_engine_is_refused_by_cause_and_left_untouched(tmp_path, sample):
+    shutil.copytree(SAMPLES / sample, tmp_path / "study")
     before = contents(tmp_path / "study")
     with pytest.raises(cosim.InputError, match="from a release that computes other numbers"):
         cosim.run(SAMPLES / "scenario-v1.toml", out=tmp_path / "study")
