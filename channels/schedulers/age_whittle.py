@@ -18,13 +18,13 @@ _tables_of = lru_cache(maxsize=4)(age_costs)
 
 
 @kernel
-def _look_up(age: Array, ahead: int, tables: Array, row: Array, scale: Array, out: Array) -> None:
+def _look_up(age: Array, waited: int, tables: Array, row: Array, scale: Array, out: Array) -> None:
     last = tables.shape[1] - 1
     for i in range(out.size):
-        on_arrival = np.int64(age[i]) + ahead
+        own = max(int(age[i]) - waited, 0)
         # It goes on rising past the table, so that no terminal waits for ever behind a tie.
-        beyond = max(on_arrival / last, 1.0)
-        out[i] = scale[i] * tables[row[i], min(on_arrival, last)] * beyond
+        beyond = max(own / last, 1.0)
+        out[i] = scale[i] * tables[row[i], min(own, last)] * beyond
 
 
 class AgeWhittle(Scheduler):
@@ -45,12 +45,15 @@ class AgeWhittle(Scheduler):
                 objective_of(plant, self._goal(fleet), fleet.measure)
 
     def start(self, view: SchedulerView) -> Call:
+        view = view.for_ranking
         fleet, index, calls = view.fleet, view.zeros(), []
-        ahead = round(fleet.mean_delay)
+        # The tables allow for the delay, and an age that awaits its answer holds it already.
+        awaits = fleet.signalling.answer is not None and not fleet.signalling.assumes_delivery
+        waited = round(fleet.mean_delay) * awaits
         for entry, span in zip(_tables_of(fleet, self._goal(fleet)), fleet.slices, strict=True):
             tabulated = entry.success[entry.quality_of]
             scale = fleet.success[span] / np.where(tabulated > 0, tabulated, 1)
             rows, scales = (np.repeat(x, view.replications) for x in (entry.quality_of, scale))
             tables, ages = np.ascontiguousarray(entry.index), flat(view.age[:, span])
-            calls.append(bind(_look_up, ages, ahead, tables, rows, scales, flat(index[:, span])))
+            calls.append(bind(_look_up, ages, waited, tables, rows, scales, flat(index[:, span])))
         return serve(view, Stage(chain(*calls), index))

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from channels.solvers.objective import Goal, check_exact, objective_of
+from channels.solvers.objective import Goal, Objective, check_exact, objective_of
 from cosim.compute.arrays import Array
 from cosim.control_theory.stability import spectral_radius
 from cosim.errors import InputError, Unsolved
@@ -94,14 +94,17 @@ def _increments(a: Array, first: Array, matrix: Array, count: int, largest: floa
     return np.concatenate(found)[: count + 1]
 
 
-def _entry_costs(plant: Plant, success: Array, metric: Goal, fleet: Fleet, ages: int) -> AgeCosts:
-    objective = objective_of(plant, metric, fleet.measure)
+def _entry_costs(
+    plant: Plant, objective: Objective, success: Array, in_flight: Array, ages: int
+) -> AgeCosts:
+    """`in_flight` takes an error at the sending to that at the arrival."""
     a, noise, matrix = objective.system.a, objective.system.noise_cov, objective.matrix
     fresh = _sensor_error(plant, a, noise)
     # Summed from the increments, so that small costs do not drown in the constant.
     count = min(ages, max(200, int(_MOST_WORK / len(a) ** 3)))
     largest = _LARGEST_GROWTH * np.abs(noise).max()
-    steps = _increments(a, a @ fresh @ a.T + noise - fresh, matrix, count, largest)
+    first = in_flight @ (a @ fresh @ a.T + noise - fresh) @ in_flight.T
+    steps = _increments(a, first, matrix, count, largest)
     weight = plant.context.mean() if objective.is_weighted else 1.0
     cost, radius = weight * np.cumsum(steps), spectral_radius(a)
     is_bounded = radius < 1 or cost[-1] <= cost[len(cost) // 2] * (1 + 1e-12)
@@ -114,11 +117,18 @@ def _entry_costs(plant: Plant, success: Array, metric: Goal, fleet: Fleet, ages:
 
 
 def age_costs(fleet: Fleet, metric: Goal, budget: float | None = None) -> list[AgeCosts]:
+    """Under a mean delay d the cost of age h is f(h + d), up to a constant and a common factor."""
     worst = fleet.success[fleet.success > 0].min(initial=1)
     between = fleet.terminals / (budget or fleet.subchannels) * fleet.service_time / worst
-    ages = min(_LONGEST_TABLE, 300 + math.ceil(30 * between + fleet.mean_delay))
-    entries = zip(fleet.plants, fleet.slices, strict=True)
-    return [_entry_costs(p, fleet.success[span], metric, fleet, ages) for p, span in entries]
+    ages = min(_LONGEST_TABLE, 300 + math.ceil(30 * between))
+    objectives = [objective_of(plant, metric, fleet.measure) for plant in fleet.plants]
+    delay, entries = round(fleet.mean_delay), []
+    # The common factor keeps the powers of A from overflowing.
+    fastest = max(1, *(spectral_radius(own.system.a) for own in objectives)) if delay else 1
+    for plant, objective, span in zip(fleet.plants, objectives, fleet.slices, strict=True):
+        in_flight = np.linalg.matrix_power(objective.system.a / fastest, delay)
+        entries.append(_entry_costs(plant, objective, fleet.success[span], in_flight, ages))
+    return entries
 
 
 def exact_age_costs(fleet: Fleet, metric: Goal, budget: float | None = None) -> list[AgeCosts]:
