@@ -30,6 +30,7 @@ def test_a_scenario_names_a_scheduler_beside_it(cli):
     assert "\nmine " in cli("run", EXAMPLES / "own_scheduler.toml").out
 
 
+@pytest.mark.slow
 def test_the_identified_predictor_beats_hold_beyond_the_intervals(cli, script):
     assert cli("identify", "Pendulum-v1").code == 0
     hold, identified = re.findall(
@@ -38,6 +39,7 @@ def test_the_identified_predictor_beats_hold_beyond_the_intervals(cli, script):
     assert float(identified[0]) > float(hold[1])
 
 
+@pytest.mark.slow
 def test_stable_baselines_learns_to_schedule(script):
     before, after = map(float, re.findall(r"\d+\.\d+", script("scheduling_agent.py", "6000")))
     assert after < 0.7 * before

@@ -42,6 +42,7 @@ def test_further_values_of_those_models():
         (8, (112.4, 106.8, 77.8), (414, 126)),
     ],
 )
+@pytest.mark.slow
 def test_the_delay_table(delay, assumed, ignored):
     """`assumed` is from an independent simulation, and `ignored` from the first release."""
     keys = {"channel.delay": delay, "schedulers": ["round-robin", "aoi", "uoi"], "warmup": 500}

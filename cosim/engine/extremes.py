@@ -12,6 +12,7 @@ from cosim.compute.native import either
 from cosim.compute.stages import chain
 from cosim.compute.streams import MOST_STRANDS
 from cosim.engine.block import Block
+from cosim.features.analyses import SOUND_CONDITIONS
 from cosim.protocols.plant import EpisodicPlant
 
 KEPT = 101
@@ -103,6 +104,7 @@ class Extremes:
         for entry, loop in enumerate(block.loops):
             plant, system = loop.plant, loop.plant.linear_system()
             is_walk = system and not plant.actions and system.a.size == 1 and abs(system.a) <= 1
+            is_walk = is_walk and SOUND_CONDITIONS.covers(block.fleet, block.scheduler, entry)
             if is_walk or plant.has_labelled_states or isinstance(plant, EpisodicPlant):
                 continue
             if system:

@@ -5,6 +5,7 @@ import cosim
 from helpers import example, first, scenario
 
 
+@pytest.mark.slow
 def test_with_its_overhead_the_tournament_beats_the_papers_central_scheduler():
     tournament = {"kind": "tournament", "window": 16, "minislot": 0.01}
     changes = {"schedulers": [tournament], "sweep": {"plants.0.count": [30, 50]}}

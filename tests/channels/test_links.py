@@ -65,6 +65,7 @@ def test_a_random_offset_makes_replications_differ(trace):
     assert_near(result.metrics["delivery_rate"], 0.5)
 
 
+@pytest.mark.slow
 def test_measured_delays_are_rounded_up_to_slots(trace):
     channel = trace("ms\n0.3\n0.05\nlost\n0.11\n0\nlost\n", slot_duration=0.1)
     # Sent in slots 0, 1, 3, 4; they arrive in slots 3, 2, 5, 4, and those from 0 and 3 are stale.

@@ -119,6 +119,7 @@ def paper_index(view):
         ("aoii", lambda view: view.success * view.aoii * (view.aoii + 1)),
     ],
 )
+@pytest.mark.slow
 def test_each_index_on_a_mixed_fleet(kind, index):
     plants = [
         BURSTY_SOURCE | {"count": 3},

@@ -116,6 +116,7 @@ def test_the_lower_bound_meets_the_independent_implementation(count, bound):
     worst=st.floats(0.6, 1),
     context=st.sampled_from([RARE_WEIGHTS, MARKOV, "constant"]),
 )
+@pytest.mark.slow
 def test_no_scheduler_falls_below_the_lower_bound(counts, k, a, worst, context):
     plants = [
         {"kind": "wiener", "count": counts[0], "context": context},

@@ -41,6 +41,7 @@ def test_theorem_1_and_the_rate_constraint(rate, success, v):
 
 
 @given(st.integers(2, 12), st.integers(1, 3), st.floats(0.3, 1))
+@pytest.mark.slow
 def test_theorem_2_is_met_by_randomized_and_beaten_by_the_index(count, k, worst):
     plant, success = {"kind": "wiener", "context": RARE_WEIGHTS}, np.linspace(worst, 1, count)
     bound = cosim.multi_terminal_bound(5.95, 1, success, k)

@@ -67,6 +67,7 @@ def test_a_sampling_policy_follows_the_seed_and_leaves_the_users_generator_alone
 
 
 @pytest.mark.parametrize(("learner", "name"), [(TD3, "Pendulum-v1"), (PPO, "CartPole-v1")])
+@pytest.mark.slow
 def test_an_agent_acts_as_its_predict_does(learner, name):
     agent = learner("MlpPolicy", name, seed=0, policy_kwargs={"net_arch": [8]})
 

@@ -78,6 +78,7 @@ def test_a_torch_module_is_a_controller_too():
     assert_identical(cosim.run(small, as_module), cosim.run(small))
 
 
+@pytest.mark.slow
 def test_the_bundled_pair_beats_the_papers_index():
     sizes = {"sweep": {"plants.0.count": [10, 20, 30]}, "replications": 256}
     pair = {"schedulers": ["learned"], "plants.0.controller.bundled": "cartpole-pair"}

@@ -28,6 +28,7 @@ def best_plan(a, b, q, r, limit, horizon, state):
 
 @settings(max_examples=60)
 @given(st.integers(1, 5), st.integers(1, 3), st.integers(1, 20), st.integers(0, 10**6))
+@pytest.mark.slow
 def test_the_plan_is_that_of_an_independent_solver(states, actions, horizon, seed):
     rng = np.random.default_rng(seed)
     a, b = rng.normal(size=(states, states)), rng.normal(size=(states, actions))
@@ -79,6 +80,7 @@ def test_its_own_plan_fills_the_buffer(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_it_beats_clipped_lqr_in_the_example():
     lqr, mpc = (result.metrics["control_cost"] for result in cosim.run(example("saturation")))
     assert mpc.ci95[1] < 0.9 * lqr.ci95[0]

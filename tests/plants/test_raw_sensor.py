@@ -18,6 +18,7 @@ def test_without_loss_the_receivers_filter_is_as_good_as_the_terminals(delay):
     assert_near(raw, local.mean, local.half_width / local.mean)
 
 
+@pytest.mark.slow
 def test_the_error_is_the_mean_of_the_filters_own_covariance():
     a, c, p, traces = np.array(A), np.array(C), np.zeros((2, 2)), []
     for arrives in np.random.default_rng(0).random(40_000) < 0.5:

@@ -90,6 +90,7 @@ def quick_figures(monkeypatch):
 
 
 @pytest.mark.usefixtures("quick_figures")
+@pytest.mark.slow
 def test_every_figure_comes_as_png_pdf_csv_and_scenario(cli, tmp_path):
     assert cli("reproduce", "all").code == 0
     for name, scenarios in FIGURES.items():

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas
+import pytest
 
 import cosim
 from controllers.mlp import Mlp
@@ -10,6 +11,7 @@ from cosim.networks import tensorfiles
 from helpers import RARE_WEIGHTS, example, first, scenario
 
 
+@pytest.mark.slow
 def test_train_learns_to_balance_and_records_its_recipe(cli, tmp_path):
     done = cli("train", "--seed", 5, "--iterations", 20, "--out", "mine.safetensors")
     assert done.code == 0
@@ -25,6 +27,7 @@ def test_train_learns_to_balance_and_records_its_recipe(cli, tmp_path):
     assert first(plant, ["ideal"], 20).metrics["steps_survived"].mean > 190
 
 
+@pytest.mark.slow
 def test_a_scheduler_trained_on_one_fleet_beats_age_on_another(cli, toml):
     table = scenario(
         {"kind": "wiener", "context": RARE_WEIGHTS}, count=10, success=0.8, subchannels=2
@@ -40,6 +43,7 @@ def cost_under(table, controller):
     return cosim.run(table, overrides)[0].metrics["control_cost"].mean
 
 
+@pytest.mark.slow
 def test_from_a_detuned_law_a_controller_comes_near_lqr(tmp_path):
     plant = {"kind": "linear", "a": 1, "b": 1, "cost": {"q": 1, "r": 0.1}}
     detuned = {"kind": "linear", "gain": 0.15}
@@ -49,6 +53,7 @@ def test_from_a_detuned_law_a_controller_comes_near_lqr(tmp_path):
     assert cost_under(table, detuned) > 1.5 * done.evaluation[0].metrics["control_cost"].mean
 
 
+@pytest.mark.slow
 def test_on_a_saturating_plant_a_trained_pair_beats_clipped_lqr(cli):
     small = ("--set", "sweep={}", "--set", "slots=1000", "--set", "replications=16")
     assert cli("train", "--scenario", example("saturation"), *small, "--iterations", 3).code == 0
@@ -61,6 +66,7 @@ def test_on_a_saturating_plant_a_trained_pair_beats_clipped_lqr(cli):
     )
 
 
+@pytest.mark.slow
 def test_a_nonlinear_plant_behind_a_late_unacknowledged_downlink_is_trained(tmp_path):
     class Rippled(cosim.Plant):
         actions = 1
@@ -76,6 +82,7 @@ def test_a_nonlinear_plant_behind_a_late_unacknowledged_downlink_is_trained(tmp_
     assert cost_under(table, {"kind": "mlp", "path": done.path}) < 0.7 * cost_under(table, detuned)
 
 
+@pytest.mark.slow
 def test_ppo_can_read_the_age(tmp_path):
     table = scenario("cartpole", count=4, slots=300, replications=4)
     done = cosim.train(table, out=tmp_path / "p", target="controller", with_age=True, iterations=1)
@@ -93,6 +100,7 @@ def test_a_predictor_is_identified_from_a_dataframe(tmp_path):
     assert fit.errors[10] < 1e-6 < fit.hold_errors[10]
 
 
+@pytest.mark.slow
 def test_a_scheduler_for_unstable_plants_beats_the_best_periodic_schedule(cli):
     sizes = ("--set", "slots=1000", "--set", "replications=32")
     assert cli("train", "--scenario", example("lqg"), *sizes, "--iterations", 16).code == 0

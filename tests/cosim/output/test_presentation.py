@@ -50,6 +50,7 @@ def test_a_scheduler_has_one_colour_everywhere():
     assert [bar.get_facecolor() for bar in bars] == [lines[2], lines[0]]
 
 
+@pytest.mark.slow
 def test_a_trace_is_plotted_stored_and_reported(tmp_path):
     results = cosim.run(scenario(count=3, slots=50, record=20), out=tmp_path)
     state, _ = results.plot_trace("uoi", terminal=2)

@@ -11,6 +11,7 @@ def covered(results, metric, truth):
     return sum(r.metrics[metric].ci95[0] <= truth <= r.metrics[metric].ci95[1] for r in results)
 
 
+@pytest.mark.slow
 def test_intervals_cover_known_means_95_times_in_100():
     context = {"kind": "constant", "error_bound": 4.0}
     plant = {"kind": "wiener", "context": context}

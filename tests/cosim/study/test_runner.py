@@ -14,10 +14,12 @@ MANY_BLOCKS = scenario(
 )
 
 
+@pytest.mark.slow
 def test_results_are_bit_identical_for_any_number_of_workers():
     assert_identical(cosim.run(MANY_BLOCKS, workers=1), cosim.run(MANY_BLOCKS, workers=3))
 
 
+@pytest.mark.slow
 def test_a_result_depends_on_the_seed_but_not_on_the_other_schedulers():
     alone = cosim.run(MANY_BLOCKS, {"schedulers": ["uoi-csma"]})[0].metrics
     assert alone == cosim.run(MANY_BLOCKS)["uoi-csma"].metrics
@@ -38,6 +40,7 @@ def test_a_sweep_gives_a_tidy_frame():
     assert len(frame) == 6
 
 
+@pytest.mark.slow
 def test_a_long_sweep_keeps_only_a_few_points_open(monkeypatch):
     alive, counts = weakref.WeakSet(), []
 

@@ -165,6 +165,7 @@ def test_a_scenario_of_format_1_still_gives_its_stored_numbers():
             np.testing.assert_allclose(sample, new.samples[name], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_study_of_this_engine_resumes(tmp_path, simulated):
     """If the numbers or the fingerprint change, raise ENGINE_REVISION and renew this sample."""
     shutil.copytree(SAMPLES / "study-current", tmp_path / "study")
@@ -180,6 +181,7 @@ def test_results_of_format_2_open_with_their_exact_means():
     assert len(results.trace()) == 2 * 2 * (2 + 4)
 
 
+@pytest.mark.slow
 def test_a_study_grows_by_what_is_new_alone(tmp_path, simulated):
     table = scenario("wiener", ["aoi"], 4, slots=50, replications=8, sweep={"seed": [1, 2]})
     steps = [

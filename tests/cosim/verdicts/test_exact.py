@@ -36,6 +36,7 @@ def judged(seeds):
     return counts
 
 
+@pytest.mark.slow
 def test_random_loops_on_both_sides_of_the_boundary_get_the_right_verdict_and_mean():
     with one_blas_thread():
         counts = judged(range(500))
@@ -44,6 +45,7 @@ def test_random_loops_on_both_sides_of_the_boundary_get_the_right_verdict_and_me
     assert counts["covered"] > 9 * counts["near"]
 
 
+@pytest.mark.slow
 def test_the_simulation_agrees_with_the_exact_mean_on_random_networks():
     """This also covers random delays, sampling, service times, HARQ and imperfect answers."""
     compared = 0

@@ -105,6 +105,7 @@ def test_a_return_that_never_fell_short_has_a_width_and_precision_goes_on():
     assert warned(result, "cap of 20")
 
 
+@pytest.mark.slow
 def test_a_paired_difference_of_rare_events_is_covered():
     plant = {"kind": "wiener", "count": 2, "context": {"kind": "constant", "error_bound": 6}}
     results = run(
