@@ -43,6 +43,18 @@ class CommandLayout:
         """The actions in a command: one for each slot in which it may arrive, and the buffer's."""
         return len(self.delays) - self.lead + self.buffer_length
 
+    def chance_just_arrived(self, entry: int) -> float:
+        """Given that an entry is played, the chance that its command arrived in that very slot.
+
+        It is P(delay = k) / P(delay <= k) for a buffer, with k = lead + entry. Other actuators
+        take an entry only from a command that has just arrived.
+        """
+        if not self.buffer_length:
+            return 1.0
+        if (delay := self.lead + entry) >= len(self.delays):
+            return 0.0
+        return self.delays[delay] / sum(self.delays[: delay + 1])
+
 
 def command_layout(plant: Plant, downlink: Link | None) -> CommandLayout:
     """The layout of a plant entry's commands; a single action if they cross no downlink."""

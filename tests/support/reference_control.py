@@ -155,14 +155,16 @@ class ControlSimulator(Simulator):
         terminal, delays = self.terminals[n], chances_of(self.downlink["delay"])
         plant, model = terminal.plant, terminal.model
         is_buffered = plant["actuator"] == "buffer"
-        x, plan = terminal.estimate(slot), {}
+        # `late` is the state without this command; `played` the chance and state once it is there.
+        plan, late, played = {}, terminal.estimate(slot), (0.0, 0.0)
         for ahead in range(max(delays) + 1 + is_buffered * plant["buffer_length"]):
-            action = self.expected(n, slot + ahead, slot - 1)[0]
             if ahead >= min(delays):
+                cases = [(delays.get(ahead, 0), late), played] if is_buffered else [(1, late)]
+                total = sum(chance for chance, _ in cases)
+                x = sum(chance * state for chance, state in cases) / total
                 plan[slot + ahead] = terminal.law(x)
-                own = is_buffered * sum(p for delay, p in delays.items() if delay <= ahead)
-                action = own * plan[slot + ahead] + (1 - own) * action
-            x = model.step(x, action, 0 * x)
+                played = total, model.step(x, plan[slot + ahead], 0 * x)
+            late = model.step(late, self.expected(n, slot + ahead, slot - 1)[0], 0 * late)
         return plan
 
     def control(self, slot):

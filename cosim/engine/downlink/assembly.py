@@ -28,7 +28,7 @@ class CommandPath:
             restart = chain(restart, revision.restart)
         self.foresee = bind_foresight(loop, expectation)
         self.carry = chain(
-            bind_planning(loop, commands, expectation, link.delay_distribution()),
+            bind_planning(loop, commands, expectation),
             bind_sending(commands, fates, timing.signalling.hears),
             actuator.apply,
             nothing if timing.knows_actions else _bind_assumption(loop, expectation),

@@ -1,4 +1,16 @@
-"""Filling a command: the law is applied to the estimate as it is predicted for each later slot."""
+"""Filling a command: each entry is the law at the state that is expected if that entry is played.
+
+The entry for k slots ahead is played only if its command has arrived by then, and no newer one has.
+So newer commands have no part in its prediction. With f the predictor's step, two are kept:
+
+    if_late[k]   = f(if_late[k-1], the expected action of the older commands)
+    if_played[k] = c[k] if_late[k] + (1 - c[k]) f(if_played[k-1], entry[k-1])
+    entry[k]     = law(if_played[k])
+
+Both start from the estimate for the shortest delay. c[k] is the chance that the command arrived in
+that very slot, given that the entry is played. For a linear plant, if_played[k] is thus the
+conditional mean of the state.
+"""
 
 import numpy as np
 
@@ -21,35 +33,41 @@ def bind_foresight(loop: PlantLoop, expectation: Expectation) -> Call:
     return chain(bind_copy(loop.estimate, loop.basis), *(chain(expect, step) for expect in slots))
 
 
-def bind_planning(
-    loop: PlantLoop, commands: Commands, expectation: Expectation, delay_chances: Array
-) -> Call:
+def bind_planning(loop: PlantLoop, commands: Commands, expectation: Expectation) -> Call:
     """Write all entries, after the law has given the first."""
-    plant, timing, calls = loop.plant, loop.timing, [bind_entry(commands, 0, loop.command)]
-    if timing.entries == 1:
+    plant, layout, calls = loop.plant, loop.timing.layout, [bind_entry(commands, 0, loop.command)]
+    if layout.entries == 1:
         return calls[0]
-    future, applied = zeros(*loop.basis.shape), zeros(*loop.action.shape)
-    law = Law(plant, future, loop.terminals.age, loop.clock, loop.stream.child("plan"))
-    step = plant.predictor.bind_step(plant, future, applied)
-    is_buffered, identity = plant.actuator == "buffer", np.eye(plant.actions)
-    own_plan = loop.law.plan if is_buffered else None
-    calls += [bind_copy(loop.basis, future), bind_copy(loop.command, law.output)]
-    for entry in range(1, timing.entries):
-        ahead = timing.lead + entry
-        # Only a buffer uses an entry after it has used the one before.
-        if is_buffered and ahead > timing.signalling.longest_delay:
-            calls.append(bind_copy(law.output, applied))
+    if_played, older_action = zeros(*loop.basis.shape), zeros(*loop.action.shape)
+    law = Law(plant, if_played, loop.terminals.age, loop.clock, loop.stream.child("plan"))
+    calls.append(bind_copy(loop.basis, if_played))
+    if_late, step_played = if_played, nothing  # without a buffer, c is 1 and the two are equal
+    if layout.buffer_length:
+        if_late = zeros(*loop.basis.shape)
+        step_played = plant.predictor.bind_step(plant, if_played, law.output)
+        calls += [bind_copy(loop.basis, if_late), bind_copy(loop.command, law.output)]
+    step_late = plant.predictor.bind_step(plant, if_late, older_action)
+    own_plan, planned_at = loop.law.plan, 0
+    for entry in range(1, layout.entries):
+        ahead, chance = layout.lead + entry, layout.chance_just_arrived(entry)
+        calls.append(step_played)
+        if ahead < len(layout.delays):
+            calls += [expectation.bind(ahead - 1, older_action, sent=False), step_late]
+        if chance and layout.buffer_length:
+            calls.append(_bind_mixing(chance, if_late, if_played))
+        # A law's own plan holds only while nothing but its earlier entries moves the prediction.
+        if chance or own_plan is None or entry - planned_at >= own_plan.shape[2]:
+            calls += [law.bind_view(ahead), law.act]
+            if chance:
+                own_plan, planned_at = law.plan, entry
         else:
-            own = float(delay_chances[:ahead].sum()) * is_buffered
-            mix = bind_products(
-                applied, ((1 - own) * identity, applied), (own * identity, law.output)
-            )
-            calls += [expectation.bind(ahead - 1, applied, sent=False), mix]
-        if own_plan is not None and entry < own_plan.shape[2]:
-            act = chain(
-                bind_copy(own_plan[..., entry], law.output), bind_actuation(plant, law.output)
-            )
-        else:
-            act = chain(law.bind_view(ahead), law.act)
-        calls += [step, act, bind_entry(commands, entry, law.output)]
+            planned = own_plan[..., entry - planned_at]
+            calls += [bind_copy(planned, law.output), bind_actuation(plant, law.output)]
+        calls.append(bind_entry(commands, entry, law.output))
     return chain(*calls)
+
+
+def _bind_mixing(share: float, source: Array, out: Array) -> Call:
+    """out = share source + (1 - share) out"""
+    identity = np.eye(out.shape[1])
+    return bind_products(out, (share * identity, source), ((1 - share) * identity, out))

@@ -4,6 +4,7 @@ Every quantity is a *form*: a matrix that takes the state z, and then the noise,
 estimates are kept as their errors, so what does not depend on the plant's state has exact zeros.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -95,14 +96,9 @@ class LoopForms:
         assumed_fallback = z["fallback"] if self.is_sure else z["assumed_fallback"]
         plans = [z["commands"][k * self.entries :][: self.entries] for k in range(self.longest)]
         before = [link.believed_chances(fate, waited) for waited, fate in enumerate(fates[1:])]
-        plan, (a, b) = [], self.loop.predicted
-        for ahead in range(self.lead + self.entries):
-            expected = self._applied(ahead, assumed_fallback, plans, before, first_age=1)
-            if ahead >= self.lead:
-                plan.append(-self.loop.gain @ estimate)
-                own = sum(link.delays[: ahead + 1]) * (self.loop.actuator == "buffer")
-                expected = plan[-1] if own > 1 - 1e-12 else own * plan[-1] + (1 - own) * expected
-            estimate = a @ estimate + b @ expected
+        plan = self._plan(
+            estimate, lambda ahead: self._applied(ahead, assumed_fallback, plans, before, 1)
+        )
         plans.insert(0, plan)
         views = [(z["fallback"], [link.true_chances(fate) for fate in fates])]
         if not self.is_sure:
@@ -115,6 +111,20 @@ class LoopForms:
             oldest = (plans[-1:], chances[-1:], self.longest)
             memory += [self._applied(k + 1, fallback, *oldest) for k in range(len(fallback))]
         return actions[0], actions[-1], memory
+
+    def _plan(self, estimate: Array, older_action: Callable[[int], Array]) -> list[Array]:
+        """The entries of this slot's command, by the recursion in `engine/downlink/planner.py`."""
+        (a, b), plan = self.loop.predicted, []
+        if_late = if_played = estimate
+        for ahead in range(self.lead + self.entries):
+            if ahead >= self.lead:
+                chance = self.layout.chance_just_arrived(ahead - self.lead)
+                if_played = (1 - chance) * if_played + chance * if_late
+                plan.append(-self.loop.gain @ if_played)
+                if_played = a @ if_played + b @ plan[-1]
+            if ahead < self.longest:
+                if_late = a @ if_late + b @ older_action(ahead)
+        return plan
 
     def _applied(
         self,

@@ -128,3 +128,69 @@ def test_commands_are_delayed_and_reordered_as_a_trace_says(tmp_path):
     trace = recorded(LQG | {"controller": Stamping()}, slots=6, downlink=downlink)
     # The command of slot 0 arrives in slot 3, after that of slot 1, and so is ignored.
     assert trace["action_0"].ravel().tolist() == [0, 0, 2.1, 0, 4.1, 5.1]
+
+
+@pytest.mark.parametrize(("actuator", "played"), [("zero", -8), ("hold", -8), ("buffer", -4)])
+def test_an_entry_is_planned_for_the_cases_in_which_it_is_played(tmp_path, actuator, played):
+    # Delays of 0 and 2 are equally likely. In slot 2 the state is 4 after a late arrival, and 0
+    # after an early one. Only a buffer plays that slot's entry in both cases.
+    (tmp_path / "down.csv").write_text("20\nlost\nlost\n0\n")
+    plant = {"kind": "linear", "a": 2, "b": 1, "noise_cov": 0, "start_state": [1]}
+    plant |= {"controller": {"kind": "linear", "gain": 2}, "actuator": actuator}
+    downlink = {"kind": "trace", "path": tmp_path / "down.csv", "slot_duration": 10}
+    actions = recorded(plant, slots=3, downlink=downlink)["action_0"].ravel()
+    np.testing.assert_allclose(actions, [0, 0, played])
+
+
+def textbook_packetized_cost(a, gain, r, success, delay, runs=400, slots=600):
+    """Each plan takes it that it arrives at once, and the actuator plays the newest that it has."""
+    rng, each = np.random.default_rng(0), np.arange(runs)
+    states, arrivals = np.zeros((slots + 1, runs)), np.full((slots, runs), np.inf)
+    newest, cost = np.zeros(runs, int), 0.0
+    for slot in range(slots):
+        late = rng.choice(delay["values"], runs, p=delay["probabilities"])
+        arrivals[slot] = np.where(rng.random(runs) < success, slot + late, np.inf)
+        for sent in range(max(slot - max(delay["values"]), 0), slot + 1):
+            newest = np.where(arrivals[sent] == slot, np.maximum(newest, sent), newest)
+        action = -gain * (a - gain) ** (slot - newest) * states[newest, each]
+        cost += np.mean(states[slot] ** 2 + r * action**2) / slots
+        states[slot + 1] = a * states[slot] + action + rng.normal(size=runs)
+    return cost
+
+
+@pytest.mark.parametrize(
+    ("a", "success", "values", "probabilities", "ack"),
+    [
+        (1.1, 0.8, [0, 3], [0.5, 0.5], "on-arrival"),
+        (1.1, 1.0, [0, 3], [0.5, 0.5], "instant"),
+        (1.0, 0.8, [0, 2], [0.3, 0.7], "none"),
+        (0.9, 0.6, [0, 1, 2], [0.3, 0.3, 0.4], "on-arrival"),
+    ],
+)
+def test_a_buffer_under_a_random_delay_beats_the_textbook_plan_and_is_near_zero(
+    a, success, values, probabilities, ack
+):
+    delay = {"values": values, "probabilities": probabilities}
+    downlink = {"kind": "bernoulli", "success": success, "delay": delay, "ack": ack}
+    plant = {"kind": "linear", "a": a, "b": 1, "cost": {"q": 1, "r": 0.1}, "buffer_length": 2}
+    plant["controller"] = {"kind": "linear", "gain": 0.9 * a}
+    zero, buffer = (
+        first(plant | {"actuator": actuator}, ["round-robin"], 1, downlink=downlink)
+        for actuator in ("zero", "buffer")
+    )
+    exact = buffer.exact["control_cost"]
+    assert_near(buffer.metrics["control_cost"], exact)
+    assert exact < textbook_packetized_cost(a, 0.9 * a, 0.1, success, delay)
+    assert exact < 1.2 * zero.exact["control_cost"]
+
+
+@pytest.mark.parametrize("horizon", [1, 2, 8])
+def test_mpc_fills_a_buffer_as_lqr_does_under_a_random_delay(horizon):
+    plant = {"kind": "linear", "a": [[1, 0.3], [0, 1]], "b": [[0], [1]], "actuator": "buffer"}
+    delay = {"values": [1, 2, 5], "probabilities": [0.3, 0.3, 0.4]}
+    downlink = {"kind": "bernoulli", "success": 0.5, "delay": delay}
+    lqr, mpc = (
+        recorded(plant | {"controller": law}, ["round-robin"], 2, downlink=downlink)["action_0"]
+        for law in ("lqr", {"kind": "mpc", "horizon": horizon})
+    )
+    np.testing.assert_allclose(mpc, lqr, atol=1e-7)
