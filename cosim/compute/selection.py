@@ -27,11 +27,12 @@ class _Scratch(NamedTuple):
 
 
 class _Leaders(NamedTuple):
-    """What each pass found, as (passes, replications)."""
-
     holder: Array
+    """(passes, replications): whom each pass found."""
     best: Array
-    second: Array
+    """Likewise, their priorities."""
+    runner_up: Array
+    """(replications,): the largest priority that was not picked."""
 
 
 @kernel
@@ -59,19 +60,23 @@ def _by_repeated_maximum(priority: Array, budget: Array, leaders: _Leaders, out:
             first = min(start, replications - DOUBLES)  # the last few overlap those before
             value = load(priority, first)
             best, holder = if_above(value, -np.inf, value, -np.inf), if_above(value, -np.inf, 0, -1)
-            second = if_above(value, np.inf, value, -np.inf)  # -inf in every element
             for n in range(1, terminals):
                 value = load(priority, n * replications + first)
-                beaten = if_above(value, best, best, value)
-                second = if_above(beaten, second, beaten, second)
                 best, holder = if_above(value, best, value, best), if_above(value, best, n, holder)
             store(leaders.holder[pick], first, holder)
             store(leaders.best[pick], first, best)
-            store(leaders.second[pick], first, second)
         for r in range(replications):
             if leaders.holder[pick, r] >= 0 and pick < budget[r]:
                 out[int(leaders.holder[pick, r]) * replications + r] = True
                 priority[int(leaders.holder[pick, r]), r] = -np.inf
+    for start in range(0, replications, DOUBLES):
+        first = min(start, replications - DOUBLES)
+        value = load(priority, first)
+        best = if_above(value, -np.inf, value, -np.inf)
+        for n in range(1, terminals):
+            value = load(priority, n * replications + first)
+            best = if_above(value, best, value, best)
+        store(leaders.runner_up, first, best)
 
 
 @kernel
@@ -81,7 +86,7 @@ def _mend_ties(
     """Where the last pick tied with a terminal that was left, choose anew among all that tied."""
     for r in range(budget.size):
         last = min(budget[r], len(leaders.holder)) - 1
-        if last < 0 or not leaders.second[last, r] == leaders.best[last, r] > -np.inf:
+        if last < 0 or not leaders.runner_up[r] == leaders.best[last, r] > -np.inf:
             continue
         cut, wanted = leaders.best[last, r], 0
         for pick in range(last + 1):
@@ -193,7 +198,7 @@ def bind_top_k(priority: Array, k: int, budget: Array, ties: Ties, out: Array) -
     k = min(k, terminals)
     scratch = _Scratch(*(zeros(terminals, dtype=kind) for kind in (bool, float, np.uint32)))
     if k <= _FEW_PICKS and replications >= DOUBLES:
-        leaders = _Leaders(*(zeros(replications, k).T for _ in _Leaders._fields))
+        leaders = _Leaders(zeros(replications, k).T, zeros(replications, k).T, zeros(replications))
         return chain(
             bind(_by_repeated_maximum, priority.T, budget, leaders, flat(out)),
             bind(_mend_ties, priority.T, budget, leaders, ties, scratch, out.T),
