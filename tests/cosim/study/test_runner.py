@@ -108,7 +108,7 @@ def test_none_and_infinity_can_be_swept_and_stored(tmp_path):
         cap: object = 1
 
         def start(self, view):
-            return lambda: view.top_k(np.minimum(view.age, self.cap or np.inf))
+            return lambda: view.top_k(np.where(view.age < (self.cap or np.inf), 1, -1) * view.age)
 
     sweep = {"schedulers.0.cap": [None, np.inf, 0.1]}
     results = cosim.run(scenario("wiener", [Capped()], 3, slots=30, sweep=sweep), out=tmp_path)
