@@ -109,6 +109,10 @@ class Component(Settings):
         """How messages refer to this component."""
         return f"{self.family.removesuffix('s')} {self.kind!r}"
 
+    def readings(self) -> list[str]:
+        """One line for each data file that it has read, which says what was understood."""
+        return []
+
     def reading_notes(self) -> list[str]:
         """What was in doubt in a file that it has read."""
         return []

@@ -12,8 +12,8 @@ from typing import Any
 from cosim.errors import OWN_PACKAGES
 
 _NO_BEHAVIOUR = frozenset({
-    "check", "check_lossy_downlink", "warnings", "reading_notes", "code_used", "given",
-    "kind", "label", "title", "settling_slots", "values_per_replication", "on_override",
+    "check", "check_lossy_downlink", "warnings", "readings", "reading_notes", "code_used",
+    "given", "kind", "label", "title", "settling_slots", "values_per_replication", "on_override",
 })  # fmt: skip
 """Overriding one of these changes nothing of what happens in a slot."""
 
