@@ -104,8 +104,8 @@ class Extremes:
         for entry, loop in enumerate(block.loops):
             plant, system = loop.plant, loop.plant.linear_system()
             is_walk = system and not plant.actions and system.a.size == 1 and abs(system.a) <= 1
-            is_walk = is_walk and SOUND_CONDITIONS.covers(block.fleet, block.scheduler, entry)
-            if is_walk or plant.has_labelled_states or isinstance(plant, EpisodicPlant):
+            is_light = is_walk and SOUND_CONDITIONS.covers(block.fleet, block.scheduler, entry)
+            if is_light or plant.has_labelled_states or isinstance(plant, EpisodicPlant):
                 continue
             if system:
                 self._waits[f"{entry}/age"] = _waits_of(block.terminals.age[:, loop.span])
