@@ -24,7 +24,7 @@ class InputError(ValueError):
     """Something the user gave cannot be used. The message names the file, the key and the mend."""
 
     def __init__(self, problem: str, key: str = "", file: str = "") -> None:
-        super().__init__(problem, key, file)
+        ValueError.__init__(self, problem, key, file)
         self.problem, self.key, self.file = problem, key, file
 
     def __str__(self) -> str:
@@ -45,7 +45,8 @@ def located(key: str = "", file: str = "") -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        placed = type(error)(error.problem, join_key(key, error.key), error.file or file)
+        kind = Unsolved if isinstance(error, Unsolved) else InputError
+        placed = kind(error.problem, join_key(key, error.key), error.file or file)
         raise placed.with_traceback(error.__traceback__) from error.__cause__
 
 

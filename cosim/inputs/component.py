@@ -3,9 +3,10 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from functools import wraps
-from typing import Any, ClassVar, Literal, Self, TypeVar, get_args, get_origin
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
+from pydantic_core import PydanticCustomError
 
 from cosim.errors import FROZEN_MEND, InputError, join_key, located, unknown
 from cosim.inputs.inheritance import OnOverride, built_in_parent, disinherit, ignored_override
@@ -31,6 +32,27 @@ def _explained(init: Callable[..., None]) -> Callable[..., None]:
     return checked
 
 
+class InvalidSettings(InputError, ValidationError):
+    """From a constructor. Programs that catch pydantic's own error keep working."""
+
+    __init__ = ValidationError.__init__  # pydantic calls it with arguments of its own
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InputError, (self.problem, self.key, self.file)
+
+
+def _invalid_settings(error: ValidationError) -> InvalidSettings:
+    faults: list[Any] = [
+        {key: value for key, value in fault.items() if key != "msg"}
+        | {"type": PydanticCustomError(fault["type"], fault["msg"], fault.get("ctx"))}
+        for fault in error.errors(include_url=False)
+    ]
+    invalid, first = InvalidSettings.from_exception_data(error.title, faults), _first_fault(error)
+    InputError.__init__(invalid, first.problem, join_key(error.title, first.key), first.file)
+    invalid.__cause__ = first.__cause__
+    return invalid
+
+
 class Settings(BaseModel):
     """A frozen table of keys. Letter case does not matter; an unknown key is an error."""
 
@@ -43,6 +65,17 @@ class Settings(BaseModel):
         validate_default=True,
         defer_build=True,
     )
+
+    if not TYPE_CHECKING:  # type checkers derive each class's constructor from its keys
+
+        def __init__(self, /, **keys):
+            try:
+                super().__init__(**keys)
+            except ValidationError as error:
+                invalid = _invalid_settings(error)
+                raise invalid from invalid.__cause__
+
+        __init__.__pydantic_base_init__ = True  # or pydantic would validate tables through it
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
@@ -137,19 +170,26 @@ def validated(model: type[AnySettings], table: Any) -> AnySettings:
     try:
         return model.model_validate(table)
     except ValidationError as error:
-        fault = error.errors()[0]
+        first = _first_fault(error)
+    raise first from first.__cause__
+
+
+def _first_fault(error: ValidationError) -> InputError:
+    fault = error.errors()[0]
     key, cause = join_key(*fault["loc"]), fault.get("ctx", {}).get("error")
     if isinstance(cause, InputError):
-        raise InputError(cause.problem, join_key(key, cause.key), cause.file) from cause.__cause__
+        placed = InputError(cause.problem, join_key(key, cause.key), cause.file)
+        placed.__cause__ = cause.__cause__
+        return placed
     if fault["type"] == "missing":
-        raise InputError("this key is required; add it", key)
+        return InputError("this key is required; add it", key)
     wanted = {
         "tuple_type": "should be a list",
         "model_type": "should be a table",
         "dict_type": "should be a table",
         "too_short": "should hold at least one entry",
     }.get(fault["type"], fault["msg"].removeprefix("Input ").removeprefix("Value error, "))
-    raise InputError(f"{wanted}, but is {shown(fault['input'])}", key)
+    return InputError(f"{wanted}, but is {shown(fault['input'])}", key)
 
 
 def settings_in(value: Any) -> Iterator[Settings]:
