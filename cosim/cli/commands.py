@@ -58,7 +58,7 @@ def run_command(arguments: Namespace) -> str:
     for name in arguments.metrics or ():
         if name not in METRICS:
             raise InputError(unknown("metric", name, METRICS), "--metrics")
-    options = Options(progress=True, **_given(arguments, *names))
+    options = Options(progress=True, announces=True, **_given(arguments, *names))
     results = run_quietly(cosim.load(arguments.scenario, overrides), options)
     _warn(warning_lines(results))
     if arguments.out is not None:

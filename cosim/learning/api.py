@@ -9,6 +9,7 @@ from typing import Any
 from cosim.errors import InputError
 from cosim.inputs.files import check_writable, write_keeping_old
 from cosim.learning.outcomes import Fit, Training
+from cosim.scenario.identity import announce, readings
 from cosim.scenario.loading import ScenarioSource, load
 
 
@@ -36,6 +37,7 @@ def train(
     _check_range("iterations", iterations, 1, 10**6)
     _check_range("seed", seed, 0, 2**32 - 1)
     loaded = None if scenario is None else load(scenario, overrides)
+    announce(readings(loaded))
     if find_spec("torch") is None:
         raise InputError("training needs PyTorch; install uoi-cosim with the [train] extra")
 

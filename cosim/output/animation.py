@@ -14,6 +14,7 @@ from cosim.engine.recorder import record
 from cosim.errors import InputError, located, unknown
 from cosim.inputs.files import check_writable, write_keeping_old
 from cosim.scenario.model import Scenario
+from cosim.scenario.identity import announce, readings
 from cosim.scenario.points import single_point
 from plants.cartpole import CartPole
 
@@ -31,6 +32,7 @@ def animate(
     if out.suffix.lower() not in (".gif", ""):
         raise InputError(f"only a GIF can be written; name it {out.stem}.gif", "--out")
     point = single_point(scenario, "animate")
+    announce(readings(scenario))
     plant = scenario.plants[0]
     labelled = {scheduler.label: scheduler for scheduler in scenario.schedulers}
     with located(file=scenario._file):

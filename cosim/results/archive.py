@@ -49,6 +49,7 @@ def read_results(folder: str | os.PathLike[str]) -> Results:
             problem = f"has format version {stored['version']}; upgrade uoi-cosim to read it"
             raise InputError(problem, file=str(path))
         provenance = {key: stored[key] for key in ("versions", "files", "options")}
+        provenance["readings"] = stored.get("readings", [])
         return Results(
             [_result(entry) for entry in stored["results"]], stored["scenario"], provenance
         )

@@ -126,6 +126,11 @@ class Results:
         return self.provenance["options"].get("metric") or self.metric_names[0]
 
     @property
+    def readings(self) -> list[str]:
+        """One line for each trace and reference, which says how it was understood."""
+        return list(self.provenance.get("readings", ()))
+
+    @property
     def baseline(self) -> str | None:
         return self.provenance["options"].get("baseline")
 

@@ -4,17 +4,19 @@ import hashlib
 import json
 import math
 import os
+import sys
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from cosim.inputs.component import Component, Settings
-from cosim.inputs.files import InputFile
+from cosim.inputs.files import InputFile, base_folder
 from cosim.inputs.parameters import Ramp
 from cosim.inputs.registry import import_path
 from cosim.scenario.contents import content_digest, is_own, module_of
+from cosim.scenario.named_files import named_files
 
 
 def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
@@ -26,6 +28,9 @@ def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
     if isinstance(value, Settings):
         kind = {"kind": describe(value)} if isinstance(value, Component) else {}
         fields = {name: getattr(value, name) for name in type(value).model_fields}
+        if describe is _content:
+            named = named_files(value, base_folder.get().absolute())
+            fields |= {f"{key}.file": sorted(set(files.values())) for key, files in named.items()}
         return kind | _plain(fields, describe)
     if isinstance(value, Ramp):
         return value.given()
@@ -36,13 +41,17 @@ def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
     return value if isinstance(value, str | int | float) else describe(value)
 
 
+def _name_from(folder: Path, path: Path) -> str:
+    inside = path.is_relative_to(folder.absolute())
+    return (path.relative_to(folder.absolute()) if inside else path).as_posix()
+
+
 def to_data(value: Any, folder: Path = Path()) -> Any:
     """What a scenario file in `folder` would hold, with every default written out."""
 
     def name(item: Any) -> str:
         if isinstance(item, InputFile):
-            inside = item.path.is_relative_to(folder.absolute())
-            return (item.path.relative_to(folder.absolute()) if inside else item.path).as_posix()
+            return _name_from(folder, item.path)
         if isinstance(item, os.PathLike):
             return os.fspath(item)
         return item.kind if isinstance(item, Component) else import_path(item)
@@ -61,6 +70,17 @@ def _objects(value: Any) -> list[Any]:
 def reading_notes(value: Any) -> list[str]:
     parts = (item for item in _objects(value) if isinstance(item, Component))
     return list(dict.fromkeys(note for part in parts for note in part.reading_notes()))
+
+
+def readings(value: Any) -> list[str]:
+    """One line for each trace and reference, which says how it was understood."""
+    parts = (item for item in _objects(value) if isinstance(item, Component))
+    return list(dict.fromkeys(line for part in parts for line in part.readings()))
+
+
+def announce(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(f"cosim: read {line}", file=sys.stderr)
 
 
 def _code_of(item: Any) -> Any:
@@ -83,12 +103,17 @@ def is_built_in(value: Any) -> bool:
     return all(isinstance(item, Component) and is_own(module_of(type(item))) for item in code)
 
 
-def input_files(value: Any) -> Iterator[InputFile]:
-    """The data files and users' source files that a scenario depends on."""
+def file_digests(value: Any, folder: Path) -> dict[str, str]:
+    """By name, the data files and users' source files that a scenario in `folder` depends on."""
     objects = _objects(value)
-    yield from (item for item in objects if isinstance(item, InputFile))
     sources = sorted(getattr(module, "__file__", None) or "" for module in _modules_of(objects))
-    yield from (InputFile.read(path) for path in sources if os.path.isfile(path))
+    files = [item for item in objects if isinstance(item, InputFile)]
+    files += [InputFile.read(path) for path in sources if os.path.isfile(path)]
+    digests = {file.path: file.digest for file in files}
+    for part in (item for item in objects if isinstance(item, Component)):
+        for named in named_files(part, folder).values():
+            digests |= named
+    return {_name_from(folder, path): digest for path, digest in digests.items()}
 
 
 def _content(item: Any) -> str:

@@ -10,6 +10,7 @@ from cosim.errors import InputError
 from cosim.inputs.parameters import MAX_TERMINALS
 from cosim.results.model import Result
 from cosim.results.statistics import Estimate
+from cosim.scenario.identity import announce, readings
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.points import single_point
 from cosim.study.count_search import CountSearch
@@ -53,6 +54,7 @@ def capacity(
     """
     scenario = load(scenario, overrides)
     single_point(scenario, "capacity")
+    announce(readings(scenario))
     if not math.isfinite(target):
         raise InputError(f"should be a finite number, but is {target}", "--target")
     if not 1 <= max_count <= MAX_TERMINALS:

@@ -7,6 +7,7 @@ from typing import Any
 
 from cosim.errors import join_key
 from cosim.inputs.component import normal_key
+from cosim.inputs.files import relative_to
 from cosim.scenario.identity import described, fingerprint
 from cosim.scenario.model import Scenario
 from cosim.scenario.points import Point
@@ -20,8 +21,9 @@ def _fixed_part(scenario: Scenario) -> dict[str, Any]:
 
 def block_keys(point: Point) -> list[str]:
     """For each scheduler, a digest of all that its blocks depend on."""
-    shared = fingerprint(_fixed_part(point.scenario) | {"warmup": point.warmup})
-    return [fingerprint([shared, scheduler])[:20] for scheduler in point.scenario.schedulers]
+    with relative_to(point.scenario._folder):
+        shared = fingerprint(_fixed_part(point.scenario) | {"warmup": point.warmup})
+        return [fingerprint([shared, scheduler])[:20] for scheduler in point.scenario.schedulers]
 
 
 def _leaves(data: Any, key: str = "") -> Iterator[tuple[str, str]]:
@@ -48,7 +50,8 @@ class Manifest:
     def of(scenario: Scenario) -> "Manifest":
         names = [scheduler.label for scheduler in scenario.schedulers]
         named = dict(zip(names, scenario.schedulers, strict=True))
-        settings = dict(_leaves(described(_fixed_part(scenario) | {"schedulers": named})))
+        with relative_to(scenario._folder):
+            settings = dict(_leaves(described(_fixed_part(scenario) | {"schedulers": named})))
         swept = []
         for first, *rest in (list(map(normal_key, key.split("."))) for key in scenario.sweep):
             if first == "schedulers" and rest:

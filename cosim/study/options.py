@@ -22,6 +22,8 @@ class Options:
     max_replications: int = DEFAULT_MAX_REPLICATIONS
     cluster: Any = None
     progress: bool = False
+    announces: bool = False
+    """Whether to say on standard error what was read."""
 
     def wanted_precision(self) -> Precision | None:
         target, cap = self.precision, self.max_replications

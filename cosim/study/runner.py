@@ -17,7 +17,7 @@ from cosim.errors import InputError, ResultWarning, located, unknown
 from cosim.output.presentation import Results
 from cosim.output.terminal import warning_lines
 from cosim.results.model import Result
-from cosim.scenario.identity import to_data
+from cosim.scenario.identity import announce, to_data
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.model import Scenario
 from cosim.scenario.points import points
@@ -59,6 +59,7 @@ def run(
         max_replications=max_replications,
         cluster=cluster,
         progress=progress,
+        announces=True,
     )
     results = run_quietly(load(scenario, overrides), options)
     lines = list(warning_lines(results))
@@ -73,6 +74,7 @@ def run_quietly(scenario: Scenario, options: Options = PLAIN) -> Results:
     """`run` for callers that pass its warnings on themselves."""
     wanted, metric, baseline = options.wanted_precision(), options.metric, options.baseline
     survey = Survey.of(scenario, stored=options.out is not None)
+    announce(survey.readings if options.announces else ())
     if metric is not None:
         _check_metric(metric, scenario)
     if baseline is not None and baseline not in survey.schedulers:
@@ -124,4 +126,5 @@ def _versions() -> dict[str, str]:
 
 
 def _provenance(survey: Survey, options: Options) -> dict[str, Any]:
-    return {"versions": dict(_versions()), "files": survey.files, "options": options.recorded()}
+    inputs = {"files": survey.files, "readings": survey.readings}
+    return {"versions": dict(_versions()), **inputs, "options": options.recorded()}

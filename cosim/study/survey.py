@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from cosim.engine.jobs import Job
 from cosim.errors import InputError, located
 from cosim.results.model import format_point
-from cosim.scenario.identity import input_files, to_data
+from cosim.scenario.identity import file_digests, readings
 from cosim.scenario.model import Scenario
 from cosim.scenario.points import Point, points
 from cosim.study.manifest import block_keys
@@ -19,6 +19,7 @@ class Survey:
     """Of each point's blocks, if they are to be stored."""
     schedulers: set[str] = field(default_factory=set)
     files: dict[str, str] = field(default_factory=dict)
+    readings: list[str] = field(default_factory=list)
     steps: int = 0
     values: int = 0
 
@@ -41,9 +42,8 @@ class Survey:
         point.check()
         scenario = point.scenario
         self.schedulers.update(scheduler.label for scheduler in scenario.schedulers)
-        self.files |= {
-            to_data(file, scenario._folder): file.digest for file in input_files(scenario)
-        }
+        self.files |= file_digests(scenario, scenario._folder)
+        self.readings += [line for line in readings(scenario) if line not in self.readings]
         self.steps += (
             len(scenario.schedulers) * Job(point, 0, 0, scenario.replications).terminal_steps
         )
