@@ -7,7 +7,7 @@ import venv
 import zipfile
 from pathlib import Path
 
-from helpers import ROOT, follow, in_subprocess
+from helpers import ROOT, follow, in_subprocess, needs_posix
 
 PACKAGES = ("cosim", "plants", "channels", "controllers")
 
@@ -26,6 +26,7 @@ def built_wheel(folder):
     return wheel
 
 
+@needs_posix
 def test_from_the_wheel_and_an_empty_folder_the_readme_and_the_tutorial_lead_to_a_pdf(tmp_path):
     home, work = tmp_path / "environment", tmp_path / "work"
     venv.create(home)

@@ -26,6 +26,10 @@ from cosim.compute.digests import digest_of
 from cosim.compute.indexing import array_at
 from cosim.compute.inlining import INLINING
 from cosim.compute.native import call_at
+from cosim.errors import InputError
+
+if numba.config.DISABLE_JIT:
+    raise InputError("NUMBA_DISABLE_JIT is set, but the engine only runs compiled; unset it")
 
 # Fused multiply-add only: NaN and infinity keep their meaning, and sums keep their order.
 # Kernels allocate nothing, so they run without Numba's reference counting.

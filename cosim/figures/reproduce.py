@@ -66,9 +66,11 @@ def _rows(parts: dict[str, Results]) -> Iterator[Row]:
 
 
 def _quoted(policy: Path, folder: Path) -> str:
-    return json.dumps(
-        Path(os.path.relpath(policy.resolve(), folder.resolve())).as_posix(), ensure_ascii=False
-    )
+    try:
+        path = Path(os.path.relpath(policy.resolve(), folder.resolve()))
+    except ValueError:  # on Windows, no relative path leads to another drive
+        path = policy.resolve()
+    return json.dumps(path.as_posix(), ensure_ascii=False)
 
 
 def _copy(path: Path, text: str) -> Path:

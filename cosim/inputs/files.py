@@ -100,9 +100,16 @@ def writing(path: Path) -> Iterator[None]:
         mend = "choose a place where you may write"
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             mend = "free some space, then repeat the command"
+        elif error.errno in (errno.EACCES, errno.EBUSY) and _may_be_open(path):
+            mend = "if it is open in a spreadsheet or a viewer, close it, then repeat the command"
         elif in_the_way and error.errno in (errno.EEXIST, errno.ENOTDIR):
             mend = f"{in_the_way} is a file where a folder is needed, so choose another name"
         raise InputError(f"cannot write {path} ({error.strerror}); {mend}") from None
+
+
+def _may_be_open(path: Path) -> bool:
+    """Windows refuses to replace a file that another program has open."""
+    return os.path.isfile(path) and os.access(path.parent, os.W_OK)
 
 
 @contextmanager

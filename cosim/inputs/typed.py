@@ -1,5 +1,6 @@
 """Values as people type them: TOML, and also .8, 80%, bare words and MATLAB's matrices."""
 
+import json
 import math
 import re
 import tomllib
@@ -11,7 +12,8 @@ from cosim.errors import InputError
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _QUOTED = r""""(?:[^"\\]|\\.)*"|'[^']*'"""
 _MATRIX = re.compile(rf"\[\s*{NUMBER}(?:(?:\s*[,;]\s*|\s+){NUMBER})*[\s;]*\]")
-_TOKEN = re.compile(rf"""{_QUOTED}|{_MATRIX.pattern}|[^\[\]{{}}=,"']+=?""")
+_BARE = r"""\s*[^\s\[\]{}=,"'][^\[\]{}=,"]*=?"""  # a word may hold an apostrophe
+_TOKEN = re.compile(rf"""{_QUOTED}|{_MATRIX.pattern}|{_BARE}|\s+=?""")
 
 
 def number(text: str) -> int | float | None:
@@ -35,7 +37,7 @@ def _as_toml(found: re.Match[str]) -> str:
         return repr(value)
     if token.lower() in ("true", "false", "inf", "nan"):
         return token.lower()
-    return f"'{token}'"
+    return json.dumps(token, ensure_ascii=False)
 
 
 def typed_value(text: str) -> Any:
@@ -51,6 +53,16 @@ def typed_value(text: str) -> Any:
     raise InputError(
         f"{text!r} cannot be read as a value; write it like 0.8, [uoi,aoi] or [1 0; 0 1]"
     )
+
+
+def typed_path(text: str) -> Any:
+    """A path is taken as it is, whatever commas, brackets or backslashes it holds."""
+    if len(text) < 2 or text[0] != text[-1] or text[0] not in "\"'":
+        return text
+    with suppress(tomllib.TOMLDecodeError):
+        if str(quoted := tomllib.loads(f"value = {text}")["value"]).isprintable():
+            return quoted
+    return text[1:-1]  # as in "C:\new\trace.csv", whose backslashes are no escapes
 
 
 def mended_line(line: str) -> str | None:

@@ -6,6 +6,7 @@ however many a long delay or queue could need.
 
 import math
 import mmap
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,11 @@ class Cells(NamedTuple):
 def layers(*shape: int, dtype: DTypeLike = np.float64) -> Array:
     """A table of zeros, depth first. A large one costs nothing for the layers that stay unused."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < _LARGE:
-        return np.zeros(shape, dtype)
-    # Without ACCESS_COPY, a forked process would write into its parent's table.
-    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)
+    if size >= _LARGE:
+        with suppress(OSError):  # NumPy then allocates it, or raises a MemoryError
+            # Without ACCESS_COPY, a forked process would write into its parent's table.
+            return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)
+    return np.zeros(shape, dtype)
 
 
 def new_cells(depth: int, batch: int) -> Cells:

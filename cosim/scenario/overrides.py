@@ -1,5 +1,6 @@
 """Replacing values by their dotted keys, as `--set` and `[sweep]` do."""
 
+import os
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -7,13 +8,17 @@ from typing import Any
 from cosim.errors import InputError, join_key, located
 from cosim.inputs.component import Settings, normal_key, shown
 from cosim.inputs.parameters import Ramp
-from cosim.inputs.typed import typed_value
+from cosim.inputs.typed import typed_path, typed_value
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals):
         raise InputError(f"--set {text}: write KEY=VALUE, such as plants.0.count=30")
+    parts = [normal_key(part) for part in key_parts(key)]
+    # Only an existing file shows that the commas under another key are no list.
+    if (parts[-1] == "path" and parts[0] != "sweep") or ("," in value and os.path.isfile(value)):
+        return key, typed_path(value)
     with located(f"--set {key}"):
         return key, typed_value(value)
 

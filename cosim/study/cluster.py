@@ -1,9 +1,11 @@
 """Where blocks run: a Dask cluster. Files and users' modules travel inside each job."""
 
+import io
 import pickle
 import sys
 from concurrent.futures import Future
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from cosim.engine.jobs import Job, simulate
@@ -31,13 +33,27 @@ def _simulate_packed(packed: bytes, release: str) -> Summary:
     return simulate(pickle.loads(packed))
 
 
+class _PortablePickler(cloudpickle.Pickler):
+    """A path of one operating system cannot be made on another, so it travels as text."""
+
+    def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, Path):
+            return _local_path, (item.as_posix(),)
+        return super().reducer_override(item)
+
+
+def _local_path(text: str) -> Path:
+    return Path(text)
+
+
 def _pack(job: Job) -> bytes:
     travelling = [m for m in user_modules(job.point.scenario) if not is_installed(m)]
     travelling = [module for module in travelling if module.__name__ != "__main__"]
     for module in travelling:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(job)
+        _PortablePickler(packed := io.BytesIO()).dump(job)
+        return packed.getvalue()
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"the scenario cannot be sent ({error}); install your code on the workers"

@@ -8,12 +8,12 @@ from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from cosim.engine.jobs import Job
 from cosim.engine.summary import Summary
 from cosim.errors import InputError
 from cosim.inputs.files import check_writable, replacing, write_atomically, writing
+from cosim.study.locking import locked
 from cosim.study.manifest import Manifest
 
 FORMAT_VERSION = 2
@@ -59,17 +59,11 @@ class Store:
 
 @contextmanager
 def claimed(folder: Path, study: Manifest, keys: list[list[str]]) -> Iterator[Store]:
-    """Lock a folder for this study. The lock dies with the process, so a kill leaves none."""
+    """Lock a folder for this study."""
     manifest = folder / "study.json"
     _joined(manifest, study)
     check_writable(manifest)
-    lock = FileLock(folder / ".lock", timeout=0)
-    with writing(folder):
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(f"{folder} is in use by another run; wait, or {_ELSEWHERE}") from None
-    try:
+    with locked(folder):
         grown = _joined(manifest, study)
         for leftover in (*folder.glob(".*.partial"), *folder.glob("blocks/.*.partial")):
             with suppress(OSError):
@@ -77,8 +71,6 @@ def claimed(folder: Path, study: Manifest, keys: list[list[str]]) -> Iterator[St
         header = {"format": "cosim-study", "version": FORMAT_VERSION, "engine": ENGINE_REVISION}
         write_atomically(manifest, json.dumps(header | {"study": asdict(grown)}, indent=1) + "\n")
         yield Store(folder, grown, keys)
-    finally:
-        lock.release()
 
 
 def _joined(manifest: Path, study: Manifest) -> Manifest:

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import cosim
 from cosim.engine.block import Block
@@ -19,6 +20,9 @@ SAMPLES = ROOT / "tests" / "samples"
 GOOD_GAIN = {"kind": "linear", "gain": [-0.02, -0.05, -1.0, -0.2]}
 RARE_WEIGHTS = {"kind": "iid", "weights": [1, 100], "probabilities": [0.95, 0.05]}
 UNIT_DRIFT = {"kind": "discrete", "values": [1], "probabilities": [1]}
+
+
+needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs a POSIX system")
 
 
 def example(name):

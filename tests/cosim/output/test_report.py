@@ -35,7 +35,7 @@ def browser(tmp_path):
     flags += [f"--disable-{feature}" for feature in quiet] + [
         "--host-resolver-rules=MAP * ~NOTFOUND"
     ]
-    for flag in flags + ["--no-sandbox"] * (os.geteuid() == 0):
+    for flag in flags + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
         options.add_argument(flag)
     options.set_capability("goog:loggingPrefs", {"performance": "ALL", "browser": "ALL"})
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:

@@ -1,8 +1,9 @@
 import sys
 
-from helpers import in_subprocess
+from helpers import in_subprocess, needs_posix
 
 
+@needs_posix
 def test_a_forked_process_does_not_write_into_its_parents_table():
     program = (
         "import os; from cosim.packets.cells import layers\n"

@@ -15,6 +15,7 @@ from helpers import (
     assert_identical,
     command,
     in_subprocess,
+    needs_posix,
     scenario,
     strict_json,
 )
@@ -59,6 +60,7 @@ def test_files_and_code_travel_with_the_job_and_no_bit_changes(client, tmp_path,
     assert_identical(cosim.run(loaded, cluster=client), local)
 
 
+@needs_posix
 def test_a_worker_killed_mid_run_changes_no_bit(client, tmp_path):
     table = scenario("wiener", ["uoi", "uoi-whittle"], 2000, 0.8, 200, slots=2000, replications=48)
     victim = next(iter(client.run(os.getpid).values()))

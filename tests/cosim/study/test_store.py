@@ -10,7 +10,7 @@ import pytest
 
 import cosim
 from cosim.study import workers
-from helpers import SAMPLES, assert_identical, command, scenario
+from helpers import SAMPLES, assert_identical, command, needs_posix, scenario
 
 STUDY = scenario("wiener", ["uoi", "aoi"], 2000, 0.8, 200, slots=50, warmup=0, replications=12)
 
@@ -42,10 +42,12 @@ def wait_for_a_block(folder, process):
         time.sleep(0.01)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@needs_posix
+@pytest.mark.parametrize("signal_name", ["SIGKILL", "SIGINT"])
 def test_a_stopped_run_holds_its_folder_and_then_resumes_bit_for_bit(
-    stop, toml, tmp_path, simulated
+    signal_name, toml, tmp_path, simulated
 ):
+    stop = getattr(signal, signal_name)
     path, out = toml(STUDY | {"slots": 1500, "replications": 48}), tmp_path / "out"
     arguments = command("run", path, "--out", out, "--workers", 1)
     default_interrupt = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
