@@ -13,8 +13,8 @@ from cosim.engine.block import Block
 from cosim.engine.recorder import record
 from cosim.errors import InputError, located, unknown
 from cosim.inputs.files import check_writable, write_keeping_old
-from cosim.scenario.model import Scenario
 from cosim.scenario.identity import announce, readings
+from cosim.scenario.model import Scenario
 from cosim.scenario.points import single_point
 from plants.cartpole import CartPole
 
