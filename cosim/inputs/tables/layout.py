@@ -15,6 +15,8 @@ from cosim.inputs.tables.names import is_clock_name
 SAMPLE_LINES = 400
 _DECIMAL_COMMA_LINE = re.compile(r"\s*[+-]?\d+(,\d+)?([eE][+-]?\d+)?\s*")
 _STRAY_NUMBER = re.compile(r"(?<![\w.])\d")
+_DASHES = re.compile(r":?[-\N{EN DASH}\N{EM DASH}\N{MINUS SIGN}]+:?")
+_UNIT_OF_TEXT = re.compile(r"|\[.*\]|\(.*\)|[ymdhs]+([:./ -][ymdhs]+)+|text|utc", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
 """A line's number from 0, and its cells."""
@@ -125,6 +127,8 @@ class _Judge:
         (numbers, words), cells = self._numbers_and_words(row), self.rows[row]
         if len(cells) <= min(self.numeric) or (len(cells) == 1 and len(self.numeric) > 1 and words):
             return False
+        if self._is_row_of_units(row):
+            return False
         if not numbers and not words and "x" in map(normal, cells) and row == 0:
             return any("x" in map(normal, later) for later in self.tail[1:])
         is_lone_value = (
@@ -134,6 +138,15 @@ class _Judge:
             cells
         ]
         return bool(numbers or not words or is_lone_value or recurs or SHEET_ERROR.match(words[0]))
+
+    def _is_row_of_units(self, row: int) -> bool:
+        """Dashes right under the names, for quantities without a unit or as a rule."""
+        cells = self.rows[row]
+        if row == 0 or len(cells) < 2 or cells in self.rows[row + 1 :]:
+            return False
+        has_names = bool(self._numbers_and_words(row - 1)[1]) or "x" in self.rows[row - 1]
+        others = [cell for cell in cells if not _DASHES.fullmatch(cell)]
+        return has_names and len(others) < len(cells) and all(map(_UNIT_OF_TEXT.fullmatch, others))
 
     def _has_numbers_as_names(self, row: int) -> bool:
         """Such as pandas' ",0,1", or "time,101,102"."""
@@ -195,6 +208,6 @@ def find_layout(text: str, reader: CellReader, header: bool | None) -> Layout:
     if not above and header is not False:
         headers = _commented_header(lines[: data[0][0]], separator, width)
     start = rows[first - 1][0] + 1 if headers and first else data[0][0]
-    names = [cells[:width] for cells in headers]
+    names = [["" if _DASHES.fullmatch(c) else c for c in cells[:width]] for cells in headers]
     is_sure = bool(headers and above) and not _may_be_title(lines, rows[first - 1][0], data[0][0])
     return Layout(separator, start, width, names, data, is_sure)

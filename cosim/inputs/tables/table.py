@@ -13,7 +13,8 @@ from cosim.errors import InputError, unknown
 from cosim.inputs.files import InputFile
 from cosim.inputs.tables import cells as kind
 from cosim.inputs.tables.cells import CellReader, may_mean_missing
-from cosim.inputs.tables.layout import cells_of, find_layout
+from cosim.inputs.tables.layout import cells_of
+from cosim.inputs.tables.lines import rows_as_lines
 from cosim.inputs.tables.names import is_clock_name
 from cosim.inputs.tables.scan import scan
 
@@ -26,15 +27,17 @@ _UNEVEN, _UNEVEN_SHARE = 0.25, 0.01
 class Table:
     def __init__(self, file: InputFile, lost: tuple[str, ...], header: bool | None) -> None:
         self.file_name, self._file, self._header = file.path.name, file, header
-        text, reader = file.text(), CellReader(lost)
+        original, reader = file.text(), CellReader(lost)
         self.notes: list[str] = []
         """What was in doubt, and how it was taken."""
         try:
-            self._layout = find_layout(text, reader, header)
+            text, self._layout, doubts = rows_as_lines(original, reader, header)
             self._cells = scan(text, self._layout, reader)
         except InputError as error:
             joint = ", " if error.problem.startswith("row ") else ": "
             raise InputError(f"{self.file_name}{joint}{error.problem}") from None
+        self._rewritten = None if text == original else text
+        self.notes += [f"{self.file_name}, {doubt}" for doubt in doubts]
         self.headers, self.blank_rows = self._layout.headers, self._cells.blank_rows
         self._leave_out_summary()
         # A column without a name is a margin, or the row numbers that pandas and R write.
@@ -200,7 +203,7 @@ class Table:
         line = self._line_of(row)
         if (found := dict(self._layout.head).get(line)) is not None:
             return found
-        text, start = self._file.text(), 0
+        text, start = self._rewritten or self._file.text(), 0
         while (ahead := text.count("\n", start, start + _SLICE)) < line:
             start, line = start + _SLICE, line - ahead
         for _ in range(line):

@@ -97,3 +97,55 @@ def test_columns_are_found_in_any_letter_case():
     assert table.numbers(table.find("delay_ms")).tolist() == [3, 4]
     with pytest.raises(InputError, match="nearest is 'Delay MS'"):
         table.find("delay")
+
+
+def table_of(content):
+    return read_table(InputFile(Path("log.csv"), content.encode()))
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize(
+    "content",
+    [
+        "tag,y\n#1,5\nb,6\n#ff0000,7\n",
+        "tag,y\n#1,5\n#2,6\n#3,7\n",
+        "tag,y\n,5\n# of retries,6\n,7\n",
+        "#rate,100\ntag,y\na,5\n# a remark, in passing\n#b,6\nc,7\n",
+        "#tag,y\n#a,5\n#b,6\n#c,7\n",
+        "#,y\n1,5\n2,6\n3,7\n",
+        'tag,y\n"two\nlines",5\nb,6\n"a ""third""\n\n# one",7\n',
+        'y,"a long\nname"\n5,"b\nc"\n6,d\n7,"e\nf"',
+        'tag,y,note\n#a,5,"b\nc"\nd,6,a 3" disk\ne,7,a 5" disk\n',
+        "t,y,z\n-,-,-\n0,5,1\n1,6,1\n2,7,1\n",
+        "t,y,z\ns,-,-\n0,5,1\n1,6,1\n2,7,1\n",
+        "t,y\nhh:mm,-\n12:00,5\n12:01,6\n12:02,7\n",
+        "t,y\n---,---\n0,5\n1,6\n2,7\n",
+    ],
+)
+def test_marks_line_breaks_and_units_cost_no_row(content, separator):
+    table = table_of(content.replace(",", separator))
+    assert (table.numbers(table.find("y")).tolist(), table.notes) == ([5, 6, 7], [])
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        ("t,y\n0,5\n#1,6\n2,7\n", "row 3 is shaped like data"),
+        ('y,note\n5,a\n6,"\n7,"\n8,b\n', "row 3 has a quoted cell that takes in lines of numbers"),
+    ],
+)
+def test_a_row_that_may_have_been_lost_is_named(content, note):
+    assert note in table_of(content).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('tag,y\n"a\nb",5\nc,6\n#d,n/a\ne,7\n', "row 5, column 'y': found 'n/a'"),
+        ("tag,y\na,-\nb,6\nc,7\n", "row 2, column 'y': found '-'"),
+        ("z,y\n-,-\n1,6\n-,-\n1,7\n", "row 2, column 'y': found '-'"),
+    ],
+)
+def test_a_missing_value_is_neither_a_comment_nor_a_unit(content, message):
+    with pytest.raises(InputError, match=message):
+        table_of(content).numbers(1)
