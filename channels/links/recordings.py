@@ -5,27 +5,27 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property, lru_cache
 
 import numpy as np
 
+from channels.links.ping import PingLog
+from channels.links.ping_lines import is_ping, text_of
+from channels.links.trace_columns import Choice, cells_in, choose, status_notes
 from cosim.compute.arrays import Array
 from cosim.errors import InputError
 from cosim.inputs.files import InputFile
 from cosim.inputs.tables import Table, read_table
 from cosim.inputs.tables.cells import may_mean_missing, normal
-from cosim.inputs.tables.names import is_other_quantity, marks_losses, time_unit
+from cosim.inputs.tables.names import marks_losses
 from cosim.protocols.signalling import MAX_DELAY
 
 LOST = -1
 MAX_ROWS = 2**26
 _SLICE = 2**20
-_PING = re.compile(
-    r"\b(icmp_[sr]eq|ttl)[= ]\d|^ping(ing)? \S+ .*bytes", re.IGNORECASE | re.MULTILINE
-)
-_PING_SEQUENCE = re.compile(r"\b(?:icmp_)?[sr]eq[= ](\d+)(?:.*?time[=<]([\d.,]+))?")
-_PING_TIME = re.compile(r"[=<]([\d.,]+) ?ms\b.*TTL=|time[=<]([\d.,]+) ?ms")
-_SEQUENCE_NUMBERS = 2**16
+_SHORT_PERIOD = 1000
+_FLAGS = {"0", "1", "true", "false", "yes", "no"}
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,18 @@ class Recording:
     """(rows, columns): in slots, or LOST."""
     has_delays: bool
     notes: list[str]
+    source: str
+    """The file's name and format, and the columns used and left out."""
+    rows: int
+    """The slots of one pass through the file. `delays` may hold several passes."""
+
+    def describe(self) -> str:
+        """One line that says what was understood."""
+        line = f"{self.source}; {self.rows:,} rows, {100 * (1 - self.success.mean()):.4g}% lost"
+        if not self.has_delays or not self.success.any():
+            return f"{line}, no delays read"
+        mean = self.delay_chances @ np.arange(len(self.delay_chances))
+        return f"{line}, mean delay {mean:.4g} slots"
 
     @cached_property
     def good(self) -> Array:
@@ -65,35 +77,90 @@ class Recording:
 @lru_cache(maxsize=4)
 def read_recording(file: InputFile, how: Reading) -> Recording:
     name = file.path.name
-    if how.format == "ping" or (how.format == "auto" and _PING.search(file.text()[:4000])):
-        times = _ping_times(file)
-        delays = _in_slots(times, how.slot_duration) if how.slot_duration else -1 * np.isinf(times)
-        return Recording(delays.astype(np.int16)[:, None], how.slot_duration is not None, [])
-    is_flag = {normal(cell) for cell in how.lost} & {"0", "1", "true", "false", "yes", "no"}
+    if how.format == "ping" or (how.format == "auto" and is_ping(text_of(file))):
+        return _from_ping(file, how)
+    is_flag = {normal(cell) for cell in how.lost} & _FLAGS
     lost = how.lost if how.slot_duration else tuple(c for c in how.lost if normal(c) not in is_flag)
     table = read_table(file, lost, how.header)
     has_suffix = file.path.suffix.lower() in (".up", ".down", ".mahi")
     if how.format == "mahimahi" or (how.format == "auto" and has_suffix):
-        return _opportunities(table, how.slot_duration, [])
-    if how.format == "auto" and not how.columns and _looks_like_stamps(table):
+        return _opportunities(table, how.slot_duration, _unmatched(name, how))
+    rises = _rises_of_stamps(table) if how.format == "auto" and not how.columns else None
+    if rises is not None and rises >= 8:
         note = f"{name} only rises, so it is read as mahimahi's time stamps; set format to confirm"
-        return _opportunities(table, how.slot_duration, [note])
-    columns, notes = (
-        (list(map(table.find, how.columns)), []) if how.columns else table.data_columns()
-    )
-    notes = [*table.notes, *notes, *table.timing_notes(columns)]
+        return _opportunities(table, how.slot_duration, [note, *_unmatched(name, how)])
+    recording = _from_table(table, how)
+    if how.slot_duration and rises is not None and (rises or table.rows == 1):
+        problem = f"{name} is read as delays, but could be mahimahi's time stamps"
+        recording.notes.append(f'{problem}; set format to "table" or "mahimahi"')
+    return recording
+
+
+def _unmatched(name: str, how: Reading) -> list[str]:
+    listed = json.dumps(how.lost, ensure_ascii=False)
+    problem = f"lost = {listed} matches nothing that is used of {name}"
+    return [f"{problem}; check its spelling and `columns`, or remove it"] * bool(how.lost)
+
+
+def _from_ping(file: InputFile, how: Reading) -> Recording:
+    name, has_delays = file.path.name, how.slot_duration is not None
+    log = PingLog(file, how.lost, needs_times=has_delays)
+    times = log.times
+    delays = _in_slots(times, how.slot_duration) if how.slot_duration else LOST * np.isinf(times)
+    notes = log.notes + ([] if log.is_lost_used else _unmatched(name, how))
+    source = f"{name}: ping's output, a row for each request"
+    return Recording(delays.astype(np.int16)[:, None], has_delays, notes, source, len(times))
+
+
+def _from_table(table: Table, how: Reading) -> Recording:
+    has_delays = how.slot_duration is not None
+    choice = choose(table, how.columns, has_delays=has_delays)
+    notes = [*table.notes, *choice.notes, *table.timing_notes(choice.links)]
     notes += table.blank_notes('if they are losses, set lost = [""]')
-    delays = np.empty((table.rows, len(columns)), np.int16)
-    if how.slot_duration is None:
-        one_is_lost = bool(is_flag & {"1", "true", "yes"}) if is_flag else None
-        for position, column in enumerate(columns):
-            delays[:, position] = _flags(table, column, one_is_lost)
-    else:
-        _check_alike(table, columns, is_chosen=bool(how.columns))
-        for position, column in enumerate(columns):
-            times = table.numbers(column, lambda x: x >= 0, _advice("a delay, 0 or more"))
+    delays = np.empty((table.rows, len(choice.links)), np.int16)
+    flags = set() if has_delays else {normal(cell) for cell in how.lost} & _FLAGS
+    has_failed = np.zeros(table.rows, bool)
+    if choice.status is not None:
+        has_failed = np.isinf(cells_in(table, choice.status)[0])
+    for position, column in enumerate(choice.links):
+        if how.slot_duration is None:
+            one_is_lost = bool(flags & {"1", "true", "yes"}) if flags else None
+            delays[:, position] = np.where(has_failed, LOST, _flags(table, column, one_is_lost))
+        else:
+            times = np.where(has_failed, math.inf, _times(table, column, choice.sent))
             delays[:, position] = _in_slots(times, how.slot_duration)
-    return Recording(delays, how.slot_duration is not None, notes)
+    is_matched = any(np.isinf(cells_in(table, at)[0]).any() for at in choice.used)
+    if not is_matched and not (flags and (delays == LOST).any()):
+        notes += _unmatched(table.file_name, how)
+    delivered = (delays != LOST).any(axis=1)
+    notes += status_notes(table, choice, delivered, is_chosen=bool(how.columns))
+    return Recording(delays, has_delays, notes, _source(table, choice, has_delays), table.rows)
+
+
+def _source(table: Table, choice: Choice, has_delays: bool) -> str:
+    def listed(columns: list[int]) -> str:
+        more = f" and {len(columns) - 8:,} more" * (len(columns) > 8)
+        return ", ".join(map(table.name_of, columns[:8])) + more if columns else "none"
+
+    used = listed(choice.links)
+    if choice.sent is not None:
+        used += f" minus {table.name_of(choice.sent)}"
+    if choice.status is not None:
+        used += f" with losses from {table.name_of(choice.status)}"
+    left_out = listed(sorted(set(table.columns) - set(choice.used)))
+    content = "delays" if has_delays else "flags"
+    return f"{table.file_name}: table of {content}; columns used: {used}; left out: {left_out}"
+
+
+def _times(table: Table, column: int, sent: int | None) -> Array:
+    if sent is None:
+        return table.numbers(column, lambda x: x >= 0, _advice("a delay, 0 or more"))
+    start = table.numbers(sent)
+    advice = _advice(f"a time no earlier than that in {table.name_of(sent)}")
+    arrival = table.numbers(column, lambda x: x >= start, advice)
+    # Large clock values carry rounding errors, which must not push a delay into the next slot.
+    digits = -math.ceil(math.log10(4 * np.spacing(max(np.abs(start).max(), 1.0))))
+    return np.round(arrival - start, min(digits, 12) if digits > 0 else 0)
 
 
 def _advice(wanted: str) -> Callable[[str], str]:
@@ -119,17 +186,6 @@ def _flags(table: Table, column: int, one_is_lost: bool | None) -> Array:
     return (flags == (0 if one_is_lost else 1)).astype(np.int8) + LOST
 
 
-def _check_alike(table: Table, columns: list[int], *, is_chosen: bool) -> None:
-    units = {unit for at in columns for unit in map(time_unit, table.names_of(at)) if unit}
-    if len(units) > 1:
-        problem = f"{table.file_name} has delays in {' and in '.join(sorted(units))}"
-        raise InputError(f"{problem}; convert them to one unit, or pick `columns`")
-    for at in () if is_chosen else columns:
-        if any(marks_losses(n) is not False or is_other_quantity(n) for n in table.names_of(at)):
-            problem = f"{table.file_name}, column {table.name_of(at)} seems to hold no delays"
-            raise InputError(f"{problem}; list those that do in `columns`")
-
-
 def _in_slots(times: Array, slot_duration: float) -> Array:
     delays = np.empty(len(times), np.int16)
     for first in range(0, len(times), _SLICE):
@@ -143,13 +199,12 @@ def _in_slots(times: Array, slot_duration: float) -> Array:
     return delays
 
 
-def _looks_like_stamps(table: Table) -> bool:
+def _rises_of_stamps(table: Table) -> int | None:
+    """How often a lone column of whole numbers rises; None if it cannot be mahimahi's."""
     if len(table.columns) > 1 or table.headers or not table.is_whole(table.columns[0]):
-        return False
-    stamps = table.numbers(table.columns[0])
-    return bool(
-        (stamps[1:] >= stamps[:-1]).all() and np.count_nonzero(stamps[1:] > stamps[:-1]) >= 8
-    )
+        return None
+    steps = np.diff(table.numbers(table.columns[0]))
+    return int(np.count_nonzero(steps)) if (steps >= 0).all() else None
 
 
 def _opportunities(table: Table, slot_duration: float | None, notes: list[str]) -> Recording:
@@ -164,36 +219,14 @@ def _opportunities(table: Table, slot_duration: float | None, notes: list[str]) 
     if (rows := math.ceil(round(stamps[-1] / slot_duration, 9))) > MAX_ROWS:
         problem = f"{table.file_name} spans more than the limit of {MAX_ROWS:,} slots"
         raise InputError(f"{problem}; raise slot_duration")
-    delays = np.full((max(rows, 1), 1), LOST, np.int16)
-    delays[np.round(stamps / slot_duration, 9).astype(np.int64) % len(delays)] = 0
-    return Recording(delays, False, notes)
-
-
-def _ping_times(file: InputFile) -> Array:
-    """In milliseconds, for each request; infinite for one without a reply."""
-    text = re.sub(r"\x1b\[[\d;]*m", "", file.text()).replace("\N{NO-BREAK SPACE}", " ")
-    if len(re.findall(r"^ping(?:ing)? \S+ .*bytes", text, re.IGNORECASE | re.MULTILINE)) > 1:
-        raise InputError(f"{file.path.name} holds several runs of ping; give one")
-    times: dict[int, float] = {}
-    count = latest = 0
-    first = (
-        0 if re.search(r"data bytes|seq[= ]0\b", text[:2000]) and "56(84)" not in text[:200] else 1
-    )
-    for sequence, time in _PING_SEQUENCE.findall(text):
-        number = int(sequence) - first
-        number += round((latest - number) / _SEQUENCE_NUMBERS) * _SEQUENCE_NUMBERS * bool(count)
-        latest, count = number, max(count, number + 1)
-        if time and number >= 0:
-            times.setdefault(number, float(time.replace(",", ".")))
-    if not count:  # Windows numbers nothing, and writes a line for each request
-        body = re.split(r"\n\s*\n(?=.*(?:statisti|Statisti))", text.strip())[0].split("\n")
-        lines = [line for line in body if line.strip() and not line.rstrip().endswith(":")]
-        count, replies = len(lines), enumerate(map(_PING_TIME.search, lines))
-        times = {n: float((m[1] or m[2]).replace(",", ".")) for n, m in replies if m}
-    if sent := re.search(r"^(\d+) packets transmitted", text, re.MULTILINE):
-        count = max(count, int(sent[1]))
-    if not times or count > MAX_ROWS:
-        raise InputError(f"{file.path.name} holds no reply of ping; check the file, or its format")
-    found = np.full(count, np.inf)
-    found[list(times)] = list(times.values())
-    return found
+    # A period need not be a whole number of slots, so a short trace is laid out until it is one.
+    # In a longer trace, rounding the period up changes less than one slot in a thousand.
+    period = Fraction(stamps[-1] / slot_duration).limit_denominator(_SHORT_PERIOD)
+    passes = period.denominator if rows < _SHORT_PERIOD else 1
+    delays = np.full((max(period.numerator if passes > 1 else rows, 1), 1), LOST, np.int16)
+    distinct = np.unique(stamps)
+    for done in range(passes):
+        slots = np.round((distinct + done * stamps[-1]) / slot_duration, 9).astype(np.int64)
+        delays[slots % len(delays)] = 0
+    source = f"{table.file_name}: mahimahi's time stamps, with a period of {stamps[-1]:,.10g} ms"
+    return Recording(delays, False, notes, source, max(rows, 1))

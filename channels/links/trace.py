@@ -82,17 +82,20 @@ class Trace(Link):
         return np.arange(terminals) % columns
 
     def check(self, terminals: int, slots: int) -> None:
-        if self.at_end == "refuse" and slots > len(self._delays):
-            problem = f"the run needs {slots:,} rows, but the file has {len(self._delays):,}"
+        if self.at_end == "refuse" and slots > self._recording.rows:
+            problem = f"the run needs {slots:,} rows, but the file has {self._recording.rows:,}"
             raise InputError(f'{problem}; lower slots and warmup, or use "repeat"', "at_end")
 
+    def readings(self) -> list[str]:
+        return [self._recording.describe()]
+
     def warnings(self, terminals: int, slots: int) -> list[str]:
-        if slots <= len(self._delays):
+        if slots <= self._recording.rows:
             return self._recording.notes
         return [
             *self._recording.notes,
-            f"the {len(self._delays):,} rows of {self.path.path.name} repeat over {slots:,} slots; "
-            "intervals hold for this trace, not for the link that it came from",
+            f"the {self._recording.rows:,} rows of {self.path.path.name} repeat over {slots:,} "
+            "slots; intervals hold for this trace, not for the link that it came from",
         ]
 
     def success_probability(self, terminals: int) -> Array:
@@ -109,7 +112,7 @@ class Trace(Link):
         names = np.array([str(name).lower() for name in self.columns or range(table.shape[1])])
         for name in set(names):
             sharing = np.flatnonzero(names[column] == name)
-            first[:, sharing] = np.arange(len(sharing)) * rows // len(sharing)
+            first[:, sharing] = np.arange(len(sharing)) * self._recording.rows // len(sharing)
         if self.offset == "random":
             first += view.stream.once(
                 lambda rng, size: rng.integers(rows, size=(size, 1)), len(first)

@@ -10,6 +10,7 @@ import pytest
 
 import cosim
 from channels.links.recordings import LOST, Reading, read_recording
+from channels.links.trace import Trace
 from cosim.inputs.files import InputFile
 from helpers import first
 
@@ -39,6 +40,13 @@ MAC_PING = lines(
     "PING host.example (192.0.2.1): 56 data bytes",
     "Request timeout for icmp_seq 0",
     "64 bytes from 192.0.2.1: icmp_seq=1 ttl=57 time=12.412 ms",
+)
+TIMES = lines(
+    "seq,tx_time,rx_time", *(f"{n},{10 * n},{10 * n + 15 + n % 2 * 20}" for n in range(40))
+)
+TIMES = TIMES.replace("1,10,45", "1,10,25", 1)
+PROBE = lines(
+    "Seq,Status,Latency", *(f"{n},{'Success,25' if n % 4 else 'TimedOut,0'}" for n in range(8))
 )
 WINDOWS_PING = lines(
     "",
@@ -73,6 +81,17 @@ WINDOWS_PING = lines(
         (PING, {}, [[1, 2, LOST, 4, LOST, LOST]]),
         (PING, {"slot_duration": None}, [[0, 0, LOST, 0, LOST, LOST]]),
         (PING.replace("6 packets", "\x1b[1m6\xa0packets"), {}, [[1, 2, LOST, 4, LOST, LOST]]),
+        (TIMES, {}, [[2, 2] + [2, 4] * 19]),
+        (
+            lines("sent,received", *(f"17000000{n}.10,17000000{n}.13" for n in range(10, 30))),
+            {"slot_duration": 0.01},
+            [[3] * 20],
+        ),
+        (PROBE, {"lost": ["TimedOut"]}, [[LOST, 3, 3, 3] * 2]),
+        (PROBE, {"lost": ["0"]}, [[LOST, 3, 3, 3] * 2]),
+        (lines("n,rtt,reply", *(f"{n},14,icmp_seq={n} ttl=61" for n in range(3))), {}, [[2] * 3]),
+        (lines(12), {"name": "cell.up"}, [[0, 0, 0, 0, 0, LOST]]),
+        (lines(25), {"name": "cell.up"}, [[0, LOST, 0, LOST, LOST]]),
         (MAC_PING, {}, [[LOST, 2]]),
         (WINDOWS_PING.encode("utf-16"), {}, [[2, LOST, 1]]),
     ],
@@ -108,12 +127,43 @@ def test_a_doubt_becomes_a_warning_of_the_result(tmp_path, text, note):
         (lines("rtt,ttl", "8,57", "9,57"), {}, "'ttl' seems to hold no delays"),
         (lines("a_ms,b_s", "8,0.01", "9,0.02"), {}, "delays in ms and in s"),
         (lines(2, 4, 6), {"name": "cell.up", "slot_duration": None}, "set slot_duration"),
-        (PING + PING, {}, "several runs of ping"),
+        (lines("4,0.2", "5,0.5", "6,0.3"), {}, "histogram.*values, probabilities"),
+        (lines("rtt,count", "12,40", "9,17", "30,2"), {}, "histogram"),
+        (lines("rtt,F", "9,0.2", "12,0.9", "30,1"), {}, "histogram"),
+        (lines("rtt,success", "8,1", "0,0", "9,1"), {}, "'success' seems to hold no delays"),
+        (lines("t,b", *(f"{n},{n + 2 + n % 2 * 3}" for n in range(60))), {}, "like a clock"),
+        (TIMES.replace(",25\n", ",5\n"), {}, "no earlier than that in 'tx_time'"),
     ],
 )
 def test_what_cannot_be_told_is_refused_with_the_mend(text, keys, message):
     with pytest.raises(cosim.InputError, match=message):
         read(text, **keys)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "note"),
+    [
+        (PROBE, {}, 'add ["TimedOut"] to `lost`'),
+        (PROBE, {"columns": ("Latency",)}, 'add ["TimedOut"] to `lost`'),
+        (PROBE, {"lost": ["timed out"]}, "matches nothing"),
+        (lines("rtt,code", "8,200", "0,504", "9,200"), {"columns": ("rtt",)}, "'504'"),
+        (lines("host,rtt", *["a,5", "b,50"] * 4), {}, "column 'host' of link.csv tells rows apart"),
+        (TIMES, {"columns": ("rx_time",)}, "rises like a clock"),
+        (lines("4,0.2", "5,0.5", "6,0.3"), {"columns": (0,)}, "histogram"),
+        (lines(12), {}, "could be mahimahi's"),
+        (PING, {"lost": ["-1"]}, "matches nothing"),
+    ],
+)
+def test_what_could_change_the_meaning_gives_a_message(text, keys, note):
+    assert note in read(text, **keys)[1]
+
+
+def test_a_trace_says_what_it_has_read(tmp_path):
+    (tmp_path / "probe.csv").write_text(PROBE)
+    assert Trace(path=tmp_path / "probe.csv", slot_duration=10, lost=["0"]).readings() == [
+        "probe.csv: table of delays; columns used: 'Latency'; left out: 'Seq', 'Status'; "
+        "8 rows, 25% lost, mean delay 3 slots"
+    ]
 
 
 def test_a_clock_is_no_terminals_link(tmp_path):
@@ -168,7 +218,8 @@ def test_no_written_variant_of_a_table_gives_other_numbers_without_a_message():
             delays, notes = read(content, lost=lost)
         except cosim.InputError:
             continue
-        if not notes:
+        is_needless = notes.startswith("lost = ") and not np.isnan(values).any()
+        if not notes or (is_needless and notes.endswith("remove it")):
             assert delays == np.nan_to_num(np.ceil(values.T / 10), nan=LOST).tolist(), content
             clean += 1
     assert clean > 500, "a reader that doubts everything would pass too"
