@@ -3,6 +3,7 @@
 import weakref
 from dataclasses import replace
 from functools import cached_property
+from numbers import Integral
 from typing import Annotated, Any, Self
 
 import gymnasium
@@ -29,6 +30,7 @@ from cosim.protocols.plant import (
 )
 
 _UNLIMITED_EPISODE = 1000
+_LIMIT = "max_episode_steps"
 
 
 def _close_all(envs: list[gymnasium.Env[Any, Any]]) -> None:
@@ -51,7 +53,26 @@ class GymnasiumPlant(EpisodicPlant):
     id: str
     """What gymnasium.make takes, such as Pendulum-v1."""
     options: dict[str, Any] = Field(default_factory=dict)
-    """Further arguments of gymnasium.make."""
+    """Further arguments of gymnasium.make. Its max_episode_steps means max_steps."""
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        """The options without the limit of an episode, which the engine applies."""
+        options = {key: value for key, value in self.options.items() if key != _LIMIT}
+        return {"disable_env_checker": True} | options
+
+    def _given_limit(self) -> int | None:
+        """As in gymnasium.make, -1 lifts the environment's own limit."""
+        if (limit := self.options.get(_LIMIT)) is None:
+            return self.max_steps
+        is_whole = isinstance(limit, Integral) and not isinstance(limit, bool)
+        if not (is_whole and (limit == -1 or 0 < limit < 2**31 - 1)):
+            problem = f"should be a whole number of steps above 0, but is {limit!r}"
+            raise InputError(problem, f"options.{_LIMIT}")
+        if limit != -1 and self.max_steps not in (None, limit):
+            problem = f"is {limit}, but max_steps is {self.max_steps}; keep one of them"
+            raise InputError(problem, f"options.{_LIMIT}")
+        return self.max_steps or int(limit)
 
     @cached_property
     def _recipe(self) -> tuple[EnvSpec, Any]:
@@ -60,7 +81,7 @@ class GymnasiumPlant(EpisodicPlant):
         with located("id"):
             module = import_user_module(name) if name else None
         try:
-            probe = gymnasium.make(rest, disable_env_checker=True, **self.options)
+            probe = gymnasium.make(rest, **self._arguments)
             probe.close()
             spec = gymnasium.spec(probe.unwrapped.spec.id)  # type: ignore[union-attr]
             entry: Any = spec.entry_point
@@ -79,13 +100,11 @@ class GymnasiumPlant(EpisodicPlant):
 
     def _make(self, limit: int | None) -> gymnasium.Env[Any, Any]:
         with blamed_on(self.id):
-            return gymnasium.make(
-                self._recipe[0], max_episode_steps=limit, disable_env_checker=True, **self.options
-            )
+            return gymnasium.make(self._recipe[0], max_episode_steps=limit, **self._arguments)
 
     @cached_property
     def _interface(self) -> tuple[Any, Any, int]:
-        env = self._make(self.max_steps)
+        env = self._make(self._given_limit())
         env.close()
         limit = (env.spec and env.spec.max_episode_steps) or _UNLIMITED_EPISODE
         return env.observation_space, env.action_space, limit
@@ -123,6 +142,10 @@ class GymnasiumPlant(EpisodicPlant):
     def longest_episode(self) -> int:
         return self._interface[2]
 
+    @property
+    def _takes_whole_numbers(self) -> bool:
+        return bool(self._interface[1].dtype.kind != "f")
+
     def check_lossy_downlink(self) -> None:
         if self.choices and self.actuator != "hold":
             problem = f"{self.id} has discrete actions, of which none means zero"
@@ -148,6 +171,8 @@ class GymnasiumPlant(EpisodicPlant):
         def actuate() -> None:
             if not self.choices:
                 np.clip(action, space.low, space.high, out=action)
+                if self._takes_whole_numbers:
+                    np.rint(action, out=action)
             elif self.choices == 2:
                 action[:] = first + (action > first)
             elif not np.isin(action, range(first, last + 1)).all():
@@ -196,6 +221,8 @@ class GymnasiumPlant(EpisodicPlant):
             bounded = np.flatnonzero(space.bounded_below & space.bounded_above)
             low, high = space.low[bounded], space.high[bounded]
             actions[:, bounded] = rng.uniform(low, high, (steps, len(bounded)))
+            if self._takes_whole_numbers:
+                actions = actions.round().clip(space.low, space.high)
         # An action is often kept, which drives the state further than white noise does.
         fresh = np.where(rng.random(steps) < 0.3, np.arange(steps), 0)
         actions = actions[np.maximum.accumulate(fresh)]

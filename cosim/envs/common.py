@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 
 from cosim.compute.arrays import Array
 from cosim.engine.block import Block
@@ -18,6 +19,29 @@ _WEIGHTS = {"kind": "iid", "weights": [1, 100], "probabilities": [0.95, 0.05]}
 _CHANNEL = {"kind": "bernoulli", "subchannels": 2, "success": {"from": 0.7, "to": 1.0}}
 SOURCES = {"plants": [{"kind": "wiener", "count": 10, "context": _WEIGHTS}]}
 CARTS = {"plants": [{"kind": "cartpole", "count": 10, "context": "diverging"}]}
+
+
+class NotReset(InputError, ResetNeeded):
+    """An environment was used before its first `reset`."""
+
+
+class Resettable:
+    """An environment that has a run only after `reset`."""
+
+    _is_running = False
+
+    def _require_reset(self) -> None:
+        if not self._is_running:
+            raise NotReset("the environment has no episode yet; call reset() first")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The kernels of a copy would still write to the addresses of the original's arrays.
+        if self._is_running:
+            raise InputError(
+                "an environment cannot be copied or pickled after reset(); make another, and "
+                "repeat the seed and the actions to reach the same state"
+            )
+        return vars(self)
 
 
 def point_of(

@@ -19,6 +19,7 @@ from cosim.envs.common import (
     CARTS,
     LARGEST,
     METADATA,
+    Resettable,
     checked_render_mode,
     new_block,
     observed,
@@ -37,7 +38,7 @@ def _part(plant: Plant, terminals: slice) -> Plant:
     return plant.model_copy(update=keys)
 
 
-class RemoteControlEnv(gymnasium.Env[Array, Any]):
+class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
     """Observes terminal 0's estimate after the delivery, and its age, and any next reference.
 
     The other terminals keep their controllers, and the scenario's first scheduler runs the uplink.
@@ -88,12 +89,14 @@ class RemoteControlEnv(gymnasium.Env[Array, Any]):
         self._block.play_until(BEFORE_CONTROL)
         metric = "control_cost" if self._loop.plant.cost else "tracking_error"
         self._costs = None if self._episodic else Rewards(self._block, metric)
+        self._is_running = True
         return self._observe(), {}
 
     def _observe(self) -> Array:
         return observed(self._loop.law.view.observation(True, self._tracks)[0])
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        self._require_reset()
         loop = self._loop
         loop.command[0] = action if loop.plant.choices else self._action_scale * np.asarray(action)
         self._block.play_until(BEFORE_RESTART)
@@ -113,7 +116,10 @@ class RemoteControlEnv(gymnasium.Env[Array, Any]):
         return last_seen, reward, terminated, not terminated, {}
 
     def render(self) -> Any:
-        return picture(self._block, 0) if self.render_mode else None
+        if not self.render_mode:
+            return None
+        self._require_reset()
+        return picture(self._block, 0)
 
     def close(self) -> None:
         if hasattr(self, "_block"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, ClassVar
 
 import gymnasium
@@ -24,6 +25,7 @@ from cosim.envs.common import (
     LARGEST,
     METADATA,
     SOURCES,
+    Resettable,
     checked_render_mode,
     new_block,
     observed,
@@ -95,7 +97,7 @@ class _Episode:
         return self.rewards.collect().mean(axis=1)
 
 
-class SchedulingEnv(gymnasium.Env[Array, Array]):
+class SchedulingEnv(Resettable, gymnasium.Env[Array, Array]):
     """Observes log(1 + x) of N squared errors, N urgencies, N ages and N chances of delivery.
 
     The action is N priorities, of which the K highest transmit. The reward is the terminals' mean
@@ -126,14 +128,19 @@ class SchedulingEnv(gymnasium.Env[Array, Array]):
         super().reset(seed=seed)
         self.close()
         self._episode = _Episode(self._task, self.np_random, 1)
+        self._is_running = True
         return self._episode.observe()[0], {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        self._require_reset()
         reward = float(self._episode.step(np.asarray(action)[None])[0])
         return self._episode.observe()[0], reward, False, self._episode.has_ended, {}
 
     def render(self) -> Any:
-        return picture(self._episode.block, 0) if self.render_mode else None
+        if not self.render_mode:
+            return None
+        self._require_reset()
+        return picture(self._episode.block, 0)
 
     def close(self) -> None:
         if hasattr(self, "_episode"):
@@ -150,10 +157,11 @@ class _Group:
     episode: _Episode
 
 
-class SchedulingVectorEnv(VectorEnv[Array, Array, Array]):
+class SchedulingVectorEnv(Resettable, VectorEnv[Array, Array, Array]):
     """`num_envs` copies of SchedulingEnv in one block. All end, and start again, together.
 
     A copy that gets a seed of its own, or is reset apart from the rest, moves to its own block.
+    `max_episode_steps` cuts an episode short, as the time limit of `gymnasium.make` does.
     """
 
     metadata: ClassVar[dict[str, Any]] = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
@@ -166,7 +174,13 @@ class SchedulingVectorEnv(VectorEnv[Array, Array, Array]):
         metric: str | None = None,
         episode_slots: int = 200,
         render_mode: str | None = None,
+        max_episode_steps: int | None = None,
     ) -> None:
+        if max_episode_steps is not None and max_episode_steps != -1:
+            if not isinstance(max_episode_steps, Integral) or max_episode_steps < 1:
+                problem = f"should be a whole number of steps above 0, but is {max_episode_steps!r}"
+                raise InputError(problem, "max_episode_steps")
+            episode_slots = min(episode_slots, max_episode_steps)
         self.num_envs, self.render_mode = num_envs, checked_render_mode(render_mode)
         self._task, self._groups = _Task(scenario, overrides, metric, episode_slots), list[_Group]()
         self.single_observation_space = self._task.observation_space
@@ -204,6 +218,7 @@ class SchedulingVectorEnv(VectorEnv[Array, Array, Array]):
             own = seeds and seeds[copy]
             rng = self.np_random if own is None else seeding.np_random(int(own))[0]  # type: ignore[arg-type]
             self._groups.append(self._begin(rng, np.array([copy])))
+        self._is_running = True
         return self._observe(), {}
 
     def _observe(self) -> Array:
@@ -213,6 +228,7 @@ class SchedulingVectorEnv(VectorEnv[Array, Array, Array]):
         return observations
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        self._require_reset()
         if np.shape(actions) != self.action_space.shape:
             raise InputError(f"the actions should have the shape {self.action_space.shape}")
         rewards, truncated = np.zeros(self.num_envs), np.zeros(self.num_envs, bool)
@@ -228,11 +244,14 @@ class SchedulingVectorEnv(VectorEnv[Array, Array, Array]):
         return self._observe(), rewards, np.zeros(self.num_envs, bool), truncated, {}
 
     def render(self) -> Any:
+        if not self.render_mode:
+            return None
+        self._require_reset()
         places = {
             c: (g, row) for g in self._groups for c, row in zip(g.copies, g.rows, strict=True)
         }
         frames = (picture(places[c][0].episode.block, places[c][1]) for c in sorted(places))
-        return tuple(frames) if self.render_mode else None
+        return tuple(frames)
 
     def close_extras(self, **_: Any) -> None:
         for group in self._groups:

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import gymnasium
 import numpy as np
 import pytest
@@ -100,3 +103,25 @@ def test_a_frame_is_rendered_on_request():
     assert (one != other).any()
     with pytest.raises(cosim.InputError, match="render_mode"):
         cosim.envs.RemoteControlEnv(render_mode="human")
+
+
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_a_vector_episode_ends_at_max_episode_steps(mode):
+    envs = gymnasium.make_vec("cosim/Scheduling-v0", 2, mode, max_episode_steps=3)
+    envs.reset(seed=0)
+    ends = [envs.step(envs.action_space.sample())[3].all() for _ in range(7)]
+    assert np.flatnonzero(ends).tolist() == [2, 6]
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+@pytest.mark.parametrize("name", ["SchedulingEnv", "SchedulingVectorEnv", "RemoteControlEnv"])
+def test_an_environment_is_copied_before_its_reset_and_stepped_after_it(name, duplicate):
+    env = getattr(cosim.envs, name)()
+    action, twin = env.action_space.sample(), duplicate(env)
+    with pytest.raises(gymnasium.error.ResetNeeded, match="call reset"):
+        env.step(action)
+    for each in (env, twin):
+        each.reset(seed=1)
+    np.testing.assert_equal(env.step(action), twin.step(action))
+    with pytest.raises(cosim.InputError, match="cannot be copied or pickled"):
+        duplicate(env)

@@ -97,3 +97,32 @@ def test_an_environment_beside_the_scenario_is_found_and_is_part_of_the_study(to
     (tmp_path / "beside.py").write_text(source.replace("float(action)", "2.0"))
     with pytest.raises(cosim.InputError, match="another"):
         cosim.run(path, out=tmp_path / "study")
+
+
+@pytest.mark.parametrize("limit", [4, 25])
+def test_the_limit_of_an_episode_may_be_an_option(limit):
+    result = first(ticker(max_episode_steps=limit), slots=50, warmup=0, replications=2)
+    assert result.metrics["steps_survived"].mean == limit
+    with pytest.raises(cosim.InputError, match="keep one"):
+        first(ticker(max_episode_steps=limit) | {"max_steps": 7})
+    with pytest.raises(cosim.InputError, match=r"options\.max_episode_steps.*whole number"):
+        first(ticker(max_episode_steps=limit + 0.5))
+
+
+class Dial(Ticker):
+    def __init__(self):
+        super().__init__()
+        self.action_space = gymnasium.spaces.Box(-3, 3, (1,), np.int64)
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        return np.zeros(1, np.float32), float(action[0]), False, False, {}
+
+
+gymnasium.register("Dial-v0", Dial, max_episode_steps=10)
+
+
+@pytest.mark.parametrize(("action", "applied"), [(0.9, 1), (-1.9, -2), (1.2, 1), (7, 3)])
+def test_a_box_of_integers_gets_the_nearest_action(action, applied):
+    result = first(ticker(action) | {"id": "Dial-v0"}, slots=20, warmup=0, replications=2)
+    assert result.metrics["episode_return"].mean == 10 * applied
