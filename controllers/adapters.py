@@ -8,44 +8,58 @@ from typing import Any
 
 import numpy as np
 
+from controllers.normalization import normalizer_of
 from cosim.compute.arrays import Array
 from cosim.errors import InputError
 
 Law = Callable[[Array], Any]
-_CALLS_WATCHED = 8
+MEMORY_MEND = (
+    "a law is not told when an episode starts, so use an agent without memory, to which "
+    "with_age = true can give the estimate's age"
+)
 
 _shared_state = threading.RLock()
 """Global generators, and agents that cannot be copied, serve one block at a time."""
 
 
-def _agent_of(given: Any) -> Any:
+def agent_of(given: Any) -> Any:
     """The Stable-Baselines3 model or policy that `given` is, or whose `predict` it is."""
-    owner = given.__self__ if getattr(given, "__name__", "") == "predict" else given
+    owner = (
+        getattr(given, "__self__", given) if getattr(given, "__name__", "") == "predict" else given
+    )
     return owner if hasattr(owner, "predict") and hasattr(owner, "observation_space") else None
 
 
 def observed_size(given: Any) -> int | None:
-    agent = _agent_of(given) if hasattr(given, "__self__") or hasattr(given, "predict") else None
+    agent = agent_of(given)
     return None if agent is None else int(np.prod(agent.observation_space.shape or 0))
 
 
-def as_law(given: Any) -> Law:
-    if observed_size(given) is not None:
-        return _agent_law(_agent_of(given))
+def is_network(given: Any) -> bool:
     torch = sys.modules.get("torch")
-    if torch is not None and isinstance(given, torch.nn.Module):
-        return _module_law(given, torch)
+    return torch is not None and isinstance(given, torch.nn.Module)
+
+
+def as_law(given: Any) -> Law:
+    if (agent := agent_of(given)) is not None:
+        return _agent_law(agent)
+    if is_network(given):
+        return _module_law(given, sys.modules["torch"])
     return given if callable(given) else given.predict
 
 
 def _agent_law(agent: Any) -> Law:
     """`predict` scales and clips the actions, which calling the policy does not."""
-    normalizer = getattr(agent, "get_vec_normalize_env", lambda: None)()
+    normalizer = normalizer_of(agent)
 
     def law(seen: Array) -> Array:
         seen = np.array(seen) if normalizer is None else normalizer.normalize_obs(np.array(seen))
         with _shared_state:
-            return agent.predict(seen, deterministic=True)[0]
+            actions, *memory = agent.predict(seen, deterministic=True)
+        if len(memory) == 1 and memory[0] is not None:
+            problem = "the agent is recurrent, and its memory would restart in every slot"
+            raise InputError(f"{problem}; {MEMORY_MEND}")
+        return actions
 
     return law
 
@@ -75,7 +89,7 @@ def _module_law(module: Any, torch: Any) -> Law:
     return law
 
 
-def repeatable(law: Law, rng: np.random.Generator) -> Law:
+def repeatable(law: Law, rng: np.random.Generator, calls_watched: int = 8) -> Law:
     """A law that draws from torch's or NumPy's global generator follows the scenario's seed."""
     torch, quiet_calls = sys.modules.get("torch"), 0
 
@@ -84,7 +98,7 @@ def repeatable(law: Law, rng: np.random.Generator) -> Law:
 
     def seeded(seen: Array) -> Any:
         nonlocal quiet_calls
-        if quiet_calls >= _CALLS_WATCHED:
+        if quiet_calls >= calls_watched:
             return law(seen)
         with _shared_state:
             users, seed = states(), int(rng.integers(2**32))

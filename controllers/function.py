@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from controllers.adapters import as_law, observed_size, repeatable
+from controllers.adapters import agent_of, as_law, observed_size, repeatable
+from controllers.normalization import check_normalization, normalization_doubts
+from controllers.trial import try_law
 from cosim.compute.arrays import Array
 from cosim.compute.stages import Call
 from cosim.errors import InputError
@@ -38,6 +40,15 @@ class FunctionController(Controller):
             raise InputError(f"the agent observes {wanted} numbers, but would get {given}; {mend}")
         if self.action_scale != 1 and plant.choices:
             raise InputError(f"{plant.title} has discrete actions; remove this key", "action_scale")
+        if (agent := agent_of(self.function)) is not None:
+            check_normalization(agent, plant)
+        # A subclass with a start of its own may call the function in another way.
+        if type(self).start is FunctionController.start:
+            try_law(self.function, plant, self.with_age, self.with_reference)
+
+    def reading_notes(self) -> list[str]:
+        agent = agent_of(self.function)
+        return [] if agent is None else normalization_doubts(agent)
 
     def start(self, view: ControllerView) -> Call:
         law, plant = repeatable(as_law(self.function), view.rng), view.plant

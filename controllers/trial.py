@@ -1,0 +1,224 @@
+"""Trying a user's law on made-up estimates, before a run trusts it with a batch."""
+
+import random
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from controllers.adapters import MEMORY_MEND, Law, agent_of, as_law, is_network, repeatable
+from controllers.normalization import check_normalization
+from controllers.snapshot import Snapshot
+from cosim.compute.arrays import Array
+from cosim.errors import InputError
+from cosim.protocols.plant import EpisodicPlant, Plant
+
+_ROWS, _MOST_ROWS = 12, 512
+_MAGNITUDES = (0.03, 0.3, 3.0)
+_SAMPLES, _STANDARD_ERRORS = 24, 8
+# Round-off, and a solver that stops when the whole batch has converged, stay below these shares
+# of the actions' range and of their size.
+_OF_RANGE, _OF_SIZE = 1e-3, 1e-5
+
+
+class _NoAnswer(Exception):
+    """The law does not take these made-up rows. If it fails on real ones, the run will say so."""
+
+
+def try_law(given: Any, plant: Plant, with_age: bool, with_reference: bool) -> None:
+    """Raise an InputError if a law mixes its rows, or needs a memory that it would not have.
+
+    The law is left as it was found, and so are the global random generators.
+    """
+    law = as_law(given)
+    snapshot = Snapshot(law)
+    # Dynamic quantization takes its step size from the batch, which is round-off on a large scale.
+    is_quantized = any(".quantized.dynamic" in type(item).__module__ for item in snapshot.objects)
+    if is_quantized or not snapshot.is_complete:
+        return
+    trial = _Trial(law, snapshot, plant, with_age, with_reference)
+    with _undone(snapshot):
+        if not trial.find_batch_size():
+            return
+        if agent_of(given) is None:
+            with suppress(_NoAnswer):
+                trial.check_wrapped_agents()
+        trial.check_rows()
+        with suppress(_NoAnswer):
+            trial.check_memory(is_network(given))
+
+
+@contextmanager
+def _undone(snapshot: Snapshot) -> Iterator[None]:
+    python_state = random.getstate()
+    try:
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            yield
+    finally:
+        snapshot.restore_values()
+        snapshot.restore_generators()
+        random.setstate(python_state)
+
+
+class _Trial:
+    def __init__(
+        self, law: Law, snapshot: Snapshot, plant: Plant, with_age: bool, with_reference: bool
+    ) -> None:
+        self.rng = np.random.default_rng(0)
+        self.law = repeatable(law, np.random.default_rng(1), calls_watched=sys.maxsize)
+        self.snapshot, self.plant, self.with_age = snapshot, plant, with_age
+        self.reference = np.ravel(np.array(plant.target(1))) if with_reference else np.empty(0)
+        self.rows = 0
+
+    def find_batch_size(self) -> bool:
+        """Look for a number of rows for which the law gives as many actions.
+
+        A law for one observation may do so by accident, if there are as many rows as columns.
+        """
+        count = self.plant.count
+        whole_fleets = count * max(2, -(-_ROWS // count))
+        sizes = [whole_fleets if whole_fleets <= _MOST_ROWS else _ROWS, count]
+        for rows in (*sizes, self.plant.states + self.with_age + self.reference.size):
+            self.rows = rows
+            for magnitude in _MAGNITUDES * (1 < self.rows <= _MOST_ROWS):
+                with suppress(_NoAnswer):
+                    self.actions(self.draw(magnitude))
+                    return True
+        return False
+
+    def draw(self, magnitude: float, centre: float = 0.0) -> Array:
+        """Made-up observations. As in a run, ages are whole and all rows share the reference."""
+        states = self.rng.normal(centre, size=(self.rows, self.plant.states))
+        ages = self.rng.integers(4, size=(self.rows, int(self.with_age)))
+        references = np.tile(self.reference, (self.rows, 1))
+        return np.hstack([magnitude * states * self.plant.scale(), ages, references])
+
+    def actions(self, *history: Array) -> Array:
+        """(rows, actions) for the last of some observations, from the law as it was given."""
+        self.snapshot.restore_values()
+        try:
+            output = [np.array(self.law(seen.copy(order="F")), float) for seen in history][-1]
+        except InputError:
+            raise
+        except Exception:
+            raise _NoAnswer from None
+        if self.plant.choices > 1 and output.shape == (self.rows, self.plant.choices):
+            # Only the best score counts, and round-off may decide between two that are level.
+            second, best = np.sort(output, axis=1)[:, -2:].T
+            is_clear = best - second > _OF_SIZE * np.abs(best)
+            output = np.where(is_clear, output.argmax(axis=1), np.nan)
+        elif output.shape[:2] == (self.rows / self.plant.count, self.plant.count):
+            output = output.reshape(-1, *output.shape[2:], order="F")
+        if output.shape[:1] != (self.rows,):
+            raise _NoAnswer
+        return output.reshape(self.rows, -1)
+
+    def check_rows(self) -> None:
+        """Keep some rows in their places, and change the others."""
+        position = np.arange(self.rows)
+        halves = (position % 2 == 0, position % 2 == 1)
+        parts = (*halves, position > 0, position < self.rows - 1)
+        for magnitude in _MAGNITUDES:
+            for kept, centre in zip(parts, (1, -1, 2, -2), strict=True):
+                seen = self.draw(magnitude)
+                other = np.where(kept[:, None], seen, self.draw(2 * magnitude, centre))
+                with suppress(_NoAnswer):
+                    if _differ(partial(self.actions, seen), partial(self.actions, other), kept):
+                        raise InputError(
+                            "the action for one row depends on the other rows, but each row is "
+                            "another terminal or replication; the law gets (batch, states), so "
+                            "index it as x[:, 0], take any softmax, norm or mean along the last "
+                            "axis, give BatchNorm running statistics, or apply the law row by "
+                            "row. To couple terminals on purpose, subclass cosim.Controller"
+                        )
+
+    def check_memory(self, is_module: bool) -> None:
+        """Show the law one observation after two different ones."""
+        if (torch := sys.modules.get("torch")) is None:
+            return
+        kinds = (torch.nn.RNNBase, torch.nn.RNNCellBase)
+        layers = [item for item in self.snapshot.objects if isinstance(item, kinds)]
+        if not (layers or is_module):
+            return
+        seen, pasts = self.draw(0.3), (self.draw(1, 1), self.draw(1, -1))
+        one, other = (partial(self.actions, past, seen) for past in pasts)
+        if layers and self._restarts(layers, one, other):
+            raise InputError(
+                f"the memory of its {type(layers[0]).__name__} would restart in every slot; "
+                f"{MEMORY_MEND}"
+            )
+        if isinstance(self.plant, EpisodicPlant) and _differ(one, other, np.ones(self.rows, bool)):
+            raise InputError(
+                f"the network's memory would last from one episode into the next; {MEMORY_MEND}"
+            )
+
+    def _restarts(self, layers: list[Any], *histories: Callable[[], Array]) -> bool:
+        """Whether each recurrent layer takes one step in a slot, from a state without a past."""
+        calls: list[tuple[int, int, list[Any]]] = []
+
+        def forward(layer: Any, input: Any, hx: Any = None) -> Any:
+            time_axis = int(getattr(layer, "batch_first", False) and input.ndim == 3)
+            steps = input.shape[time_axis] if hasattr(layer, "batch_first") else 1
+            state = hx if isinstance(hx, tuple | list) else [hx] * (hx is not None)
+            calls.append((id(layer), steps, [part.tolist() for part in state]))
+            return type(layer).forward(layer, input, hx)
+
+        with self._watching([(layer, "forward", partial(forward, layer)) for layer in layers]):
+            last_slots = []
+            for history in histories:
+                calls.clear()
+                history()
+                last_slots.append(calls[len(calls) // 2 :])
+        used = [layer for layer, steps, _ in last_slots[0] if steps == 1]
+        return 0 < len(set(used)) == len(last_slots[0]) and last_slots[0] == last_slots[1]
+
+    def check_wrapped_agents(self) -> None:
+        """A function that hands its rows to an agent as they are has not normalized them."""
+        seen = self.draw(1)
+
+        def predict(policy: Any, observation: Any, *others: Any, **keys: Any) -> Any:
+            rows = np.atleast_2d(observation)
+            if rows.shape[1:] == seen.shape[1:] and np.allclose(rows[0], seen[0]):
+                check_normalization(policy, self.plant)
+            return type(policy).predict(policy, observation, *others, **keys)
+
+        policies = [p for p in self.snapshot.objects if hasattr(type(p), "obs_to_tensor")]
+        if policies:
+            with self._watching([(p, "predict", partial(predict, p)) for p in policies]):
+                self.actions(seen)
+
+    @contextmanager
+    def _watching(self, methods: list[tuple[Any, str, Any]]) -> Iterator[None]:
+        """Replace methods of some objects during each call of the law."""
+        law = self.law
+
+        def watched(seen: Array) -> Any:
+            with ExitStack() as stack:
+                for owner, name, method in methods:
+                    if vars(owner).setdefault(name, method) is method:
+                        stack.callback(vars(owner).pop, name)
+                return law(seen)
+
+        self.law = watched
+        try:
+            yield
+        finally:
+            self.law = law
+
+
+def _differ(one: Callable[[], Array], other: Callable[[], Array], rows: Array) -> bool:
+    """Whether two calls give other mean actions in some rows, beyond round-off and chance."""
+    first = np.array([one(), other()])
+    finite = first[np.isfinite(first)]
+    if not finite.size:
+        return False
+    round_off = _OF_RANGE * np.ptp(finite) + _OF_SIZE * np.abs(finite).max()
+    if not (np.abs(first[0] - first[1])[rows] > round_off).any():
+        return False
+    samples = np.array([[one()[rows], other()[rows]] for _ in range(_SAMPLES)])
+    means, error = samples.mean(axis=0), np.sqrt(samples.var(axis=0, ddof=1).sum(axis=0) / _SAMPLES)
+    return bool((np.abs(means[0] - means[1]) > round_off + _STANDARD_ERRORS * error).any())
