@@ -1,15 +1,16 @@
 """Any linear state-space plant, in discrete time or sampled from continuous time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, WrapValidator, model_validator
 
 from cosim.compute.arrays import Array, remembered
 from cosim.compute.products import bind_products, square_root
 from cosim.compute.stages import Call
+from cosim.control_theory.balancing import balancing_units
 from cosim.control_theory.stability import MARGIN, error_growth
 from cosim.control_theory.tracking import set_point_maps
 from cosim.errors import InputError, located
@@ -22,6 +23,17 @@ from plants.references import ReferenceKey
 
 class _Earlier(tuple[Any, ...]):
     """A matrix of a plant that is being changed, which a new `system` may replace."""
+
+
+class _TimeBase(str):
+    """What is kept as `system`. It carries C and D for a reference that an override may add."""
+
+    c: Array
+    d: Array
+
+
+def _keep_outputs(given: Any, validate: Callable[[Any], Any]) -> Any:
+    return given if isinstance(given, _TimeBase) else validate(given)
 
 
 class Linear(Plant):
@@ -37,14 +49,14 @@ class Linear(Plant):
     """The covariance of w, or its intensity in continuous time; the identity if left out."""
     sample_time: Positive | None = None
     """If given, a, b and noise_cov describe dx/dt, and are sampled with a zero-order hold."""
-    system: Literal["continuous", "discrete"] | None = None
+    system: Annotated[Literal["continuous", "discrete"] | None, WrapValidator(_keep_outputs)] = None
     """In Python, a python-control StateSpace in place of a and b; its time base is kept here."""
     start_state: tuple[Real, ...] | None = None
     """The state in the first slot; 0, or the reference's set point, if left out."""
     reference: Annotated[tuple[ReferenceKey, ...], BeforeValidator(as_list)] | None = None
     """What the outputs are to follow: a number or a signal for each."""
     output: Matrix | None = None
-    """C, outputs x states, for a reference on C x; the whole state if left out."""
+    """C, outputs x states, for a reference on C x; if left out, the C of `system`, or the state."""
 
     @model_validator(mode="before")
     @classmethod
@@ -76,8 +88,33 @@ class Linear(Plant):
             raise InputError("the system is continuous; give the slot's length here", "sample_time")
         if self.system == "discrete" and self.sample_time is not None:
             raise InputError("the system is discrete already; remove this key", "sample_time")
+        self._take_output_from_system()
         self._check_reference()
         return self
+
+    def _take_output_from_system(self) -> None:
+        """The key does not count as given, so it is derived afresh when another key changes."""
+        system = self.system
+        if not isinstance(system, _TimeBase) or self.reference is None or self.output is not None:
+            return
+        entries, outputs = len(self.reference), len(system.c)
+        if entries != outputs:
+            if entries != self.states:
+                problem = f"has {entries} entries for {outputs} outputs and {self.states} states"
+                raise InputError(
+                    f"{problem}; list one for each output, or give output", "reference"
+                )
+        elif system.d.any():
+            problem = "has a D that is not 0, but a reference is followed by C x alone"
+            raise InputError(f"{problem}; set output to the C that is to follow it", "system")
+        elif not np.array_equal(system.c, np.eye(self.states)):
+            self._settle(output=tuple(map(tuple, system.c.tolist())))
+
+    def reading_notes(self) -> list[str]:
+        if type(self.system) is not str or self.reference is None or self.output is not None:
+            return []
+        problem = "the C of the plant's system was not stored, so its states follow the reference"
+        return [f"{problem}; set output to C if its outputs should"]
 
     def given(self) -> dict[str, Any]:
         table = super().given()
@@ -184,16 +221,20 @@ def _with_state_space(system: Any, table: dict[str, Any]) -> dict[str, Any]:
         raise InputError("give either system, or a and b", "system")
     if system.dt is None:
         raise InputError("has no time base; set its dt to 0 or to the sample time", "system")
-    time_base = "continuous" if system.dt == 0 else "discrete"
+    time_base = _TimeBase("continuous" if system.dt == 0 else "discrete")
+    time_base.c = np.array(getattr(system, "C", np.eye(len(system.A))), float, ndmin=2)
+    time_base.d = np.array(getattr(system, "D", 0), float)
     return {**table, "system": time_base, "a": system.A, "b": system.B if system.B.size else None}
 
 
 @remembered
 def _sampled(a: Array, b: Array, intensity: Array, duration: Array) -> LinearSystem:
-    """Exact sampling by Van Loan's block exponentials."""
+    """Exact sampling by Van Loan's block exponentials, in balanced units."""
     from scipy.linalg import expm
 
-    size = len(a)
+    size, units = len(a), balancing_units(a)
+    squares = np.outer(units, units)
+    a, b, intensity = a * units / units[:, None], b / units[:, None], intensity / squares
     # The exponential of -A overflows for a stiff plant, so take a short step and double it.
     doublings = int(np.log2(1 + np.linalg.norm(a, 1) * duration))
     step = duration / 2**doublings
@@ -206,6 +247,7 @@ def _sampled(a: Array, b: Array, intensity: Array, duration: Array) -> LinearSys
     with np.errstate(all="ignore"):
         for _ in range(doublings):
             a, b, covariance = a @ a, a @ b + b, a @ covariance @ a.T + covariance
+        a, b, covariance = a * units[:, None] / units, b * units[:, None], covariance * squares
     if not np.isfinite(covariance).all():
         raise InputError("the plant overflows within one slot; shorten it", "sample_time")
     return LinearSystem(a, b, (covariance + covariance.T) / 2)

@@ -146,6 +146,12 @@ def _units(maps: Matrices, noises: Matrices) -> Array:
         if units.all():
             break
         units = np.where(units > 0, units, (coupling * units).max(axis=1))
+    # At the end of a chain of integrators, one slot's noise is far less than what arrives later.
+    typical = np.mean(list(maps.values()), axis=0)
+    typical, moved = typical / max(1, spectral_radius(typical)), np.hstack(list(noises.values()))
+    for _ in range(4 * len(units)):
+        moved = typical @ moved
+        units = np.maximum(units, np.abs(moved).max(axis=1))
     return np.where(units > 0, units, 1)
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.compute.arrays import Array, remembered
+from cosim.control_theory.balancing import balancing_units
 from cosim.control_theory.linearization import linearized
 from cosim.control_theory.stability import MARGIN, spectral_radius, unreachable_modes
 from cosim.errors import InputError
@@ -74,14 +75,25 @@ def _refined(a: Array, b: Array, q: Array, r: Array, guess: Regulator) -> Regula
 
 @remembered
 def solve_riccati(a: Array, b: Array, q: Array, r: Array) -> Regulator:
-    """The stabilizing solution, for a stabilizable pair. It is scaled first, and checked."""
+    """The stabilizing solution, for a stabilizable pair. It is balanced first, and checked."""
+    if any(mode <= 1 + MARGIN for mode in unreachable_modes(a.T, q)):
+        raise NoSolution("a mode of size 1 is left out of it")
+    balanced = balancing_units(a, b, np.sqrt(np.abs(np.diag(q)))[None])
+    # Balancing can harm a nearly triangular system, so the given units get their turn too.
+    for units in (balanced, np.ones(len(a))):
+        squares = np.outer(units, units)
+        if found := _solved(a * units / units[:, None], b / units[:, None], q * squares, r):
+            return Regulator(found.riccati / squares, found.gain / units, found.curvature)
+    raise NoSolution("it is singular, or too ill-conditioned to solve to six digits")
+
+
+def _solved(a: Array, b: Array, q: Array, r: Array) -> Regulator | None:
+    """The inputs and the weights are scaled to unit size."""
     per_input = np.abs(b).max(axis=0)
     per_input[per_input == 0] = 1
     b, r = b / per_input, r / np.outer(per_input, per_input)
     unit = np.abs(q).max() or np.abs(r).max() or 1.0
     q, r = q / unit, r / unit
-    if any(mode <= 1 + MARGIN for mode in unreachable_modes(a.T, q)):
-        raise NoSolution("a mode of size 1 is left out of it")
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # of ill conditioning, which Newton's steps measure
         for guess in _first_guesses(a, b, q, r):
@@ -91,7 +103,7 @@ def solve_riccati(a: Array, b: Array, q: Array, r: Array) -> Regulator:
                     return Regulator(
                         unit * found.riccati, found.gain / per_input[:, None], curvature
                     )
-    raise NoSolution("it is singular, or too ill-conditioned to solve to six digits")
+    return None
 
 
 def solve_regulator(a: Array, b: Array, q: Array, r: Array) -> Regulator:

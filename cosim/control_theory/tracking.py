@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cosim.compute.arrays import Array
+from cosim.control_theory.balancing import balancing_units
 from cosim.control_theory.riccati import Regulator
 from cosim.control_theory.stability import spectral_radius
 from cosim.errors import InputError
@@ -20,13 +21,19 @@ def set_point_maps(system: LinearSystem) -> tuple[Array, Array]:
     if np.linalg.matrix_rank(c) == len(c) == size:
         to_state = np.linalg.inv(c)
         return to_state, np.linalg.pinv(b) @ (np.eye(size) - a) @ to_state
-    at_rest = np.block([[a - np.eye(size), b], [c, np.zeros((len(c), b.shape[1]))]])
     wanted = np.vstack([np.zeros((size, len(c))), np.eye(len(c))])
-    maps = np.linalg.lstsq(at_rest, wanted)[0]
-    if not np.allclose(at_rest @ maps, wanted, atol=1e-8):
-        mend = "choose other outputs, or give a reference for each state"
-        raise InputError(f"no steady state holds these outputs at a reference; {mend}")
-    return maps[:size], maps[size:]
+    balanced, given = balancing_units(a, b, c), np.ones(size)
+    # With spare inputs there are many set points, and the least in the given units is taken.
+    for units in (given, balanced) if b.shape[1] > len(c) else (balanced, given):
+        change = (a - np.eye(size)) * units / units[:, None]
+        at_rest = np.block(
+            [[change, b / units[:, None]], [c * units, np.zeros((len(c), b.shape[1]))]]
+        )
+        maps = np.linalg.lstsq(at_rest, wanted)[0]
+        if np.allclose(at_rest @ maps, wanted, atol=1e-8):
+            return maps[:size] * units[:, None], maps[size:]
+    mend = "choose other outputs, or give a reference for each state"
+    raise InputError(f"no steady state holds these outputs at a reference; {mend}")
 
 
 class SetPoints:

@@ -1,9 +1,14 @@
+import json
+import pickle
+
 import control
 import numpy as np
 import pytest
 
 import cosim
+from cosim.scenario.identity import to_data
 from helpers import assert_near, example, first, scenario
+from plants.kalman import Kalman
 from plants.linear import Linear
 
 A, B, W = [[1.1, 0.3], [0, 0.7]], [[0.1], [1]], [[1, 0.4], [0.4, 2]]
@@ -99,3 +104,71 @@ def test_systems_can_be_swept():
     assert len(list(results.by_point())) == 2
     for result, pole in zip(results, (0.5, 2), strict=True):
         assert_near(result.metrics["mse"], 1 + pole**2 / 2)
+
+
+HEATER = control.ss(control.tf(2, [10, 1]))
+SPRING = control.ss([[0, 1], [-4, -0.2]], [[0], [1]], [[3, 0]], 0)
+
+
+def followed(plant):
+    return plant.linear_system().output.tolist()
+
+
+def test_the_output_of_a_system_follows_the_reference():
+    plant = {"kind": "linear", "system": HEATER, "sample_time": 0.5, "noise_cov": 1e-6}
+    results = cosim.run(scenario(plant, ["ideal"], 1, record=50), {"plants.0.reference": 1})
+    assert HEATER.C.item() * results.trace().state_0.mean() == pytest.approx(1, abs=0.01)
+
+
+def with_system(plant, system):
+    table = {"plants": [plant], "schedulers": ["ideal"]}
+    return cosim.load(table, {"plants.0.system": system}).plants[0]
+
+
+def test_the_output_is_derived_afresh_when_a_key_changes():
+    plant = pickle.loads(pickle.dumps(Linear(system=SPRING, sample_time=0.1)))
+    assert plant.output is None
+    plant = plant.model_copy(update={"reference": 1})
+    assert followed(plant) == [[3, 0]]
+    assert followed(with_system(plant, HEATER)) == HEATER.C.tolist()
+    assert followed(plant.model_copy(update={"reference": [1, 0]})) == [[1, 0], [0, 1]]
+    assert plant.model_copy(update={"reference": None}).output is None
+    own = plant.model_copy(update={"output": [1, 0]})
+    assert followed(with_system(own, SPRING * 2)) == [[1, 0]]
+    with pytest.raises(cosim.InputError, match="3 entries for 1 outputs and 2 states"):
+        plant.model_copy(update={"reference": [1, 2, 3]})
+    with pytest.raises(cosim.InputError, match="D that is not 0"):
+        with_system(plant, SPRING + 1)
+
+
+def test_a_stored_plant_keeps_its_output_or_says_that_it_has_none():
+    def stored(**keys):
+        table = json.loads(json.dumps(to_data(Linear(system=HEATER, sample_time=1, **keys))))
+        return Linear(**{key: value for key, value in table.items() if key != "kind"})
+
+    assert followed(stored(reference=1)) == HEATER.C.tolist()
+    assert stored(reference=1).reading_notes() == []
+    assert "not stored" in stored().model_copy(update={"reference": 1}).reading_notes()[0]
+
+
+def delayed_servo(order, delay):
+    system = control.ss(control.tf(*control.pade(delay, order)) * control.tf(1, [1, 1, 0]))
+    keys = {"noise_cov": system.B @ system.B.T, "cost": {"q": system.C.T @ system.C, "r": 0.1}}
+    return {"kind": "linear", "system": system, "sample_time": 0.01, **keys}
+
+
+@pytest.mark.parametrize(("order", "delay"), [(4, 0.05), (8, 0.05), (6, 0.01), (12, 0.1)])
+def test_a_companion_form_costs_what_its_balanced_realization_does(order, delay):
+    # A Padé delay passes all frequencies, so every order has the cost of the plain servo.
+    plant = delayed_servo(order, delay)
+    assert first(plant, ["ideal"], 1).exact["control_cost"] == pytest.approx(0.172105, rel=1e-5)
+    assert_near(first(plant | {"reference": 2}, ["ideal"], 4).metrics["control_cost"], 0.172105)
+
+
+def test_the_filter_of_a_companion_form_is_that_of_the_plain_servo():
+    def innovation_variance(order):
+        keys = delayed_servo(order, 0.05)
+        plant = Linear(**{key: value for key, value in keys.items() if key != "kind"})
+        return Kalman(c=keys["system"].C, noise_cov=0.01)._filter(plant)[1].item()
+
+    assert innovation_variance(10) == pytest.approx(innovation_variance(1), rel=1e-5)
