@@ -83,7 +83,7 @@ def _fit(log: Log, degree: int) -> PolynomialModel:
     state, action = log.states[rows], log.actions[rows]
     inputs = np.hstack([state, action])
     centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
-    spread[spread == 0] = 1
+    spread[np.ptp(inputs, axis=0) == 0] = 1  # round-off can leave a constant some spread
     low, high = (inputs.min(axis=0) - centre) / spread, (inputs.max(axis=0) - centre) / spread
     margin = RANGE_MARGIN * (high - low)
     low, high, scaled = low - margin, high + margin, (inputs - centre) / spread

@@ -12,7 +12,8 @@ from cosim.errors import InputError
 from cosim.inputs.component import Component, resolve
 from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.parameters import Column, File, Positive, Real, SlotsOrZero
-from cosim.inputs.tables import read_table
+from cosim.inputs.tables import Table, read_table
+from cosim.inputs.tables.unused import reading_line, run_breaks, second_clock_notes, status_notes
 
 
 class Reference(Component):
@@ -77,6 +78,15 @@ class Sine(Reference):
         return self.amplitude * np.sin(2 * np.pi * slots / self.period)
 
 
+def _break_notes(table: Table, used: list[int]) -> list[str]:
+    return [
+        f"column {table.name_of(at)} of {table.file_name} shows a gap or a new run after data row "
+        f"{rows[0] + 1:,}, but the rows are followed as one run; keep one run without gaps, or "
+        "delete the column"
+        for at, rows in run_breaks(table, used).items()
+    ][:1]
+
+
 class FromFile(Reference):
     """A column of a CSV file, one row for each slot."""
 
@@ -90,15 +100,27 @@ class FromFile(Reference):
     """After the last row: repeat from the first, or hold the last value."""
 
     @cached_property
-    def _read(self) -> tuple[Array, list[str]]:
+    def _read(self) -> tuple[Array, list[str], str]:
+        """The values, the notes on what was in doubt, and the line that says what was read."""
         table = read_table(self.path, (), self.header)
         column = self.column
         columns, notes = table.data_columns() if column is None else ([table.find(column)], [])
         if len(columns) > 1:
             names = ", ".join(map(table.name_of, columns))
             raise InputError(f"{table.file_name} has the columns {names}; name one", "column")
-        notes = [*table.notes, *notes, *table.timing_notes(columns), *table.blank_notes()]
-        return table.numbers(columns[0]).copy(), notes
+        values = table.numbers(columns[0]).copy()
+        notes = [
+            *table.notes,
+            *notes,
+            *(table.timing_notes(columns) or _break_notes(table, columns)),
+            *status_notes(table, columns, "keep only the rows to follow, or delete the column"),
+            *second_clock_notes(table, columns),
+            *table.blank_notes(),
+        ]
+        return values, notes, reading_line(table, {"reference": columns})
+
+    def readings(self) -> list[str]:
+        return [self._read[2]]
 
     def reading_notes(self) -> list[str]:
         return self._read[1]

@@ -1,6 +1,7 @@
 """`cosim.train` and `cosim.identify`. They import the heavy libraries only when they are called."""
 
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -64,6 +65,7 @@ def identify(
 ) -> Fit:
     """Fit a predictor to a Gymnasium id's rollouts, or to a log: a CSV file or a DataFrame."""
     from controllers import identification
+    from controllers.identifiability import log_warnings
     from controllers.identified import MAX_DEGREE
     from cosim.learning.logs import Columns, read_source
 
@@ -80,9 +82,14 @@ def identify(
     data = read_source(
         source, Columns(state, action, episode, header), dict(options or {}), steps, seed
     )
+    if data.reading:
+        print(f"cosim: read {data.reading}", file=sys.stderr)
     found = identification.identify(data.log, degree, horizon)
+    warnings = list(data.notes)
+    if data.columns:
+        warnings += log_warnings(data.log, found.degree, data.columns)
     errors = (found.errors, found.hold_errors)
-    fit = Fit(path, found.degree, len(data.log.states), *errors, warnings=list(data.notes))
+    fit = Fit(path, found.degree, len(data.log.states), *errors, warnings, data.reading)
     notes = {"source": data.name, "seed": seed, "choices": data.choices}
     write_keeping_old(path, found.model.encode(fit.facts() | notes))
     return fit

@@ -14,6 +14,7 @@ from cosim.errors import InputError
 from cosim.inputs.component import validated
 from cosim.inputs.files import InputFile
 from cosim.inputs.tables import read_table
+from cosim.inputs.tables.unused import reading_line, run_breaks, second_clock_notes, status_notes
 from plants.gymnasium_env import GymnasiumPlant
 
 
@@ -24,6 +25,10 @@ class Source:
     choices: int = 0
     """If not 0, the actions are the numbers of so many discrete choices."""
     notes: Sequence[str] = ()
+    reading: str = ""
+    """For a log, the line that says what was read."""
+    columns: Sequence[str] = ()
+    """For a log, how messages refer to its states and then its actions."""
 
 
 @dataclass(frozen=True)
@@ -63,10 +68,29 @@ def _from_file(file: InputFile, given: Columns) -> Source:
     if not given.state:
         listed = ", ".join(map(table.name_of, table.columns))
         raise InputError(f"name the columns that hold the state; the file has {listed}", "--state")
-    episode = given.episode or ("episode" if "episode" in names else None)
-    labels = table.labels(find(episode)) if episode else np.zeros(table.rows)
-    episodes = np.cumsum(np.append(False, labels[1:] != labels[:-1]))
     state, action = (list(map(find, part)) for part in (given.state, given.action))
-    notes = table.timing_notes(state + action, episodes)
-    log = Log(numbers(state), numbers(action), episodes)
-    return Source(file.path.name, log, notes=[*table.notes, *notes, *table.blank_notes()])
+    used = state + action
+    breaks = run_breaks(table, used)
+    if episode := given.episode or ("episode" if "episode" in names else None):
+        labels = table.labels(find(episode))
+        breaks[find(episode)] = np.flatnonzero(labels[1:] != labels[:-1])
+    starts = np.zeros(table.rows, bool)
+    for rows in breaks.values():
+        starts[rows + 1] = True
+    episodes = np.cumsum(starts)
+    mend = "keep only the valid rows, and name a column that labels the runs with --episode"
+    notes = [
+        *table.notes,
+        *table.timing_notes(used, episodes),
+        *status_notes(table, [*used, *breaks], mend),
+        *second_clock_notes(table, used),
+        *table.blank_notes(),
+    ]
+    reading = reading_line(table, {"state": state, "action": action, "episodes": list(breaks)})
+    return Source(
+        file.path.name,
+        Log(numbers(state), numbers(action), episodes),
+        notes=notes,
+        reading=reading + f" in {episodes[-1] + 1:,} episodes" * bool(episodes[-1]),
+        columns=[f"column {table.name_of(at)}" for at in used],
+    )

@@ -24,10 +24,13 @@ class Fit:
     """By the number of steps, the root mean square error on held-out data."""
     hold_errors: dict[int, float]
     warnings: list[str]
+    reading: str = ""
+    """What was read of a log: its format, the columns used and left out, and its rows."""
 
     def facts(self) -> dict[str, Any]:
         errors = [
             {"steps": steps, "identified": error, "hold": self.hold_errors[steps]}
             for steps, error in self.errors.items()
         ]
-        return {"degree": self.degree, "rows": self.rows, "held_out_rms_error": errors}
+        facts = {"degree": self.degree, "rows": self.rows, "held_out_rms_error": errors}
+        return facts | ({"reading": self.reading} if self.reading else {})

@@ -86,7 +86,9 @@ def _quote_marked_cells(text: str, layout: Layout, reader: CellReader) -> tuple[
             return False
         measured = [cells[at] for at in numeric if at] or cells[1:]
         fitting = sum(reader.is_value(cell) or may_mean_missing(cell) for cell in measured)
-        return 2 * fitting > len(measured)
+        # A row with a damaged cell must be reported, and not pass for a comment.
+        is_tagged = not cells[0].startswith("# ") and any(map(str.isdigit, "".join(measured)))
+        return is_tagged or 2 * fitting > len(measured)
 
     lines, passed_over = text.split("\n"), []
     for number in range(layout.first_line if layout.has_header_row else 0, len(lines)):

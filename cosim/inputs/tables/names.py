@@ -12,6 +12,14 @@ _UNIT = re.compile(r"(?:^| )(s|ms|us|µs|μs|ns)$")
 _LOSSES = {"lost", "loss", "losses", "drop", "dropped", "erased", "erasure", "missed", "failed"}
 _DOUBTFUL = {"error", "err", "fail", "failure", "timeout", "outage", "miss", "missing", "nack"}
 _NEUTRAL = {"packet", "pkt", "is", "was", "flag", "link", "node", "sensor", "terminal"}
+_RUNS = re.compile(
+    r"(ep|episode|run|trial|experiment|exp|test|traj|trajectory|rollout|session|segment|batch"
+    r"|rep|repetition|replication|seed|lauf|versuch)( (id|no|nr|num|number|index|idx|name))?"
+)
+_RESETS = re.compile(r"(is )?(dones?|reset|restart|terminal|terminated|truncated|episode starts?)")
+_STATUSES = {"status", "valid", "invalid", "validity", "ok", "flag", "flags", "quality", "mode"}
+_STATUSES |= {"fault", "alarm", "enable", "enabled", "stale", "saturated", "success", "errno"}
+_REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "description"}
 _OTHER_QUANTITIES = {"ttl", "bytes", "size", "len", "length", "rssi", "snr", "lqi", "jitter"}
 
 
@@ -21,6 +29,23 @@ def words_of(name: str) -> list[str]:
 
 def is_clock_name(name: str) -> bool:
     return bool(_CLOCKS.fullmatch(" ".join(words_of(name))))
+
+
+def is_run_name(name: str) -> bool:
+    return bool(_RUNS.fullmatch(" ".join(words_of(name))))
+
+
+def is_reset_name(name: str) -> bool:
+    return bool(_RESETS.fullmatch(" ".join(words_of(name))))
+
+
+def is_status_name(name: str) -> bool:
+    words = set(words_of(name))
+    return bool(words & (_STATUSES | _LOSSES - {"loss", "drop"})) or words >= {"error", "code"}
+
+
+def is_remark_name(name: str) -> bool:
+    return bool(set(words_of(name)) & _REMARKS)
 
 
 def time_unit(name: str) -> str | None:

@@ -19,6 +19,7 @@ from cosim.inputs.tables.names import is_clock_name
 from cosim.inputs.tables.scan import scan
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum(me)?|mean|avg|average|median|std|min|max|gesamt)\b.*")
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 _FEWEST_TO_RISE = 8
 _SLICE = 2**20
 _UNEVEN, _UNEVEN_SHARE = 0.25, 0.01
@@ -52,6 +53,17 @@ class Table:
     @property
     def rows(self) -> int:
         return len(self._cells.values)
+
+    @property
+    def width(self) -> int:
+        return self._layout.width
+
+    @property
+    def format(self) -> str:
+        """Such as "CSV with semicolons and a header"."""
+        separator = _SEPARATORS.get(self._layout.separator, repr(self._layout.separator))
+        header = "a header" if self.headers else "no header"
+        return f"CSV with {f'{separator} and ' * (self.width > 1)}{header}"
 
     def names_of(self, column: int) -> list[str]:
         """From the header, and from any row of units."""
@@ -154,6 +166,20 @@ class Table:
                 except ValueError:
                     continue
         return found
+
+    def times(self, column: int) -> Array:
+        """Its numbers, NaN for other cells; or, for time stamps, the seconds of the first rows."""
+        if self._cells.kinds[0, column] > kind.LOST and column in (stamps := self._written_times()):
+            return stamps[column]
+        return self._plain_numbers(column)
+
+    def codes(self, column: int) -> Array:
+        """Numbers that are equal where the cells are, even if those are empty."""
+        return np.where(self._cells.kinds[:, column], self._cells.values[:, column], -np.inf)
+
+    def holds_words(self, column: int) -> bool:
+        """Whether every cell is a word or a truth value."""
+        return bool(np.isin(self._cells.kinds[:, column], (kind.WORD, kind.TRUTH, kind.LOST)).all())
 
     def labels(self, column: int) -> Array:
         """Numbers that are equal where the cells are."""

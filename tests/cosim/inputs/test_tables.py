@@ -142,6 +142,7 @@ def test_a_row_that_may_have_been_lost_is_named(content, note):
     ("content", "message"),
     [
         ('tag,y\n"a\nb",5\nc,6\n#d,n/a\ne,7\n', "row 5, column 'y': found 'n/a'"),
+        ("tag,y\na,5\n#b,(6)\nc,7\n", r"row 3, column 'y': found '\(6\)'"),
         ("tag,y\na,-\nb,6\nc,7\n", "row 2, column 'y': found '-'"),
         ("z,y\n-,-\n1,6\n-,-\n1,7\n", "row 2, column 'y': found '-'"),
     ],
