@@ -150,7 +150,7 @@ def _network_parts(item: Any) -> Any:
             n: list(v.values()) if "hooks" in n and isinstance(v, dict) else v
             for n, v in vars(item).items()
         }
-        unused = ("training", "optimizer", "action_dist", "observation_space")
+        unused = ("training", "optimizer", "action_dist", "observation_space", "_flat_weight_refs")
         return type(item), [(name, value) for name, value in held.items() if name not in unused]
     if hasattr(item, "low") and hasattr(item, "high") and hasattr(item, "np_random"):
         return item.low, item.high

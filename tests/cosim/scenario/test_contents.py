@@ -21,3 +21,9 @@ def test_a_notebooks_settings_count_and_its_logs_do_not(later, differs):
     before = content_digest(scope["law"])
     exec(later, scope)
     assert (content_digest(scope["law"]) != before) == differs
+
+
+def test_a_recurrent_layer_has_an_identity_that_follows_its_weights():
+    torch = pytest.importorskip("torch")
+    layer = torch.nn.GRU(1, 1)
+    assert content_digest(layer) == content_digest(layer) != content_digest(torch.nn.GRU(1, 1))
