@@ -12,7 +12,7 @@ import numpy as np
 
 from channels.links.ping import PingLog
 from channels.links.ping_lines import is_ping, text_of
-from channels.links.trace_columns import Choice, cells_in, choose, status_notes
+from channels.links.trace_columns import Choice, choose, status_notes
 from cosim.compute.arrays import Array
 from cosim.errors import InputError
 from cosim.inputs.files import InputFile
@@ -121,7 +121,7 @@ def _from_table(table: Table, how: Reading) -> Recording:
     flags = set() if has_delays else {normal(cell) for cell in how.lost} & _FLAGS
     has_failed = np.zeros(table.rows, bool)
     if choice.status is not None:
-        has_failed = np.isinf(cells_in(table, choice.status)[0])
+        has_failed = np.isinf(table.cells_in(choice.status)[0])
     for position, column in enumerate(choice.links):
         if how.slot_duration is None:
             one_is_lost = bool(flags & {"1", "true", "yes"}) if flags else None
@@ -129,7 +129,7 @@ def _from_table(table: Table, how: Reading) -> Recording:
         else:
             times = np.where(has_failed, math.inf, _times(table, column, choice.sent))
             delays[:, position] = _in_slots(times, how.slot_duration)
-    is_matched = any(np.isinf(cells_in(table, at)[0]).any() for at in choice.used)
+    is_matched = any(np.isinf(table.cells_in(at)[0]).any() for at in choice.used)
     if not is_matched and not (flags and (delays == LOST).any()):
         notes += _unmatched(table.file_name, how)
     delivered = (delays != LOST).any(axis=1)

@@ -54,11 +54,6 @@ class Choice:
         return [at for at in (*self.links, self.sent, self.status) if at is not None]
 
 
-def cells_in(table: Table, column: int) -> tuple[Array, Array]:
-    """The values and kinds of a column's cells, whatever they hold; each of shape (rows,)."""
-    return table._cells.values[:, column], table._cells.kinds[:, column]
-
-
 def choose(table: Table, columns: tuple[str | int, ...] | None, *, has_delays: bool) -> Choice:
     """Take the `columns` given, or else those that hold measurements."""
     statuses = [at for at in table.columns if _has_lost_words(table, at)]
@@ -87,12 +82,12 @@ def _words(table: Table, column: int) -> set[str]:
 
 def _numbers(table: Table, column: int) -> Array:
     """Of the first rows, with NaN for a cell that holds no number."""
-    values, kinds = (part[:_SAMPLE] for part in cells_in(table, column))
+    values, kinds = (part[:_SAMPLE] for part in table.cells_in(column))
     return np.where((kinds > kind.EMPTY) & (kinds < kind.TRUTH), values, np.nan)
 
 
 def _has_lost_words(table: Table, column: int) -> bool:
-    kinds = cells_in(table, column)[1]
+    kinds = table.cells_in(column)[1]
     is_lost = kinds == kind.LOST
     is_text = (is_lost | (kinds == kind.WORD) | (kinds == kind.EMPTY)).all()
     return bool(is_text and is_lost.any() and not is_lost.all())
@@ -141,7 +136,7 @@ def _is_named_as_status(table: Table, column: int) -> bool:
 
 def _check_names(table: Table, columns: list[int]) -> None:
     for at in columns:
-        is_truth = (cells_in(table, at)[1] == kind.TRUTH).any()
+        is_truth = (table.cells_in(at)[1] == kind.TRUTH).any()
         is_other = any(map(is_other_quantity, table.names_of(at)))
         if is_truth or is_other or _is_named_as_status(table, at):
             problem = f"{table.file_name}, column {table.name_of(at)} seems to hold no delays"
@@ -214,7 +209,7 @@ def status_notes(table: Table, choice: Choice, delivered: Array, *, is_chosen: b
     for at in table.columns if rows.size else ():
         if at in choice.links or at == choice.sent or at in table.clocks:
             continue
-        values, kinds = cells_in(table, at)
+        values, kinds = table.cells_in(at)
         is_text, is_named = (kinds == kind.WORD).any(), _is_named_as_status(table, at)
         # Beside a chosen column of flags, other columns of flags are other links.
         is_sibling = not is_text and any(_is_named_as_status(table, k) for k in choice.links)

@@ -72,6 +72,10 @@ class Table:
     def name_of(self, column: int) -> str:
         return next(map(repr, self.names_of(column)), str(column))
 
+    def cells_in(self, column: int) -> tuple[Array, Array]:
+        """The values and kinds of a column's cells, whatever they hold; each of shape (rows,)."""
+        return self._cells.values[:, column], self._cells.kinds[:, column]
+
     def find(self, column: str | int) -> int:
         """A column's position, from its name in any letter case or its number from 0."""
         if isinstance(column, int):
