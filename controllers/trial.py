@@ -15,7 +15,7 @@ from controllers.normalization import check_normalization
 from controllers.snapshot import Snapshot
 from cosim.compute.arrays import Array
 from cosim.errors import InputError
-from cosim.protocols.plant import EpisodicPlant, Plant
+from cosim.protocols.plant import Plant, has_episodes
 
 _ROWS, _MOST_ROWS = 12, 512
 _MAGNITUDES = (0.03, 0.3, 3.0)
@@ -151,7 +151,7 @@ class _Trial:
                 f"the memory of its {type(layers[0]).__name__} would restart in every slot; "
                 f"{MEMORY_MEND}"
             )
-        if isinstance(self.plant, EpisodicPlant) and _differ(one, other, np.ones(self.rows, bool)):
+        if has_episodes(self.plant) and _differ(one, other, np.ones(self.rows, bool)):
             raise InputError(
                 f"the network's memory would last from one episode into the next; {MEMORY_MEND}"
             )

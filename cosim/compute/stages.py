@@ -32,12 +32,22 @@ class Clock:
         """Where kernels read it."""
         self._loaders: list[Callable[[int], None]] = []
         self._loaded = 0
+        self._faults: list[tuple[Array, Callable[[], InputError]]] = []
 
     def follower(self) -> "Clock":
         """A clock that is set from this one in each slot, to the present or a little ahead."""
         clock = Clock()
-        clock._loaders = self._loaders
+        clock._loaders, clock._faults = self._loaders, self._faults
         return clock
+
+    def watch_for_fault(self, record: Array, explain: Callable[[], InputError]) -> None:
+        """Compiled code cannot raise an error. It sets `record[0]`, and `record[1]` to the slot."""
+        self._faults.append((record, explain))
+
+    def raise_any_fault(self) -> None:
+        """Raise the earliest, since later ones may only follow from it."""
+        if found := [(record[1], explain) for record, explain in self._faults if record[0]]:
+            raise min(found, key=lambda fault: fault[0])[1]()
 
     def at_each_stretch(self, load: Callable[[int], None]) -> None:
         """Call `load` with the first slot of each stretch, before that is played."""

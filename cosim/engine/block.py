@@ -15,7 +15,7 @@ from cosim.engine.uplink.assembly import Uplink, has_backlogs, is_mirrored
 from cosim.engine.uplink.decisions import start_scheduler
 from cosim.engine.uplink.view import scheduler_view
 from cosim.protocols.link import LinkView
-from cosim.protocols.plant import EpisodicPlant, Plant
+from cosim.protocols.plant import Plant, has_episodes
 from cosim.protocols.scheduler import Scheduler
 from cosim.scenario.points import Point
 
@@ -44,7 +44,7 @@ class Block:
         self.episodes = [
             Episodes(loop, loop.plant, measured, self.episode_totals)
             for loop in self.loops
-            if isinstance(loop.plant, EpisodicPlant)
+            if has_episodes(loop.plant)
         ]
         link_view = self._link_view("link", self.fleet.signalling.knowledge)
         self.uplink = Uplink(self.fleet, scheduler, self.loops, self.terminals, link_view)
@@ -94,6 +94,7 @@ class Block:
         with np.errstate(all="ignore"):  # divergence is reported with the results
             while slots > 0:
                 self._play(count := min(slots, self.clock.slots_ready()))
+                self.clock.raise_any_fault()
                 slots -= count
 
     def play_until(self, pause: int) -> None:
@@ -102,6 +103,7 @@ class Block:
                 self.clock.slots_ready()
                 self._paused_at = (self._paused_at + 1) % len(self._until_pause)
                 self._until_pause[self._paused_at]()
+                self.clock.raise_any_fault()
                 if self._paused_at == pause:
                     return
 

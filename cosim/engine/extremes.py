@@ -13,7 +13,7 @@ from cosim.compute.stages import chain
 from cosim.compute.streams import MOST_STRANDS
 from cosim.engine.block import Block
 from cosim.features.analyses import SOUND_CONDITIONS
-from cosim.protocols.plant import EpisodicPlant
+from cosim.protocols.plant import has_episodes
 
 KEPT = 101
 _LONGEST_STRETCH, _ELEMENTS_IN_A_STRETCH = 256, 2**20
@@ -105,7 +105,7 @@ class Extremes:
             plant, system = loop.plant, loop.plant.linear_system()
             is_walk = system and not plant.actions and system.a.size == 1 and abs(system.a) <= 1
             is_light = is_walk and SOUND_CONDITIONS.covers(block.fleet, block.scheduler, entry)
-            if is_light or plant.has_labelled_states or isinstance(plant, EpisodicPlant):
+            if is_light or plant.has_labelled_states or has_episodes(plant):
                 continue
             if system:
                 self._waits[f"{entry}/age"] = _waits_of(block.terminals.age[:, loop.span])

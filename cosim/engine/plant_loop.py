@@ -8,6 +8,7 @@ from cosim.engine.history import History
 from cosim.engine.law import Law
 from cosim.engine.terminals import Terminals, Totals
 from cosim.errors import blamed_on
+from cosim.formulas.binding import Place
 from cosim.protocols.loop import ContextView
 from cosim.protocols.plant import Plant, PlantInputs, raw_outputs_of
 from cosim.scenario.timing import Timing
@@ -25,7 +26,9 @@ class PlantLoop:
         totals: Totals,
         view: View,
     ) -> None:
-        self.plant, self.span, self.timing = plant, span, timing
+        self.place = Place(view.clock, span, timing.fleet.terminals)
+        self.plant = plant = plant.placed(self.place)
+        self.span, self.timing = span, timing
         self.clock, self.stream = clock, stream = view.clock, view.stream
         self.terminals, self._totals = terminals.part(span), totals
         batch = self.terminals.age.size

@@ -27,7 +27,7 @@ from cosim.envs.common import (
     point_of,
 )
 from cosim.errors import InputError
-from cosim.protocols.plant import EpisodicPlant, Plant, sampler_of
+from cosim.protocols.plant import Plant, has_episodes, sampler_of
 from cosim.scenario.loading import ScenarioSource
 
 
@@ -61,7 +61,7 @@ class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
         point = point_of(scenario, CARTS, overrides)
         check_outside_control(point)
         first, *others = point.scenario.plants
-        self._episodic, self._tracks = isinstance(first, EpisodicPlant), first.target(0) is not None
+        self._episodic, self._tracks = has_episodes(first), first.target(0) is not None
         if not (self._episodic or self._tracks or first.cost):
             raise InputError(
                 "the agent's reward is minus the control cost; give one", "plants.0.cost"

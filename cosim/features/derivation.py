@@ -11,7 +11,7 @@ from cosim.inputs.component import Component, Settings, settings_in
 from cosim.inputs.inheritance import built_in_parent, is_users_own
 from cosim.inputs.registry import kind_name, kinds
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.plant import EpisodicPlant
+from cosim.protocols.plant import has_episodes
 
 _kind_name = cache(kind_name)
 
@@ -77,7 +77,7 @@ def _of_class(settings: Settings) -> Iterator[str]:
     is_from_a_kind = _kind_name(family, built_in_parent(type(settings))) in kinds(family)
     if not declared and (is_from_a_kind or not is_own):
         yield f"the {settings.title}"
-    if isinstance(settings, EpisodicPlant):
+    if has_episodes(settings):
         yield Feature.EPISODES
         yield from [Feature.RETIREMENT] * (settings.on_failure == "retire")
 

@@ -9,7 +9,7 @@ from controllers.training import Recipe
 from cosim.engine.agents import changed, check_outside_control
 from cosim.errors import InputError, located, unknown
 from cosim.inputs.files import InputFile
-from cosim.protocols.plant import EpisodicPlant
+from cosim.protocols.plant import has_episodes
 from cosim.scenario.loading import load
 from cosim.scenario.model import Scenario
 from cosim.scenario.points import Point, count_points, points
@@ -80,7 +80,7 @@ def _recipes(scenario: Scenario, target: str | None, with_age: bool) -> list[Rec
     if with_age and not controller:
         raise InputError("is an input of the controller; train that too", "--with-age")
     plant = scenario.plants[0]
-    has_gradient = plant.cost and plant.has_equations and not isinstance(plant, EpisodicPlant)
+    has_gradient = plant.cost and plant.has_equations and not has_episodes(plant)
     if not (controller and has_gradient and not plant.choices):
         return [Recipe(controller, scheduler, iterations=160, with_age=with_age)]
     return [Descent(with_age=with_age), *[Recipe(False, True, iterations=80)] * scheduler]

@@ -10,7 +10,7 @@ import numpy as np
 from cosim.compute.arrays import Array, read_only
 from cosim.inputs.component import Settings
 from cosim.protocols.link import Link, signalling_of, success_of
-from cosim.protocols.plant import EpisodicPlant, Plant, raw_outputs_of, sampler_of
+from cosim.protocols.plant import Plant, has_episodes, raw_outputs_of, sampler_of
 from cosim.protocols.signalling import Signalling
 
 
@@ -65,7 +65,7 @@ class Fleet:
 
     @property
     def retires(self) -> bool:
-        return any(isinstance(p, EpisodicPlant) and p.on_failure == "retire" for p in self.plants)
+        return any(has_episodes(p) and p.on_failure == "retire" for p in self.plants)
 
     @property
     def assigns_subchannels(self) -> bool:

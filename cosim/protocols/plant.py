@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal, Self, cast
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeGuard, cast
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator
@@ -12,6 +12,8 @@ from cosim.compute.arrays import Array, read_only, zeros
 from cosim.compute.stages import Call, as_stage, chain, nothing, returned, store
 from cosim.compute.streams import Stream
 from cosim.errors import InputError, blamed_on, located, unknown
+from cosim.formulas.binding import Place
+from cosim.formulas.scope import Scope, Shape
 from cosim.inputs.component import Component, Settings, one_of, resolve
 from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.matrices import Semidefinite, check_shape, widened
@@ -243,6 +245,17 @@ class Plant(Component):
         """`target` for many slots, as rows."""
         return np.array([self.target(slot) for slot in slots], float).reshape(len(slots), -1)
 
+    def formula_scope(self, inputs: Mapping[str, Shape], state: str = "state") -> Scope:
+        """The names for a formula about this plant: these inputs, and any of the plant's own.
+
+        The names of its states stand for the entries of the input `state`.
+        """
+        return Scope.of(inputs)
+
+    def placed(self, place: Place) -> Self:
+        """This plant for one block. Only equations that read the slot or the terminal need that."""
+        return self
+
     def stretched(self, factor: float) -> Self:
         """This plant with slots `factor` times as long."""
         raise InputError(f"{self.title} has a fixed slot length; set minislot = 0", "minislot")
@@ -314,6 +327,9 @@ class EpisodicPlant(Plant):
     on_failure: Literal["restart", "retire"] = "restart"
     """restart at once, or retire from the channel until all are done."""
 
+    def _has_episodes(self) -> bool:
+        return True
+
     @property
     def longest_episode(self) -> int:
         return self.max_steps
@@ -334,3 +350,7 @@ class EpisodicPlant(Plant):
 
         step = chain(self._bind_noisy_step(state, inputs), failed.run)
         return PlantRun(state, step, failed.output, restart)
+
+
+def has_episodes(plant: object) -> TypeGuard[EpisodicPlant]:
+    return isinstance(plant, EpisodicPlant) and plant._has_episodes()

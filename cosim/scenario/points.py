@@ -13,7 +13,7 @@ from cosim.inputs.component import check_overrides
 from cosim.inputs.parameters import MAX_TERMINALS
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, success_of
-from cosim.protocols.plant import EpisodicPlant, Plant, queue_of, sampler_of
+from cosim.protocols.plant import Plant, has_episodes, queue_of, sampler_of
 from cosim.scenario.identity import distinct_labels
 from cosim.scenario.loading import load
 from cosim.scenario.model import Scenario
@@ -49,7 +49,7 @@ class Point:
 
     @cached_property
     def longest_episode(self) -> int:
-        episodic = [plant for plant in self.scenario.plants if isinstance(plant, EpisodicPlant)]
+        episodic = [plant for plant in self.scenario.plants if has_episodes(plant)]
         return max((plant.longest_episode for plant in episodic), default=0)
 
     @cached_property

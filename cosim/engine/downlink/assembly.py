@@ -11,7 +11,7 @@ from cosim.engine.downlink.revision import Revision
 from cosim.engine.plant_loop import PlantLoop
 from cosim.packets.flight import Fates
 from cosim.protocols.link import Link, LinkView, signalling_of
-from cosim.protocols.plant import EpisodicPlant, raw_outputs_of
+from cosim.protocols.plant import has_episodes, raw_outputs_of
 
 
 class CommandPath:
@@ -34,7 +34,7 @@ class CommandPath:
             nothing if timing.knows_actions else _bind_assumption(loop, expectation),
         )
         self.end_slot = chain(
-            restart if isinstance(loop.plant, EpisodicPlant) else nothing,
+            restart if has_episodes(loop.plant) else nothing,
             expectation.end_slot
             if timing.commands_kept > 1 or not timing.knows_actions
             else nothing,

@@ -17,7 +17,7 @@ from cosim.engine.uplink.retransmission import until_acknowledged
 from cosim.inputs.component import resolve
 from cosim.packets.flight import NO_STAMP, Fates, Stamp, bind_landing, bind_launch, new_flight
 from cosim.packets.stores import new_store
-from cosim.protocols.plant import EpisodicPlant, queue_of, raw_outputs_of, sampler_of
+from cosim.protocols.plant import has_episodes, queue_of, raw_outputs_of, sampler_of
 from cosim.protocols.signalling import Signalling
 from cosim.protocols.traffic import Offer, Queue, QueueInputs
 
@@ -135,7 +135,7 @@ class PacketPath(Path):
             bind_landing(flight),
         )
         self.step = chain(predict, offer.step, belief.step, store.step)
-        restarts = isinstance(loop.plant, EpisodicPlant)
+        restarts = has_episodes(loop.plant)
         self.restart = chain(offer.restart, belief.restart) if restarts else nothing
 
     def _if_delivered(self, offer: Offer, lead: Array) -> Stage:

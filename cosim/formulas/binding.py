@@ -1,0 +1,198 @@
+"""Checking formulas before a run, and binding them to a block's arrays."""
+
+import ctypes
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array, address_of, zeros
+from cosim.compute.kernels import BoundKernel
+from cosim.compute.stages import Clock
+from cosim.errors import InputError, located
+from cosim.formulas.lowering import Lowering, wrong_length
+from cosim.formulas.machine import RECORD_SIZE, MachineCode, Recipe, Source, compiled, fault_of
+from cosim.formulas.program import BAD_INDEX, NOT_A_NUMBER, OUT_OF_RANGE, Operation, Value
+from cosim.formulas.scope import Input, Scope
+from cosim.formulas.syntax import quoted
+
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a batch stands in a run. The default is that of a trial, whose faults nobody hears."""
+
+    clock: Clock = field(default_factory=Clock)
+    span: slice = field(default_factory=lambda: slice(0, 1))
+    """The batch's terminals, each with equally many rows."""
+    terminals: int = 1
+
+    def numbers(self, batch: int) -> Array:
+        """The terminal of each row."""
+        return self.span.start + np.arange(batch) * (self.span.stop - self.span.start) // batch
+
+
+class Shared(NamedTuple):
+    """An array of an input's own shape, which serves all terminals."""
+
+    array: Array
+
+
+class _Lowered(NamedTuple):
+    operations: tuple[Operation, ...]
+    outputs: tuple[Value, ...]
+    keys: tuple[str, ...]
+    """The formula of each output."""
+    sources: tuple[str, ...]
+
+
+@lru_cache(maxsize=256)
+def _lowered(scope: Scope, formulas: tuple[tuple[str, str], ...], within: Range | None) -> _Lowered:
+    lowering, outputs, keys = Lowering(scope), [], []
+    program = lowering.program
+    for key, text in formulas:
+        for entry in lowering.entries_of(text, key):
+            value = program.watched(entry)
+            for relation, end in zip("<>", within or (), strict=False):
+                is_past = program.add(relation, value.position, program.constant(end).position)
+                value = program.faulty_if(value, OUT_OF_RANGE, is_past)
+            outputs.append(value)
+            keys.append(key)
+    read = (step[1] for step in program.operations if step[0] in ("load", "gather"))
+    return _Lowered(program.operations, tuple(outputs), tuple(keys), tuple(dict.fromkeys(read)))
+
+
+def check_formulas(
+    scope: Scope, formulas: Mapping[str, str], lengths: Collection[int] = (1,)
+) -> set[str]:
+    """Raise an InputError, by key and position, if a formula or a term has no meaning in a scope.
+
+    Parameters
+    ----------
+    formulas
+        The text of each, by its key.
+    lengths
+        How many numbers each may give.
+
+    Returns
+    -------
+    set of str
+        The inputs that they read, also through terms.
+
+    Examples
+    --------
+    >>> check_formulas(Scope.of({"age": (), "sent": ()}), {"value": "age ^ 2"})
+    {'age'}
+    """
+    Lowering(scope).check_own_terms()
+    lowered = _lowered(scope, tuple(formulas.items()), None)
+    for key, text in formulas.items():
+        if (length := lowered.keys.count(key)) not in lengths:
+            with located(key):
+                raise wrong_length(text, length, lengths)
+    return set(lowered.sources) - scope.constants.keys()
+
+
+def length_of(scope: Scope, formulas: Mapping[str, str]) -> int:
+    """How many numbers some formulas give together."""
+    return len(_lowered(scope, tuple(formulas.items()), None).outputs)
+
+
+class _BoundFormulas(BoundKernel):
+    def __init__(self, code: MachineCode, batch: int, arrays: list[Array]) -> None:
+        words = [batch, *map(address_of, arrays)]
+        self._entry, self._words, self.owned = code, (ctypes.c_int64 * len(words))(*words), arrays
+
+
+def bind_formulas(
+    scope: Scope,
+    formulas: Mapping[str, str],
+    out: Array,
+    provide: Callable[[str], Array | Shared],
+    place: Place,
+    *,
+    who: str,
+    where: Array | None = None,
+    within: Range | None = None,
+    shown: Mapping[str, str] | None = None,
+) -> BoundKernel:
+    """Return a compiled call that evaluates formulas for each row of a batch.
+
+    A fault gives NaN, or true. The clock of `place` raises an InputError for it at its next check.
+
+    Parameters
+    ----------
+    formulas
+        The text of each, by its key. Their numbers fill the columns of `out` in order.
+    out : (batch,) or (batch, columns), of floats or truths
+        It may be one of the inputs.
+    provide
+        Gives an input's live array, (batch,) or (batch, length), in Fortran order. It is asked
+        only for those that are read, and never for `slot`, `terminal` or `terminals`.
+    who
+        The formulas' owner, as messages name it.
+    where : (batch,) of truths, optional
+        The rows whose faults count.
+    within : optional
+        The least and the largest value that is no fault.
+    shown : optional
+        The formulas as the user wrote them, if those in `formulas` were made from them.
+
+    Examples
+    --------
+    >>> age, out = np.array([1.0, 3.0]), np.zeros(2)
+    >>> scope, formulas = Scope.of({"age": ()}), {"index": "age ^ 2"}
+    >>> bind_formulas(scope, formulas, out, lambda _: age, Place(), who="an example")()
+    >>> out.tolist()
+    [1.0, 9.0]
+    """
+    lowered, batch = _lowered(scope, tuple(formulas.items()), within), len(out)
+    assert out.size == batch * len(lowered.outputs), "the formulas do not fill their output"
+    assert out.dtype in (float, bool)
+    shapes = {own.source: own.shape for own in scope.definitions if isinstance(own, Input)}
+    sources, arrays = [], []
+    for name in lowered.sources:
+        given = _standard_input(name, scope, place, batch)
+        given = provide(name) if given is None else given
+        array = given.array if isinstance(given, Shared) else given.T
+        rows = 1 if isinstance(given, Shared) else batch
+        assert array.size == rows * np.prod(shapes[name]), f"{name} has the wrong size"
+        sources.append(Source(name, array.dtype.name, isinstance(given, Shared)))
+        arrays.append(array)
+    kinds = (tuple(sources), bool(out.dtype == bool), where is not None)
+    code, record = compiled(Recipe(lowered.operations, lowered.outputs, *kinds)), zeros(RECORD_SIZE)
+
+    def explain() -> InputError:
+        lane = int(np.flatnonzero(record[2:])[0])
+        output, fault = fault_of(record[2 + lane])
+        key, terminal = lowered.keys[output], place.numbers(batch)[int(record[0]) - 1 + lane]
+        problem, mend = _wording(fault, within)
+        formula = f"{who}: the formula {key} = {quoted((shown or formulas)[key])}"
+        return InputError(
+            f"{formula} {problem} for terminal {terminal} in slot {record[1]:.0f}; {mend}"
+        )
+
+    place.clock.watch_for_fault(record, explain)
+    fixed = [record, place.clock.now, record if where is None else where, out.T]
+    return _BoundFormulas(code, batch, fixed + arrays)
+
+
+def _standard_input(name: str, scope: Scope, place: Place, batch: int) -> Array | Shared | None:
+    if name == "terminal":
+        return place.numbers(batch).astype(float)
+    if name == "terminals":
+        return Shared(np.array(float(place.terminals)))
+    shared = place.clock.now if name == "slot" else scope.constants.get(name)
+    return None if shared is None else Shared(shared)
+
+
+def _wording(fault: int, within: Range | None) -> tuple[str, str]:
+    if fault == NOT_A_NUMBER:
+        return "gave NaN", "guard its divisions, roots and logarithms, as in a / b if b > 0 else 0"
+    if fault == BAD_INDEX:
+        return "has an index that is out of range or not whole", "limit it with min() or floor()"
+    low, high = within or (0, 0)
+    return f"gave a value outside {low:g} to {high:g}", "limit it with clip()"

@@ -1,0 +1,79 @@
+"""The types of the scenario keys that hold formulas, their parameters and their terms."""
+
+import keyword
+import numbers
+import unicodedata
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainValidator
+
+from cosim.errors import InputError, located
+from cosim.formulas.syntax import parse
+from cosim.inputs.component import shown
+from cosim.inputs.parameters import each, listed, real
+
+MAX_NAMES = 256
+MAX_AXES = 4
+MAX_VALUES = 10**6
+
+
+def formula(given: Any) -> str:
+    """The text of a formula whose syntax is right. A number is a formula too."""
+    if isinstance(given, numbers.Real):
+        given = str(given) if isinstance(given, bool) else repr(real(given))
+    if not isinstance(given, str):
+        raise InputError(f'should be a formula in quotes, such as "age + 1", but is {shown(given)}')
+    parsed = parse(given)
+    for name in parsed.names:
+        if name.id.startswith("_"):  # such names are kept for the formulas that we write
+            raise parsed.fault(name, "a name cannot begin with _; rename it")
+    return given
+
+
+def own_name(given: Any) -> str:
+    """A name that a user gives to a state, an input, a parameter or a term."""
+    name = unicodedata.normalize("NFKC", given) if isinstance(given, str) else ""
+    if not name.isidentifier() or name.startswith("_") or len(name) > 100:
+        mend = "begin it with a letter, and use only letters, digits and _"
+        raise InputError(f"{shown(given)} cannot be a name in a formula; {mend}")
+    if keyword.iskeyword(name):
+        raise InputError(f"{name!r} is a word of Python's syntax; rename it, as to {name}_")
+    return name
+
+
+def by_name(check: Callable[[Any], Any], example: str) -> PlainValidator:
+    """The validator of a table from names to values."""
+
+    def convert(given: Any) -> dict[str, Any]:
+        if not isinstance(given, Mapping):
+            raise InputError(f"should be a table such as {example}, but is {shown(given)}")
+        if len(given) > MAX_NAMES:
+            raise InputError(f"has more than the limit of {MAX_NAMES} names; use fewer")
+        table = {}
+        for key, value in given.items():
+            with located(str(key)):
+                table[own_name(key)] = check(value)
+        return table
+
+    return PlainValidator(convert)
+
+
+def _numbers(given: Any, axes_left: int = MAX_AXES) -> Any:
+    given = listed(given)
+    if not isinstance(given, list | tuple):
+        return real(float(given) if isinstance(given, bool) else given)
+    if not axes_left:
+        raise InputError(f"nests more than the limit of {MAX_AXES} lists; use fewer")
+    if not 0 < len(given) <= MAX_VALUES:
+        raise InputError(f"should hold 1 to {MAX_VALUES:,} numbers, but holds {len(given):,}")
+    rows = each(lambda row: _numbers(row, axes_left - 1), enumerate(given))
+    if len({np.shape(row) if isinstance(row, tuple) else () for row in rows}) > 1:
+        raise InputError("has rows of different lengths; make them equally long")
+    return rows
+
+
+Formula = Annotated[str, PlainValidator(formula)]
+Parameters = Annotated[dict[str, Any], by_name(_numbers, "{ gain = 2, costs = [1, 5] }")]
+Terms = Annotated[dict[str, str], by_name(formula, '{ gap = "x - y" }')]

@@ -1,0 +1,287 @@
+"""From formulas to a Program. Unknown names and wrong lengths are found here, before any work."""
+
+import ast
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+
+from cosim.errors import InputError, located, unknown
+from cosim.formulas.program import BAD_INDEX, Program, Value
+from cosim.formulas.scope import Input, Scope, Shape, Term
+from cosim.formulas.syntax import Parsed, indices_of, parse
+
+_ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}
+_ARITHMETIC |= {ast.FloorDiv: "//", ast.Mod: "%"}
+_RELATIONS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<="}
+_RELATIONS |= {ast.Gt: ">", ast.GtE: ">="}
+_LARGEST_MULTIPLIED_POWER = 64
+
+
+@dataclass(frozen=True)
+class _Table:
+    """A part of an input that is still in memory, so that an index reads one number of it."""
+
+    source: str
+    shape: Shape
+    offset: int | Value = 0
+
+
+_Operand = Value | list[Value] | _Table
+"""A number, a vector, or a table."""
+
+
+class Lowering:
+    """Adds the formulas of one scope to one program."""
+
+    def __init__(self, scope: Scope) -> None:
+        self.program, self._definitions = Program(), scope.definitions
+        self._terms: dict[int, _Operand] = {}
+
+    def entries_of(self, text: str, key: str) -> list[Value]:
+        """A formula's values: one for a number, and several for a vector."""
+        end = len(self._definitions)
+        self._define(self._terms_behind([text], end, key))
+        with located(key):
+            expression = self._expression(text, end)
+            return expression.entries(expression.parsed.tree)
+
+    def check_own_terms(self) -> None:
+        """Also those that no formula reads. Their keys show that they stand beside the formulas."""
+        for place in range(len(self._definitions) - 1, -1, -1):
+            term = self._definitions[place]
+            if not isinstance(term, Term) or not term.key.startswith("terms."):
+                break
+            self._define({place, *self._terms_behind(_texts(term), place, term.key)})
+
+    def _find(self, name: ast.Name, end: int, parsed: Parsed) -> int:
+        names = [definition.name for definition in self._definitions[:end]]
+        if name.id not in names:
+            known = {own for own in names if not own.startswith("_")}
+            raise parsed.fault(name, unknown("name", name.id, known))
+        return end - 1 - names[::-1].index(name.id)
+
+    def _terms_behind(self, texts: Iterable[str], end: int, key: str) -> set[int]:
+        """The terms that some formulas need. A long chain of them would overflow a recursion."""
+        found, waiting = set[int](), [(text, end, key) for text in texts]
+        while waiting:
+            text, end, key = waiting.pop()
+            with located(key):
+                places = {self._find(name, end, parse(text)) for name in parse(text).names}
+            for place in places - found - self._terms.keys():
+                if isinstance(term := self._definitions[place], Term):
+                    found.add(place)
+                    waiting += [(own, place, term.key or key) for own in _texts(term)]
+        return found
+
+    def _define(self, places: set[int]) -> None:
+        for place in sorted(places - self._terms.keys()):
+            term = self._definitions[place]
+            assert isinstance(term, Term)
+            with located(term.key):
+                parts = [self._expression(text, place) for text in _texts(term)]
+                if isinstance(term.text, str):
+                    self._terms[place] = parts[0].operand(parts[0].parsed.tree)
+                else:
+                    self._terms[place] = [part.single(part.parsed.tree) for part in parts]
+
+    def _expression(self, text: str, end: int) -> "_Expression":
+        parsed = parse(text)
+
+        def look_up(name: ast.Name) -> _Operand:
+            definition = self._definitions[place := self._find(name, end, parsed)]
+            if isinstance(definition, Input):
+                return _Table(definition.source, definition.shape)
+            return self._terms[place]
+
+        return _Expression(parsed, self.program, look_up)
+
+
+def _texts(term: Term) -> tuple[str, ...]:
+    return (term.text,) if isinstance(term.text, str) else term.text
+
+
+def _literal(node: ast.expr) -> float | None:
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return float(number)
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as number)):
+            return -float(number)
+    return None
+
+
+@dataclass
+class _Expression:
+    parsed: Parsed
+    program: Program
+    look_up: Callable[[ast.Name], _Operand]
+
+    def operand(self, node: ast.expr) -> _Operand:
+        program = self.program
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return program.constant(number)
+            case ast.Name():
+                return self.look_up(node)
+            case ast.Subscript():
+                return reduce(self._indexed, indices_of(node), self.operand(node.value))
+            case ast.Call(func=ast.Name(id=name)):
+                return self._call(name, node)
+            case ast.IfExp():
+                return self._each(program.choose, node, [node.test, node.body, node.orelse])
+            case ast.BoolOp(op=ast.And()):
+                return self._folded(lambda a, b: program.choose(a, b, a), node, node.values)
+            case ast.BoolOp():
+                return self._folded(lambda a, b: program.choose(a, a, b), node, node.values)
+            case ast.Compare():
+                return self._comparison(node)
+            case ast.UnaryOp(op=ast.Not()):
+                return self._each(self._negated, node, [node.operand])
+            case ast.UnaryOp(op=op):
+                sign = self._plain("negative") if isinstance(op, ast.USub) else program.number
+                return self._each(sign, node, [node.operand])
+            case ast.BinOp(op=ast.Pow()):
+                return self._power(node)
+        assert isinstance(node, ast.BinOp)
+        return self._each(self._plain(_ARITHMETIC[type(node.op)]), node, [node.left, node.right])
+
+    def entries(self, node: ast.expr) -> list[Value]:
+        found = self.operand(node)
+        if not isinstance(found, _Table):
+            return [found] if isinstance(found, Value) else found
+        if len(found.shape) > 1:
+            problem = f"this table has {len(found.shape)} axes"
+            raise self.parsed.fault(node, f"{problem}; give an index for each, as in table[i, j]")
+        return [self._read(self._moved(found, step)) for step in range(math.prod(found.shape))]
+
+    def single(self, node: ast.expr) -> Value:
+        if len(entries := self.entries(node)) > 1:
+            problem = f"one number is needed here, but this has {len(entries)} entries"
+            raise self.parsed.fault(node, f"{problem}; pick one, as in [0], or take the norm()")
+        return entries[0]
+
+    def _each(
+        self, operation: Callable[..., Value], node: ast.expr, parts: list[ast.expr]
+    ) -> list[Value]:
+        """Apply an operation entry by entry. A number goes with every entry of a vector."""
+        vectors = [self.entries(part) for part in parts]
+        if len(lengths := sorted({len(vector) for vector in vectors} - {1})) > 1:
+            problem = f"a vector of {lengths[0]} entries meets one of {lengths[-1]}"
+            raise self.parsed.fault(node, f"{problem}; pick single entries, as in [0]")
+        length = max(lengths, default=1)
+        return [operation(*(own[k % len(own)] for own in vectors)) for k in range(length)]
+
+    def _folded(
+        self, operation: Callable[[Value, Value], Value], node: ast.expr, parts: list[ast.expr]
+    ) -> list[Value]:
+        return self._each(lambda *values: reduce(operation, values), node, parts)
+
+    def _plain(self, name: str) -> Callable[..., Value]:
+        """An operation on numbers that passes a NaN on by itself."""
+        return lambda *values: self.program.apply(name, *map(self.program.number, values))
+
+    def _watched(self, name: str) -> Callable[..., Value]:
+        return lambda *values: self.program.apply(name, *map(self.program.watched, values))
+
+    def _negated(self, value: Value) -> Value:
+        return self.program.apply("not", self.program.truth(value), is_truth=True)
+
+    def _comparison(self, node: ast.Compare) -> list[Value]:
+        def chained(*values: Value) -> Value:
+            links = zip(node.ops, values, values[1:], strict=False)
+            holds = [self.program.compare(_RELATIONS[type(op)], a, b) for op, a, b in links]
+            return reduce(lambda a, b: self.program.choose(a, b, a), holds)
+
+        return self._each(chained, node, [node.left, *node.comparators])
+
+    def _power(self, node: ast.BinOp) -> list[Value]:
+        exponent = _literal(node.right)
+        if exponent == 0.5:
+            return self._each(self._plain("sqrt"), node, [node.left])
+        if not exponent or exponent % 1 or abs(exponent) > _LARGEST_MULTIPLIED_POWER:
+            return self._each(self._watched("pow"), node, [node.left, node.right])
+
+        def by_squaring(base: Value) -> Value:
+            result, times = self.program.number(base), self._plain("*")
+            for bit in f"{abs(int(exponent)):b}"[1:]:
+                result = times(result, result)
+                result = times(result, base) if bit == "1" else result
+            return result if exponent > 0 else self._plain("/")(self.program.constant(1), result)
+
+        return self._each(by_squaring, node, [node.left])
+
+    def _call(self, name: str, node: ast.Call) -> _Operand:
+        program, plain, watched = self.program, self._plain, self._watched
+
+        def clip(value: Value, low: Value, high: Value) -> Value:
+            return watched("min")(watched("max")(value, low), high)
+
+        def sign(value: Value) -> Value:
+            return plain("-")(*(program.compare(side, value, program.constant(0)) for side in "><"))
+
+        if name == "norm":
+            squares = [plain("*")(entry, entry) for entry in self.entries(node.args[0])]
+            return plain("sqrt")(reduce(plain("+"), squares))
+        if name in ("min", "max"):
+            if len(node.args) == 1:
+                return reduce(watched(name), self.entries(node.args[0]))
+            return self._folded(watched(name), node, node.args)
+        composed: Mapping[str, Callable[..., Value]] = {
+            "clip": clip,
+            "sign": sign,
+            "tan": lambda angle: plain("/")(plain("sin")(angle), plain("cos")(angle)),
+        }
+        return self._each(composed.get(name) or plain(name), node, node.args)
+
+    def _indexed(self, whole: _Operand, node: ast.expr) -> _Operand:
+        if isinstance(whole, Value) or (isinstance(whole, _Table) and not whole.shape):
+            raise self.parsed.fault(node, "a single number has no entries; remove this index")
+        length = whole.shape[0] if isinstance(whole, _Table) else len(whole)
+        index = self._index(node, length)
+        if isinstance(whole, _Table):
+            stride = math.prod(whole.shape[1:])
+            if isinstance(index, Value):
+                step: int | Value = self._plain("*")(index, self.program.constant(stride))
+            else:
+                step = index * stride
+            return replace(self._moved(whole, step), shape=whole.shape[1:])
+        if isinstance(index, int):
+            return whole[index]
+        picked = whole[0]._replace(faults=self.program.faults_of(whole[0], index))
+        for k, entry in enumerate(whole[1:], 1):
+            is_this = self.program.compare("==", index, self.program.constant(k))
+            picked = self.program.choose(is_this, entry, picked)
+        return picked
+
+    def _index(self, node: ast.expr, length: int) -> int | Value:
+        """An index that is safe to read at. Where the user's is not, this is 0 and faulty."""
+        program = self.program
+        if (literal := _literal(node)) is not None:
+            if literal not in range(length):
+                problem = f"there is no entry {literal:g} among {length}"
+                raise self.parsed.fault(node, f"{problem}; count from 0 to {length - 1}")
+            return int(literal)
+        index = program.watched(self.single(node))
+        is_bad = program.add("is_no_index", index.position, program.constant(length).position)
+        safe = program.add("select", is_bad, program.constant(0).position, index.position)
+        return program.faulty_if(index._replace(position=safe), BAD_INDEX, is_bad)
+
+    def _moved(self, table: _Table, step: int | Value) -> _Table:
+        if isinstance(table.offset, int) and isinstance(step, int):
+            return replace(table, offset=table.offset + step)
+        parts = (
+            x if isinstance(x, Value) else self.program.constant(x) for x in (table.offset, step)
+        )
+        return replace(table, offset=self._plain("+")(*parts))
+
+    def _read(self, table: _Table) -> Value:
+        if isinstance(table.offset, int):
+            return Value(self.program.add("load", table.source, table.offset))
+        position = self.program.add("gather", table.source, table.offset.position)
+        return table.offset._replace(position=position)
+
+
+def wrong_length(text: str, found: int, wanted: Iterable[int]) -> InputError:
+    parsed, numbers = parse(text), " or ".join(map(str, sorted(set(wanted))))
+    problem = f"gives {found} numbers, but should give {numbers}"
+    return parsed.fault(parsed.tree, f"{problem}; pick an entry, as in [0], or take the norm()")

@@ -1,0 +1,90 @@
+"""A list of operations on single numbers, which is what formulas are brought down to.
+
+A NaN or a bad index must not vanish in a comparison, nor count in a branch that is not taken. So
+each value carries the conditions under which it is faulty, and those are operations too.
+"""
+
+from typing import Any, NamedTuple
+
+from cosim.errors import InputError
+
+MAX_OPERATIONS = 20_000
+NOT_A_NUMBER, BAD_INDEX, OUT_OF_RANGE = FAULTS = range(3)
+
+Operation = tuple[Any, ...]
+"""A name, and then the positions of its operands. `constant`, `load` and `gather` hold data."""
+
+
+class Value(NamedTuple):
+    position: int
+    """Of the operation that gives it."""
+    is_truth: bool = False
+    faults: tuple[int | None, ...] = (None,) * len(FAULTS)
+    """For each kind of fault, the operation that says whether it has happened."""
+
+
+class Program:
+    def __init__(self) -> None:
+        self._positions: dict[Operation, int] = {}
+
+    @property
+    def operations(self) -> tuple[Operation, ...]:
+        return tuple(self._positions)
+
+    def add(self, *operation: Any) -> int:
+        """Return its position. An operation that is there already is not repeated."""
+        if len(self._positions) >= MAX_OPERATIONS:
+            raise InputError(f"takes more than the limit of {MAX_OPERATIONS:,} operations; cut it")
+        return self._positions.setdefault(operation, len(self._positions))
+
+    def constant(self, number: float) -> Value:
+        return Value(self.add("constant", float(number).hex()))
+
+    def apply(self, name: str, *operands: Value, is_truth: bool = False) -> Value:
+        """An operation that is faulty if any operand is."""
+        position = self.add(name, *(operand.position for operand in operands))
+        return Value(position, is_truth, self.faults_of(*operands))
+
+    def faults_of(self, *values: Value) -> tuple[int | None, ...]:
+        return tuple(self.any_of(*(value.faults[kind] for value in values)) for kind in FAULTS)
+
+    def any_of(self, *conditions: int | None) -> int | None:
+        found = None
+        for condition in dict.fromkeys(conditions):
+            if condition is not None:
+                found = condition if found is None else self.add("or", found, condition)
+        return found
+
+    def faulty_if(self, value: Value, kind: int, condition: int) -> Value:
+        faults = list(value.faults)
+        faults[kind] = self.any_of(faults[kind], condition)
+        return value._replace(faults=tuple(faults))
+
+    def number(self, value: Value) -> Value:
+        return self.apply("number", value) if value.is_truth else value
+
+    def watched(self, value: Value) -> Value:
+        """The number, for an operation in whose result a NaN would not show."""
+        if value.is_truth:
+            return self.number(value)
+        return self.faulty_if(value, NOT_A_NUMBER, self.add("is_nan", value.position))
+
+    def compare(self, relation: str, one: Value, other: Value) -> Value:
+        return self.apply(relation, self.watched(one), self.watched(other), is_truth=True)
+
+    def truth(self, value: Value) -> Value:
+        return value if value.is_truth else self.compare("!=", value, self.constant(0))
+
+    def choose(self, condition: Value, one: Value, other: Value) -> Value:
+        """`one if condition else other`. Only the faults of the chosen one count."""
+        condition, is_truth = self.truth(condition), one.is_truth and other.is_truth
+        if not is_truth:
+            one, other = self.number(one), self.number(other)
+        faults = []
+        for own, *branches in zip(condition.faults, one.faults, other.faults, strict=True):
+            if branches != [None, None]:
+                sides = [self.add("false") if side is None else side for side in branches]
+                own = self.any_of(own, self.add("select", condition.position, *sides))
+            faults.append(own)
+        chosen = self.add("select", condition.position, one.position, other.position)
+        return Value(chosen, is_truth, tuple(faults))

@@ -1,0 +1,71 @@
+"""What the names in a formula stand for. A later definition hides an earlier one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.errors import InputError
+
+Shape = tuple[int, ...]
+
+
+class Input(NamedTuple):
+    """Numbers that are read at run time. The shape is that for one terminal."""
+
+    name: str
+    shape: Shape
+    source: str
+    """The name under which its array is asked for."""
+
+
+class Term(NamedTuple):
+    """A formula on the definitions before it; or several, which make a vector."""
+
+    name: str
+    text: str | tuple[str, ...]
+    key: str = ""
+    """Where the user wrote it."""
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Names with their shapes. Scopes that differ only in their parameters' values are equal.
+
+    Examples
+    --------
+    >>> scope = Scope.of({"age": (), "state": (2,)})
+    >>> scope.with_own({"price": 10}, {"cost": "age + price"}).definitions[-1].name
+    'cost'
+    """
+
+    definitions: tuple[Input | Term, ...] = ()
+    constants: Mapping[str, Array] = field(default_factory=dict, compare=False)
+    """The values of the parameters, by their `source`."""
+
+    @staticmethod
+    def of(inputs: Mapping[str, Shape]) -> "Scope":
+        """These inputs, and the names that every formula has."""
+        shapes = dict.fromkeys(("slot", "terminal", "terminals"), ()) | dict(inputs)
+        own = (Input(name, shape, name) for name, shape in shapes.items())
+        return Scope((Term("pi", repr(np.pi)), *own))
+
+    def with_terms(self, *terms: Term) -> "Scope":
+        return replace(self, definitions=(*self.definitions, *terms))
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> "Scope":
+        definitions, constants = list(self.definitions), dict(self.constants)
+        for name, value in parameters.items():
+            source = f"parameter {len(constants)}"
+            constants[source] = np.array(value, float, order="C")
+            definitions.append(Input(name, constants[source].shape, source))
+        return Scope(tuple(definitions), constants)
+
+    def with_own(self, parameters: Mapping[str, Any], terms: Mapping[str, str]) -> "Scope":
+        """With the keys `parameters` and `terms` that stand beside a formula."""
+        for name in terms.keys() & parameters.keys():
+            raise InputError("is the name of a parameter too; rename one", f"terms.{name}")
+        named = (Term(name, text, f"terms.{name}") for name, text in terms.items())
+        return self.with_parameters(parameters).with_terms(*named)

@@ -1,0 +1,155 @@
+"""Reading a formula. Python's parser makes the tree, but nothing of it is ever run by Python."""
+
+import ast
+import math
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache
+
+from cosim.errors import InputError, unknown
+
+MAX_CHARACTERS = 2000
+MAX_DEPTH = 150
+
+FUNCTIONS = {
+    **dict.fromkeys(("abs", "sqrt", "exp", "log", "sin", "cos", "tan", "tanh"), (1, 1)),
+    **dict.fromkeys(("sign", "floor", "norm"), (1, 1)),
+    **dict.fromkeys(("min", "max"), (1, 100)),
+    "atan2": (2, 2),
+    "clip": (3, 3),
+}
+"""The fewest and the most arguments of each."""
+
+_OPERATORS = (
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
+    *(ast.UAdd, ast.USub, ast.Not, ast.And, ast.Or),
+    *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
+)
+_PUNCTUATION = "+-*/%^()[],.<>=! "
+_ALLOWED = "use numbers, names, arithmetic, comparisons, and, or, not, a if c else b, and indices"
+_HINTS = {"&": "write and", "|": "write or, or abs()", "~": "write not", "?": "write a if c else b"}
+
+
+@dataclass(frozen=True, eq=False)
+class Parsed:
+    text: str
+    tree: ast.expr
+    positions: tuple[int, ...]
+    """For each byte that the parser saw, the position of its character in `text`."""
+
+    def fault(self, node: ast.AST, problem: str) -> InputError:
+        return _fault(self.text, self.positions[getattr(node, "col_offset", 0)], problem)
+
+    @property
+    def names(self) -> list[ast.Name]:
+        """All that it reads, from left to right. Functions have names of their own."""
+        nodes = list(ast.walk(self.tree))
+        called = {node.func for node in nodes if isinstance(node, ast.Call)}
+        found = (node for node in nodes if isinstance(node, ast.Name) and node not in called)
+        return sorted(found, key=lambda node: node.col_offset)
+
+
+def quoted(text: str) -> str:
+    """A formula as messages show it."""
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+def _fault(text: str, position: int, problem: str) -> InputError:
+    return InputError(f"at character {position + 1} of {quoted(text)}: {problem}")
+
+
+@lru_cache(maxsize=1024)
+def parse(text: str) -> Parsed:
+    """Return the tree of a formula, or raise an InputError that gives the position of a fault.
+
+    Examples
+    --------
+    >>> [node.id for node in parse("sqrt(age) ^ power").names]
+    ['age', 'power']
+    """
+    if len(text) > MAX_CHARACTERS:
+        problem = f"has {len(text):,} characters, past the limit of {MAX_CHARACTERS:,}"
+        raise InputError(f"{problem}; split it into terms")
+    if not text.strip():
+        raise InputError("is empty; write a formula")
+    pieces = _as_python(text)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="<formula>")
+            tree = ast.parse("".join(piece for _, piece in pieces), "<formula>", "eval").body
+    except SyntaxError as error:
+        at = [position for position, piece in pieces for _ in piece]
+        position = at[error.offset - 1] if 0 < (error.offset or 0) <= len(at) else len(text) - 1
+        raise _fault(text, position, f"{error.msg}; {_ALLOWED}") from None
+    except (RecursionError, MemoryError):
+        raise _too_deep() from None
+    parsed = Parsed(text, tree, tuple(at for at, piece in pieces for _ in piece.encode()))
+    nodes: list[ast.AST] = [tree]
+    for _ in range(MAX_DEPTH):
+        for node in nodes:
+            if problem := _problem_with(node):
+                raise parsed.fault(node, problem)
+        nodes = [part for node in nodes for part in _parts_of(node)]
+    if nodes:
+        raise _too_deep()
+    return parsed
+
+
+def _too_deep() -> InputError:
+    return InputError(f"nests more than the limit of {MAX_DEPTH} operations; split it into terms")
+
+
+def _as_python(text: str) -> list[tuple[int, str]]:
+    """Each character's position, and what stands for it. Python gives ^ too low a precedence."""
+    pieces: list[tuple[int, str]] = []
+    for position, character in enumerate(text):
+        piece = " " if character.isspace() else character
+        if piece not in _PUNCTUATION and not f"a{piece}".isidentifier():
+            mend = _HINTS.get(piece, _ALLOWED)
+            raise _fault(text, position, f"{piece!r} has no meaning in a formula; {mend}")
+        if pieces or piece != " ":
+            pieces.append((position, "**" if piece == "^" else piece))
+    return pieces
+
+
+def indices_of(node: ast.Subscript) -> list[ast.expr]:
+    return node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
+
+
+def _parts_of(node: ast.AST) -> list[ast.expr]:
+    if isinstance(node, ast.Subscript):
+        return [node.value, *indices_of(node)]
+    if isinstance(node, ast.Call):
+        return node.args
+    return [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
+
+
+def _problem_with(node: ast.AST) -> str | None:
+    match node:
+        case ast.Name() | ast.IfExp():
+            return None
+        case ast.Subscript() if indices_of(node):
+            return None
+        case ast.Constant(value=int() | float() as number):
+            return None if number < 10**308 and math.isfinite(number) else "the number is too large"
+        case ast.BinOp(op=op) | ast.UnaryOp(op=op) | ast.BoolOp(op=op) if type(op) in _OPERATORS:
+            return None
+        case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
+            return None
+        case ast.Call(func=ast.Name(id=name), keywords=[]):
+            return _problem_with_call(name, len(node.args))
+        case ast.Attribute() | ast.Call(func=ast.Attribute()):
+            return "a dot has no meaning here; write a function without its module, as in sin(x)"
+        case ast.List() | ast.Tuple():
+            return "a list has no meaning here; give it a name in parameters"
+    return f"this syntax has no meaning in a formula; {_ALLOWED}"
+
+
+def _problem_with_call(name: str, arguments: int) -> str | None:
+    if name not in FUNCTIONS:
+        return unknown("function", name, FUNCTIONS)
+    fewest, most = FUNCTIONS[name]
+    if fewest <= arguments <= most:
+        return None
+    wanted = fewest if fewest == most else f"{fewest} to {most}"
+    return f"{name} takes {wanted} argument{'s' * (most > 1)}, but has {arguments}"
