@@ -18,7 +18,7 @@ class Model(Predictor):
     """The plant's own step without noise, or that of a plant with other parameters."""
 
     parameters: dict[str, Any] = Field(default_factory=dict)
-    """Keys of the plant that the predictor has wrong, such as { pole_mass = 0.2 }."""
+    """Keys or parameters of the plant that the predictor has wrong, such as { pole_mass = 0.2 }."""
 
     def check(self, plant: Plant) -> None:
         truth = _probe(plant)
@@ -44,8 +44,7 @@ class Model(Predictor):
 
 
 def _altered(plant: Plant, parameters: dict[str, Any]) -> Plant:
-    changes = {normal_key(key): value for key, value in parameters.items()}
-    return plant.model_copy(update=changes) if changes else plant
+    return plant.altered(parameters) if parameters else plant
 
 
 def _probe(plant: Plant) -> Array:

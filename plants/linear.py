@@ -164,7 +164,7 @@ class Linear(Plant):
         if not self.predictor.is_exact(self):
             problem = "an unstable source without b runs away from any prediction but the exact one"
             raise InputError(f"{problem}; use model without parameters", "predictor")
-        if self.context.from_state:
+        if self.context.reads_state(self):
             problem = "reads the state, which grows without bound in an unstable source without b"
             raise InputError(f"{problem}; use another context", "context")
 

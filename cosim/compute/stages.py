@@ -24,6 +24,11 @@ def _tick(now: Array) -> None:
     now[0] += 1
 
 
+@kernel
+def _shift(now: Array, ahead: int, then: Array) -> None:
+    then[0] = now[0] + ahead
+
+
 class Clock:
     """The slot number, from 0 at the start of the warm-up, shared by the parts of a block."""
 
@@ -39,6 +44,10 @@ class Clock:
         clock = Clock()
         clock._loaders, clock._faults = self._loaders, self._faults
         return clock
+
+    def bind_following(self, leader: "Clock", ahead: int) -> Call:
+        """For a follower: the call that sets it to so many slots after its leader."""
+        return bind(_shift, leader.now, ahead, self.now)
 
     def watch_for_fault(self, record: Array, explain: Callable[[], InputError]) -> None:
         """Compiled code cannot raise an error. It sets `record[0]`, and `record[1]` to the slot."""

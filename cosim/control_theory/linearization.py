@@ -13,11 +13,16 @@ def linearized(plant: Plant) -> LinearSystem:
     if not plant.has_equations:
         mend = "use a linear, mlp or function controller"
         raise InputError(f"{plant.title} has no known equations, so cannot be linearized; {mend}")
+    if plant.place_inputs() - {"slot"}:
+        problem = f"the equations of {plant.title} read terminal or terminals, so no one linear"
+        raise InputError(f"{problem} model serves them; give each its own plant entry")
     size, nudge = plant.states + plant.actions + plant.disturbances, 1e-6
     points = np.vstack([np.eye(size), -np.eye(size), np.zeros(size)]) * nudge
     cuts = [plant.states, plant.states + plant.actions]
     state, action, noise = (np.array(part, order="F") for part in np.split(points, cuts, 1))
     plant.bind_step(state, action, noise)()
+    if not np.isfinite(state).all():
+        raise InputError(f"{plant.title} has no slope at the origin; shift its state")
     if np.abs(state[-1]).max() > 1e-9:
         raise InputError(f"the origin is not at rest for {plant.title}; shift its state")
     a, b, g = np.split((state[:size] - state[size:-1]).T / (2 * nudge), cuts, axis=1)

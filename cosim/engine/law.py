@@ -2,16 +2,12 @@
 
 from cosim.compute.arrays import Array, read_only, zeros
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.stages import Call, Clock, Stage, as_stage, chain, nothing
+from cosim.compute.stages import Call, Stage, as_stage, chain, nothing
 from cosim.compute.streams import Stream
 from cosim.errors import blamed_on
+from cosim.formulas.binding import Place
 from cosim.protocols.loop import ControllerView, PlannedLaw
 from cosim.protocols.plant import Plant, action_limit_of
-
-
-@kernel
-def _shift_clock(now: Array, ahead: int, then: Array) -> None:
-    then[0] = now[0] + ahead
 
 
 @kernel
@@ -36,15 +32,16 @@ def bind_actuation(plant: Plant, action: Array) -> Call:
 
 class Law:
     def __init__(
-        self, plant: Plant, estimate: Array, next_age: Array, clock: Clock, stream: Stream
+        self, plant: Plant, estimate: Array, next_age: Array, place: Place, stream: Stream
     ) -> None:
         """`next_age` is the truth's, which after the deliveries holds the next slot's."""
-        self._clock, self._next_age, self._age = clock, next_age, zeros(len(estimate))
+        self._clock, self._next_age, self._age = place.clock, next_age, zeros(len(estimate))
         self.view = ControllerView(
-            clock.follower(),
+            place.clock.follower(),
             stream,
             len(estimate) // plant.count,
             plant.count,
+            place,
             plant,
             read_only(estimate),
             read_only(self._age),
@@ -65,6 +62,6 @@ class Law:
         if controller is None:
             return nothing
         return chain(
-            bind(_shift_clock, self._clock.now, ahead, self.view.clock.now),
+            self.view.clock.bind_following(self._clock, ahead),
             bind(_shift_age, self._next_age, ahead, self._age) if controller.reads_age else nothing,
         )

@@ -36,7 +36,9 @@ class PlantLoop:
         self.estimate = zeros(batch, plant.states)
         self.basis = zeros(batch, plant.states) if timing.lead else self.estimate
         """The estimate for the first slot that a command can reach."""
-        self.law = Law(plant, self.basis, self.terminals.age, clock, stream.child("controller"))
+        self.law = Law(
+            plant, self.basis, self.terminals.age, self.place, stream.child("controller")
+        )
         self.command = self.law.output
         self.action = self.command if timing.downlink is None else zeros(batch, plant.actions)
         self.assumed = self.action if timing.knows_actions else zeros(batch, plant.actions)
@@ -79,14 +81,17 @@ class PlantLoop:
             stream,
             batch // self.plant.count,
             self.plant.count,
+            self.place,
+            self.plant,
             read_only(self.state),
+            read_only(self.action),
             self.terminals.level,
         )
         shape = (batch, self.plant.states if context.per_dimension else 1)
         with blamed_on(context.title):
             stage = as_stage(view.as_batch(context.start(view)), zeros(*shape), context.title)
         next_weight = stage.output.reshape(shape, order="F")
-        if context.from_state or stage.run is nothing:
+        if context.reads_state(self.plant) or stage.run is nothing:
             return next_weight, next_weight, stage.run
         self.clock.slot = -1
         stage.run()

@@ -162,6 +162,8 @@ OWN = {
 _INDEX = among("auto", "uoi", "whittle")
 _CARTPOLE = """force_noise_std force gravity cart_mass pole_mass pole_half_length time_step
     position_limit angle_limit_degrees start_spread"""
+_EQUATIONS = """inputs next derivative sample_time substeps parameters terms noise_cov start_spans
+    error_scales fails"""
 
 
 def _metric(scheduler: Any, value: Any) -> list[F] | None:
@@ -177,6 +179,7 @@ KINDS = {
         ),
         "markov": Declared(F.LABELLED_STATES, keys="transitions"),
         "cartpole": Declared(F.NONLINEAR_PLANT, keys=_CARTPOLE),
+        "equations": Declared(F.NONLINEAR_PLANT, **_each(_EQUATIONS, anything)),
         "gymnasium": Declared(F.NONLINEAR_PLANT, id=anything, options=anything),
     },
     "contexts": {
@@ -184,6 +187,9 @@ KINDS = {
         "iid": Declared(keys="weights error_bounds probabilities"),
         "markov": Declared(keys="weights error_bounds transitions"),
         "periodic": Declared(F.PERIODIC_WEIGHTS, keys="weights error_bounds durations"),
+        "formula": Declared(
+            F.OWN_CONTEXT, **_each("weight mean_weight parameters terms", anything)
+        ),
         "diverging": Declared(F.STATE_WEIGHTS, keys="high low"),
     },
     "noises": {
@@ -216,6 +222,7 @@ KINDS = {
         "lqr": Declared(F.REGULATOR),
         "mpc": Declared(F.REGULATOR, keys="horizon"),
         "tracking": Declared(F.TRACKING_LAW),
+        "formula": Declared(F.NONLINEAR_LAW, **_each("action parameters terms", anything)),
         "mlp": Declared(F.NONLINEAR_LAW, path=anything, bundled=anything),
         "function": Declared(
             F.NONLINEAR_LAW, keys="with_age with_reference action_scale", function=anything

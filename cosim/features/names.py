@@ -41,7 +41,7 @@ class Feature(StrEnum):
     GIVEN_GAIN = "the controller linear"
     REGULATOR = "the controller lqr or mpc"
     TRACKING_LAW = "the controller tracking"
-    NONLINEAR_LAW = "a network or a function as the controller"
+    NONLINEAR_LAW = "a network, a function or a formula as the controller"
     ACTION_LIMIT = "an action_limit"
 
     OWN_PLANT = "a plant of your own"

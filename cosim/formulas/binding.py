@@ -1,7 +1,7 @@
 """Checking formulas before a run, and binding them to a block's arrays."""
 
 import ctypes
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -12,11 +12,11 @@ from cosim.compute.arrays import Array, address_of, zeros
 from cosim.compute.kernels import BoundKernel
 from cosim.compute.stages import Clock
 from cosim.errors import InputError, located
-from cosim.formulas.lowering import Lowering, wrong_length
+from cosim.formulas.lowering import Lowering
 from cosim.formulas.machine import RECORD_SIZE, MachineCode, Recipe, Source, compiled, fault_of
 from cosim.formulas.program import BAD_INDEX, NOT_A_NUMBER, OUT_OF_RANGE, Operation, Value
 from cosim.formulas.scope import Input, Scope
-from cosim.formulas.syntax import quoted
+from cosim.formulas.syntax import parse, quoted
 
 Range = tuple[float, float]
 
@@ -65,17 +65,13 @@ def _lowered(scope: Scope, formulas: tuple[tuple[str, str], ...], within: Range 
     return _Lowered(program.operations, tuple(outputs), tuple(keys), tuple(dict.fromkeys(read)))
 
 
-def check_formulas(
-    scope: Scope, formulas: Mapping[str, str], lengths: Collection[int] = (1,)
-) -> set[str]:
+def check_formulas(scope: Scope, formulas: Mapping[str, str]) -> set[str]:
     """Raise an InputError, by key and position, if a formula or a term has no meaning in a scope.
 
     Parameters
     ----------
     formulas
-        The text of each, by its key.
-    lengths
-        How many numbers each may give.
+        The text of each, by its key. Each must give one number.
 
     Returns
     -------
@@ -90,15 +86,12 @@ def check_formulas(
     Lowering(scope).check_own_terms()
     lowered = _lowered(scope, tuple(formulas.items()), None)
     for key, text in formulas.items():
-        if (length := lowered.keys.count(key)) not in lengths:
+        if (length := lowered.keys.count(key)) > 1:
+            problem = f"gives {length} numbers, but should give 1"
+            mend = "pick an entry, as in [0], or take the norm()"
             with located(key):
-                raise wrong_length(text, length, lengths)
+                raise parse(text).fault(parse(text).tree, f"{problem}; {mend}")
     return set(lowered.sources) - scope.constants.keys()
-
-
-def length_of(scope: Scope, formulas: Mapping[str, str]) -> int:
-    """How many numbers some formulas give together."""
-    return len(_lowered(scope, tuple(formulas.items()), None).outputs)
 
 
 class _BoundFormulas(BoundKernel):

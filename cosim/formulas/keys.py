@@ -3,7 +3,7 @@
 import keyword
 import numbers
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any
 
 import numpy as np
@@ -58,6 +58,25 @@ def by_name(check: Callable[[Any], Any], example: str) -> PlainValidator:
         return table
 
     return PlainValidator(convert)
+
+
+def several_formulas(given: Any) -> str | tuple[str, ...] | dict[str, str]:
+    """One formula, a list of them, or a table from names to them."""
+    if isinstance(given, Mapping):
+        return dict(zip(map(own_name, given), each(formula, given.items()), strict=True))
+    return each(formula, enumerate(given)) if isinstance(given, list | tuple) else formula(given)
+
+
+def formulas_by_key(key: str, given: Any, names: Sequence[str]) -> dict[str, str]:
+    """Those of `several_formulas` in order. A table must hold exactly these names."""
+    if isinstance(given, str):
+        return {key: given}
+    if not isinstance(given, Mapping):
+        return {f"{key}.{position}": text for position, text in enumerate(given)}
+    if set(given) != set(names):
+        mend = f"name each of {', '.join(names)}" if names else "give a list"
+        raise InputError(f"has formulas for {', '.join(given) or 'nothing'}; {mend}", key)
+    return {f"{key}.{name}": given[name] for name in names}
 
 
 def _numbers(given: Any, axes_left: int = MAX_AXES) -> Any:

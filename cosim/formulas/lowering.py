@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 
-from cosim.errors import InputError, located, unknown
+from cosim.errors import located, unknown
 from cosim.formulas.program import BAD_INDEX, Program, Value
 from cosim.formulas.scope import Input, Scope, Shape, Term
 from cosim.formulas.syntax import Parsed, indices_of, parse
@@ -279,9 +279,3 @@ class _Expression:
             return Value(self.program.add("load", table.source, table.offset))
         position = self.program.add("gather", table.source, table.offset.position)
         return table.offset._replace(position=position)
-
-
-def wrong_length(text: str, found: int, wanted: Iterable[int]) -> InputError:
-    parsed, numbers = parse(text), " or ".join(map(str, sorted(set(wanted))))
-    problem = f"gives {found} numbers, but should give {numbers}"
-    return parsed.fault(parsed.tree, f"{problem}; pick an entry, as in [0], or take the norm()")

@@ -63,6 +63,11 @@ class Scope:
             definitions.append(Input(name, constants[source].shape, source))
         return Scope(tuple(definitions), constants)
 
+    def with_value(self, name: str, value: float) -> "Scope":
+        """With another value for a parameter that is one number."""
+        source = next(own for own in self.definitions if own.name == name)[2]
+        return replace(self, constants={**self.constants, source: np.array(float(value))})
+
     def with_own(self, parameters: Mapping[str, Any], terms: Mapping[str, str]) -> "Scope":
         """With the keys `parameters` and `terms` that stand beside a formula."""
         for name in terms.keys() & parameters.keys():

@@ -79,7 +79,8 @@ def parse(text: str) -> Parsed:
             tree = ast.parse("".join(piece for _, piece in pieces), "<formula>", "eval").body
     except SyntaxError as error:
         at = [position for position, piece in pieces for _ in piece]
-        position = at[error.offset - 1] if 0 < (error.offset or 0) <= len(at) else len(text) - 1
+        offset = error.offset or 0
+        position = at[offset - 1] if 0 < offset <= len(at) else len(text) - 1
         raise _fault(text, position, f"{error.msg}; {_ALLOWED}") from None
     except (RecursionError, MemoryError):
         raise _too_deep() from None
@@ -87,8 +88,8 @@ def parse(text: str) -> Parsed:
     nodes: list[ast.AST] = [tree]
     for _ in range(MAX_DEPTH):
         for node in nodes:
-            if problem := _problem_with(node):
-                raise parsed.fault(node, problem)
+            if wrong := _problem_with(node):
+                raise parsed.fault(node, wrong)
         nodes = [part for node in nodes for part in _parts_of(node)]
     if nodes:
         raise _too_deep()

@@ -86,19 +86,25 @@ class Settings(BaseModel):
         if "__init__" in vars(cls):
             cls.__init__ = _explained(cls.__init__)  # type: ignore[method-assign]
 
+    @classmethod
+    def key_of(cls, field: str) -> str:
+        """A key that is spelled like a method, such as `scale`, is the alias of its field."""
+        return cls.model_fields[field].alias or field
+
     @model_validator(mode="before")
     @classmethod
     def _match_keys(cls, given: Any) -> Any:
         if not isinstance(given, Mapping):
             return given
-        matched = {}
+        matched, fields = {}, {cls.key_of(name): field for name, field in cls.model_fields.items()}
         for key, value in given.items():
-            name = key if key in cls.model_fields else normal_key(str(key))
-            if name not in cls.model_fields:
-                raise InputError(unknown("key", key, cls.model_fields), str(key))
+            name = key if key in fields else normal_key(str(key))
+            name = cls.key_of(name) if name in cls.model_fields else name
+            if name not in fields:
+                raise InputError(unknown("key", key, fields), str(key))
             if name in matched:
                 raise InputError("given twice in different spellings; keep one", name)
-            choices = cls.model_fields[name].annotation
+            choices = fields[name].annotation
             if get_origin(choices) is Literal and isinstance(value, str):
                 if value.lower() not in get_args(choices):
                     raise InputError(unknown("value", value, map(str, get_args(choices))), name)
@@ -116,7 +122,7 @@ class Settings(BaseModel):
 
     def given(self) -> dict[str, Any]:
         """The table that would build this object again."""
-        return {name: value for name, value in self if name in self.model_fields_set}
+        return {self.key_of(name): value for name, value in self if name in self.model_fields_set}
 
 
 class Component(Settings):

@@ -26,7 +26,7 @@ def _keys(model: type[Settings], names: Iterable[str]) -> Iterator[str]:
         field = model.model_fields[name]
         default = None if field.is_required() else field.get_default(call_default_factory=True)
         shown = "" if default is None else f" = {json.dumps(default, default=str)}"
-        head = f"    {name}{' (required)' if field.is_required() else shown}"
+        head = f"    {model.key_of(name)}{' (required)' if field.is_required() else shown}"
         if len(head) >= _COLUMN:
             yield _wrapped(head, 8)
         if text := " ".join((field.description or "").split()):

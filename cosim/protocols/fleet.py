@@ -8,6 +8,7 @@ from itertools import accumulate
 import numpy as np
 
 from cosim.compute.arrays import Array, read_only
+from cosim.formulas.binding import Place
 from cosim.inputs.component import Settings
 from cosim.protocols.link import Link, signalling_of, success_of
 from cosim.protocols.plant import Plant, has_episodes, raw_outputs_of, sampler_of
@@ -99,7 +100,15 @@ class Fleet:
     @cached_property
     def error_variance(self) -> Array:
         """Σ_d σ_d², the scaled variance that one slot adds to the error a terminal sees."""
-        return self.per_terminal(lambda p: (p.sensor or p.predictor).error_variance(p))
+        parts = [
+            plant.error_variances(Place(span=span, terminals=self.terminals))
+            if plant.place_inputs()
+            else np.full(
+                plant.count, float((plant.sensor or plant.predictor).error_variance(plant))
+            )
+            for plant, span in zip(self.plants, self.slices, strict=True)
+        ]
+        return read_only(np.concatenate(parts))
 
     def per_terminal(self, value_of: Callable[[Plant], float]) -> Array:
         values = np.array([value_of(plant) for plant in self.plants], dtype=float)

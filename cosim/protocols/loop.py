@@ -9,6 +9,7 @@ import numpy as np
 from cosim.compute.arrays import Array
 from cosim.compute.stages import Call, Stage, View
 from cosim.compute.streams import Stream
+from cosim.formulas.binding import Place
 from cosim.inputs.component import Component
 from cosim.inputs.inheritance import OnOverride
 
@@ -29,6 +30,7 @@ class BatchView(View):
 
     replications: int
     count: int
+    place: Place
 
     def by_terminal(self, array: Array) -> Array:
         """(batch, ...) as (replications, count, ...). The view's own arrays stay current so."""
@@ -50,8 +52,11 @@ class BatchView(View):
 
 @dataclass(eq=False)
 class ContextView(BatchView):
+    plant: OwningPlant
     state: Array
     """(batch, states): the true state."""
+    action: Array
+    """(batch, actions): that which was applied in the slot before."""
     level: Array
     """(batch,): a context with a WeightChain writes the next slot's level here."""
 
@@ -85,6 +90,10 @@ class Context(LoopPart):
     @abstractmethod
     def start(self, view: ContextView) -> Call:
         """Return a function that gives the weights of slot `view.slot + 1`."""
+
+    def reads_state(self, plant: OwningPlant) -> bool:
+        """`from_state`, for a context in which that depends on the plant."""
+        return self.from_state
 
     def weight_chain(self) -> WeightChain | None:
         return None

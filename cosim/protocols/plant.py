@@ -14,7 +14,7 @@ from cosim.compute.streams import Stream
 from cosim.errors import InputError, blamed_on, located, unknown
 from cosim.formulas.binding import Place
 from cosim.formulas.scope import Scope, Shape
-from cosim.inputs.component import Component, Settings, one_of, resolve
+from cosim.inputs.component import Component, Settings, normal_key, one_of, resolve
 from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.matrices import Semidefinite, check_shape, widened
 from cosim.inputs.parameters import Count, NonNegative, Positive, as_list, function, whole
@@ -192,6 +192,11 @@ class Plant(Component):
         self.bind_prediction(state, action)()
         return float((((noisy - state) / self.scale()) ** 2).sum(axis=1).mean())
 
+    @property
+    def formula_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The names of the states and of the actions, if they have any."""
+        return (), ()
+
     def fit_cost(self) -> None:
         """Called once the plant is valid, and so knows its sizes."""
         if self.cost is not None:
@@ -251,6 +256,18 @@ class Plant(Component):
         The names of its states stand for the entries of the input `state`.
         """
         return Scope.of(inputs)
+
+    def altered(self, keys: Mapping[str, Any]) -> Self:
+        """The plant in which a mismatched predictor believes."""
+        return self.model_copy(update={normal_key(key): value for key, value in keys.items()})
+
+    def place_inputs(self) -> set[str]:
+        """Which of `slot`, `terminal` and `terminals` its step reads."""
+        return set()
+
+    def error_variances(self, place: Place) -> Array:
+        """`error_variance` for each terminal."""
+        return np.full(place.span.stop - place.span.start, float(self.error_variance()))
 
     def placed(self, place: Place) -> Self:
         """This plant for one block. Only equations that read the slot or the terminal need that."""

@@ -15,6 +15,7 @@ from cosim.inputs.component import Component, Settings
 from cosim.inputs.files import InputFile, base_folder
 from cosim.inputs.parameters import Ramp
 from cosim.inputs.registry import import_path
+from cosim.protocols.plant import Plant
 from cosim.scenario.contents import content_digest, is_own, module_of
 from cosim.scenario.named_files import named_files
 
@@ -27,8 +28,10 @@ def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
         return [_plain(item, describe) for item in value]
     if isinstance(value, Settings):
         kind = {"kind": describe(value)} if isinstance(value, Component) else {}
-        fields = {name: getattr(value, name) for name in type(value).model_fields}
+        fields = {value.key_of(name): getattr(value, name) for name in type(value).model_fields}
         if describe is _content:
+            if isinstance(value, Plant) and (names := value.formula_names[0]):
+                fields["order of states"] = names  # a fingerprint sorts the keys of a table
             named = named_files(value, base_folder.get().absolute())
             fields |= {f"{key}.file": sorted(set(files.values())) for key, files in named.items()}
         return kind | _plain(fields, describe)

@@ -48,5 +48,8 @@ def with_value(node: Any, parts: list[str], value: Any, walked: str = "") -> Any
     elif not isinstance(node, Mapping | None):
         raise InputError(f"{walked} is {shown(node)}, which has no keys; set it whole", here)
     table = dict(node or {})
-    name = next((key for key in table if normal_key(key) == normal_key(part)), part)
+    alike = (key for key in table if normal_key(key) == normal_key(part))
+    name = (
+        part if part in table else next(alike, part)
+    )  # a formula's names may differ by case alone
     return {**table, name: with_value(table.get(name), rest, value, here)}

@@ -6,7 +6,7 @@ from cosim.protocols.link import Link, signalling_of
 from cosim.protocols.plant import queue_of
 from cosim.protocols.signalling import Acknowledgement
 from cosim.scenario.model import Scenario
-from cosim.scenario.timing import MAX_COMMAND_DELAY
+from cosim.scenario.timing import MAX_COMMAND_DELAY, CommandLayout, command_layout
 
 
 def check_pairs(scenario: Scenario) -> None:
@@ -67,6 +67,13 @@ def _check_downlink(scenario: Scenario, downlink: Link) -> None:
                 f"a delay of {slots:,} slots is past the downlink's limit of {MAX_COMMAND_DELAY}"
             )
             raise InputError(f"{problem}; use longer slots", key)
+    for index, plant in enumerate(scenario.plants):
+        looks_elsewhere = command_layout(plant, downlink) != CommandLayout() or (
+            plant.actions and signalling.longest_answer
+        )
+        if looks_elsewhere and "slot" in plant.place_inputs():
+            problem = f"a delay or a buffer needs predictions for other slots, but plants.{index}"
+            raise InputError(f"{problem} reads slot; make the time one of its states")
     _check_ack(downlink, sum(plant.count for plant in scenario.plants))
     if downlink.knowledge in ("previous", "present"):
         raise InputError("has no scheduler to tell; remove this key", "knowledge")

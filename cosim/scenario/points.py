@@ -1,7 +1,9 @@
 """The points of a sweep, each checked as a whole before any work starts."""
 
 import itertools
+import json
 import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,7 +16,7 @@ from cosim.inputs.parameters import MAX_TERMINALS
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, success_of
 from cosim.protocols.plant import Plant, has_episodes, queue_of, sampler_of
-from cosim.scenario.identity import distinct_labels
+from cosim.scenario.identity import distinct_labels, is_built_in, to_data
 from cosim.scenario.loading import load
 from cosim.scenario.model import Scenario
 from cosim.scenario.overrides import key_parts
@@ -175,7 +177,20 @@ def points(scenario: Scenario) -> Iterator[Point]:
     for combination in itertools.product(*axes):
         chosen = dict(zip(scenario.sweep, combination, strict=True))
         point = load(scenario, {"sweep": {}, **{key: chosen[key][0] for key in order}})
+        for key in order:
+            _check_swept_parameter(key, point)
         yield Point(point, {key: label for key, (_, label) in chosen.items()})
+
+
+def _check_swept_parameter(key: str, point: Scenario) -> None:
+    """A misspelt name would add a parameter that nothing reads, and give a flat curve."""
+    *owners, name = key_parts(key)
+    if owners[-1:] != ["parameters"] or "predictor" in owners or not is_built_in(point):
+        return
+    # Any whole word that is no key may be a formula's use of it.
+    text = json.dumps(to_data(point), ensure_ascii=False).replace("\\n", " ").replace("\\t", " ")
+    if not re.search(rf'(?<!\w){re.escape(name)}(?!\w|":)', text, re.IGNORECASE):
+        raise InputError(f"no formula reads {name!r}; check its spelling", f"sweep.{key}")
 
 
 def single_point(scenario: Scenario, command: str) -> Point:

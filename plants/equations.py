@@ -1,0 +1,317 @@
+"""A plant that is stated by its equations, in discrete or in continuous time."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, model_validator
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.sparse import list_true, new_places
+from cosim.compute.stages import Call, chain, nothing
+from cosim.compute.streams import Stream, next_uniform
+from cosim.errors import InputError, located, unknown
+from cosim.formulas.binding import Place, bind_formulas, check_formulas
+from cosim.formulas.keys import Formula, Parameters, Terms, by_name, formula, own_name
+from cosim.formulas.names import NAMES
+from cosim.formulas.scope import Scope, Shape
+from cosim.inputs.component import normal_key, shown
+from cosim.inputs.inheritance import OnOverride
+from cosim.inputs.matrices import Semidefinite, check_shape, widened
+from cosim.inputs.parameters import Positive, as_list, each, listed, real, whole
+from cosim.protocols.plant import EpisodeLength, EpisodicPlant, Plant, PlantInputs, PlantRun
+from plants.dynamics import MAX_SUBSTEPS, Dynamics
+
+MAX_STATES = 64
+_USUAL_EPISODE = 200
+_SAMPLES, _FEWEST_SAMPLES, _MOST_ROWS = 20_000, 16, 10**6
+_TAKEN = frozenset(name for names in NAMES.values() for name in names)
+
+_ByState = Annotated[dict[str, str], by_name(formula, '{ x = "v", v = "u - x" }')]
+
+
+def _span(given: Any) -> tuple[float, float]:
+    """A number, or a range as [low, high] or { from, to }."""
+    if isinstance(given, Mapping) and set(given) in ({"from", "to"}, {"low", "high"}):
+        given = [given.get("from", given.get("low")), given.get("to", given.get("high"))]
+    ends = each(real, enumerate(given)) if isinstance(given, list | tuple) else (real(given),) * 2
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise InputError(f"should be a number or a range [low, high], but is {shown(given)}")
+    return ends[0], ends[1]
+
+
+def _size(given: Any) -> float:
+    if (size := real(given)) <= 0:
+        raise InputError(f"should be a number above 0, but is {size:g}")
+    return size
+
+
+@kernel
+def _restart(state: Array, finished: Array, rows: Array, lanes: Array, spans: Array) -> None:
+    count = list_true(finished, rows)
+    for d in range(len(state)):
+        low, width = spans[d, 0], spans[d, 1] - spans[d, 0]
+        for k in range(count):
+            state[d, rows[k]] = low + width * next_uniform(lanes[rows[k]], 0)
+
+
+class Equations(EpisodicPlant):
+    """Your own dynamics, as one formula for each state.
+
+    Examples
+    --------
+    >>> pendulum = Equations(
+    ...     inputs="u", derivative={"a": "v", "v": "10 * sin(a) + u"}, sample_time=0.05
+    ... )
+    >>> pendulum.step(np.array([[0.1, 0]]), np.zeros((1, 1)), np.zeros((1, 0))).round(4).tolist()
+    [[0.1013, 0.0501]]
+    """
+
+    on_override = OnOverride(
+        shortcuts={
+            "initial_state": ("start",),
+            "failed": ("start", "_has_episodes"),
+            "step": ("error_variances",),
+            "error_variance": ("error_variances",),
+        }
+    )
+
+    inputs: Annotated[
+        tuple[Annotated[str, PlainValidator(own_name)], ...],
+        BeforeValidator(as_list),
+        Field(max_length=MAX_STATES),
+    ] = ()
+    """The names of the actions."""
+    next: _ByState | None = None
+    """For each state's name, the formula of its next value."""
+    derivative: _ByState | None = None
+    """In place of next: the formula of each state's rate of change, with the action held."""
+    sample_time: Positive | None = None
+    """With derivative: the length of a slot."""
+    substeps: Annotated[int, whole(1, MAX_SUBSTEPS)] | None = None
+    """With derivative: Runge-Kutta steps in a slot; enough for six digits if left out."""
+    parameters: Parameters = Field(default_factory=dict)
+    """Named numbers, lists or tables. The plant's parts and the metrics can read them too."""
+    terms: Terms = Field(default_factory=dict)
+    """Named intermediate formulas, in order."""
+    noise_cov: Semidefinite | None = None
+    """The covariance of a Gaussian noise that is added to the state in each slot."""
+    start_spans: Any = Field(None, alias="start")
+    """For each state a number, or a range [low, high] to draw from; 0 if left out."""
+    error_scales: Any = Field(None, alias="scale")
+    """For each state, what its error is divided by; 1 if left out."""
+    fails: Formula | None = None
+    """A formula that ends an episode. With it, or with max_steps, the plant has episodes."""
+    max_steps: EpisodeLength | None = None  # type: ignore[assignment]
+    """The longest episode; 200 if only fails is given."""
+
+    _place: Place | None = PrivateAttr(default=None)
+    _altered: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _keys_fit(self) -> Self:
+        if (self.next is None) == (self.derivative is None):
+            raise InputError("give either next, or derivative with sample_time", "next")
+        if self.derivative is not None and self.sample_time is None:
+            raise InputError("derivative needs the length of a slot; add it", "sample_time")
+        for key in ("sample_time", "substeps"):
+            if self.next is not None and getattr(self, key) is not None:
+                raise InputError("has no meaning with next; remove it, or use derivative", key)
+        if not 1 <= self.states <= MAX_STATES:
+            problem = f"should have 1 to {MAX_STATES} states, but has {self.states}"
+            raise InputError(problem, "derivative" if self.next is None else "next")
+        self._check_names()
+        if self.noise_cov is not None:
+            self._settle(noise_cov=widened(self.noise_cov, self.states))
+            check_shape(self.noise_cov, (self.states,) * 2, "noise_cov", "states x states")
+        with located("start"):
+            self._settle(start_spans=self._for_each_state(self.start_spans, _span))
+        with located("scale"):
+            self._settle(error_scales=self._for_each_state(self.error_scales, _size))
+        if self.on_failure == "retire" and not self._has_episodes():
+            raise InputError("needs episodes; give fails or max_steps", "on_failure")
+        return self
+
+    def _check_names(self) -> None:
+        states = {"derivative" if self.next is None else "next": self.state_names}
+        groups = states | {
+            "inputs": self.inputs,
+            "parameters": self.parameters,
+            "terms": self.terms,
+        }
+        seen = dict.fromkeys(_TAKEN, "a name that formulas have already")
+        for key, names in groups.items():
+            for name in names:
+                if name in seen:
+                    raise InputError(f"{name!r} is {seen[name]}; choose another name", key)
+                seen[name] = f"in {key} too"
+
+    def _for_each_state(self, given: Any, check: Any) -> dict[str, Any] | None:
+        """A table by name, from that, from a list in the states' order, or from one number."""
+        if (given := listed(given)) is None:
+            return None
+        if isinstance(given, list | tuple) and len(given) != self.states:
+            problem = f"has {len(given)} entries for {self.states} states"
+            raise InputError(f"{problem}; name them, as in {{ {self.state_names[0]} = ... }}")
+        if not isinstance(given, Mapping):
+            values = given if isinstance(given, list | tuple) else [given] * self.states
+            given = dict(zip(self.state_names, values, strict=True))
+        names = [own_name(name) for name in given]
+        for name in set(names) - set(self.state_names):
+            raise InputError(unknown("state", name, self.state_names), name)
+        return dict(zip(names, each(check, given.items()), strict=True))
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(self.next or self.derivative or ())
+
+    @property
+    def formula_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        return self.state_names, self.inputs
+
+    @property
+    def states(self) -> int:  # type: ignore[override]
+        return len(self.state_names)
+
+    @property
+    def actions(self) -> int:  # type: ignore[override]
+        return len(self.inputs)
+
+    @property
+    def disturbances(self) -> int:  # type: ignore[override]
+        return self._dynamics.disturbances
+
+    @property
+    def longest_episode(self) -> int:
+        return self.max_steps or _USUAL_EPISODE
+
+    def _has_episodes(self) -> bool:
+        return self.fails is not None or self.max_steps is not None
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(
+            equations=self.next or self.derivative or {},
+            inputs=self.inputs,
+            parameters=self.parameters,
+            terms=self.terms,
+            noise_cov=np.array(self.noise_cov or np.zeros((self.states,) * 2)),
+            sample_time=self.sample_time,
+        )
+
+    @cached_property
+    def _substeps(self) -> int:
+        if self.sample_time is None or self.substeps is not None:
+            return self.substeps or 1
+        rng = Stream(0).child("substeps").generator()
+        return self._dynamics.enough_substeps(self.initial_state(rng, 64), self.scale(), rng)
+
+    def check(self) -> None:
+        self._dynamics.check()
+        if self.fails is not None:
+            check_formulas(self._failure_scope(), {"fails": self.fails})
+        if self.sample_time is not None:
+            self._substeps  # noqa: B018  (it raises an error if no number of them is enough)
+        super().check()
+
+    def place_inputs(self) -> set[str]:
+        return self._dynamics.check() & {"slot", "terminal", "terminals"}
+
+    def formula_scope(self, inputs: Mapping[str, Shape], state: str = "state") -> Scope:
+        return self._dynamics.scope(inputs, state)
+
+    def placed(self, place: Place) -> Self:
+        placed = copy.copy(self)
+        placed._place, placed._altered = place, {}
+        return placed
+
+    def altered(self, keys: Mapping[str, Any]) -> Self:
+        """A parameter's name may stand for itself, or in a table `parameters`."""
+        if (known := self._altered.get(repr(keys))) is not None:
+            return known
+        changes = {name: value for name, value in keys.items() if name in self.parameters}
+        others = {normal_key(key): value for key, value in keys.items() if key not in changes}
+        changes |= others.pop("parameters", {})
+        for name in changes.keys() - self._dynamics.parameters_read():
+            raise InputError(unknown("parameter", name, self._dynamics.parameters_read()), name)
+        altered = self.model_copy(update=others | {"parameters": self.parameters | changes})
+        altered._dynamics.check()
+        altered._place = self._place
+        return self._altered.setdefault(repr(keys), altered)
+
+    def scale(self) -> tuple[float, ...]:
+        return tuple((self.error_scales or {}).get(name, 1.0) for name in self.state_names)
+
+    def _spans(self) -> Array:
+        return np.array(
+            [(self.start_spans or {}).get(name, (0.0, 0.0)) for name in self.state_names]
+        )
+
+    def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
+        return rng.uniform(*self._spans().T, (batch, self.states))
+
+    def error_variances(self, place: Place) -> Array:
+        """Exact for `noise_cov` alone. Otherwise every terminal is tried on the same draws."""
+        count, scale = place.span.stop - place.span.start, np.array(self.scale())
+        if not self._dynamics.own_noises:
+            return np.full(count, (np.diag(self._dynamics.noise_cov) / scale**2).sum())
+        tried = count if "terminal" in self.place_inputs() else 1
+        samples = max(min(_SAMPLES, _MOST_ROWS // tried), _FEWEST_SAMPLES)
+        rng, action = (
+            Stream(0).child("error variance").generator(),
+            zeros(samples * tried, self.actions),
+        )
+        draws = (self._initial_states(rng, samples), rng.normal(size=(samples, self.disturbances)))
+        state, noise = (np.asfortranarray(np.tile(part, (tried, 1))) for part in draws)
+        noisy, trial = state.copy(order="F"), self.placed(place)
+        trial.bind_step(noisy, action, noise)()
+        trial.bind_prediction(state, action)()
+        squares = (((noisy - state) / scale) ** 2).sum(axis=1).reshape(tried, samples)
+        # A formula that fails here is reported by the run, if it fails there too.
+        return np.broadcast_to(np.where(np.isfinite(squares), squares, 0).mean(axis=1), count)
+
+    def error_variance(self) -> float:
+        return float(self.error_variances(Place())[0])
+
+    def bind_step(self, state: Array, action: Array, noise: Array | None) -> Call:
+        place = self._place or Place()
+        return self._dynamics.bind(state, action, noise, self._substeps, place, self.title)
+
+    def bind_prediction(self, state: Array, action: Array) -> Call:
+        return self.bind_step(state, action, None)
+
+    def _failure_scope(self) -> Scope:
+        return self.formula_scope({"state": (self.states,), **self._dynamics.action_input})
+
+    def _bind_failure(
+        self, state: Array, action: Array, failed: Array, active: Array | None
+    ) -> Call:
+        if self.fails is None:
+            return nothing
+        arrays, place = {"state": state, "action": action}, self._place or Place()
+        stated = (self._failure_scope(), {"fails": self.fails})
+        return bind_formulas(
+            *stated, failed, arrays.__getitem__, place, who=self.title, where=active
+        )
+
+    def failed(self, state: Array) -> Array:
+        failed, action = zeros(len(state), dtype=bool), zeros(len(state), self.actions)
+        self._bind_failure(np.array(state, float, order="F"), action, failed, None)()
+        return failed
+
+    def start(self, inputs: PlantInputs) -> PlantRun:
+        """With `initial_state` and `failed` as kernels."""
+        run = Plant.start(self, inputs)
+        if not self._has_episodes():
+            return run
+        batch, state = len(run.state), run.state
+        # One generator for each copy: its n-th episode starts alike under every scheduler.
+        lanes = inputs.stream.child("restarts").lanes(batch).T[..., None].copy()
+        restart = bind(_restart, state.T, inputs.finished, new_places(batch), lanes, self._spans())
+        failed = zeros(batch, dtype=bool)
+        find_failed = self._bind_failure(state, inputs.action, failed, inputs.active)
+        return replace(run, step=chain(run.step, find_failed), failed=failed, restart=restart)

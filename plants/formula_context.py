@@ -1,0 +1,77 @@
+"""Context weights that are stated as formulas."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any
+
+from pydantic import Field, PlainValidator
+
+from cosim.compute.arrays import zeros
+from cosim.compute.stages import Call, Stage, chain
+from cosim.errors import InputError
+from cosim.formulas.binding import bind_formulas, check_formulas
+from cosim.formulas.keys import Parameters, Terms, formulas_by_key, several_formulas
+from cosim.formulas.scope import Scope
+from cosim.inputs.parameters import Positive
+from cosim.protocols.loop import Context, ContextView
+from cosim.protocols.plant import Plant
+
+
+class FormulaContext(Context):
+    """The weight as a formula on the state, the last action and the slot.
+
+    Examples
+    --------
+    >>> FormulaContext(weight="9 if abs(state[0]) > 1 else 1", mean=3).mean()
+    3.0
+    """
+
+    weight: Annotated[Any, PlainValidator(several_formulas)]
+    """One formula for all states; or a list, or a table by name, with one for each."""
+    mean_weight: Positive = Field(alias="mean")
+    """The long-run mean weight that the schedulers are to assume."""
+    parameters: Parameters = Field(default_factory=dict)
+    """Named numbers, lists or tables."""
+    terms: Terms = Field(default_factory=dict)
+    """Named intermediate formulas, in order."""
+
+    @property
+    def per_dimension(self) -> bool:  # type: ignore[override]
+        return not isinstance(self.weight, str) and len(self.weight) > 1
+
+    def _stated(self, plant: Plant) -> tuple[Scope, dict[str, str]]:
+        inputs = {
+            "state": (plant.states,),
+            **({"action": (plant.actions,)} if plant.actions else {}),
+        }
+        scope = plant.formula_scope(inputs).with_own(self.parameters, self.terms)
+        names = plant.formula_names[0] if isinstance(self.weight, Mapping) else ()
+        return scope, formulas_by_key("weight", self.weight, names)
+
+    def reads_state(self, plant: Plant) -> bool:
+        return bool(check_formulas(*self._stated(plant)) & {"state", "action"})
+
+    def check(self, plant: Plant) -> None:
+        if (count := len(self._stated(plant)[1])) not in (1, plant.states):
+            problem = f"has {count} formulas for {plant.states} states"
+            raise InputError(f"{problem}; give one for all, or one for each", "weight")
+        if self.reads_state(plant) and plant.sensor is not None:
+            problem = "reads the true state, which a terminal with a sensor does not know"
+            raise InputError(f"{problem}; remove the sensor, or use another weight", "weight")
+
+    def mean(self) -> float:
+        return self.mean_weight
+
+    def start(self, view: ContextView) -> Call:
+        scope, formulas = self._stated(view.plant)
+        weight, clock = zeros(len(view.state), len(formulas)), view.clock.follower()
+        arrays, place = (
+            {"state": view.state, "action": view.action},
+            replace(view.place, clock=clock),
+        )
+        weigh = bind_formulas(
+            scope, formulas, weight, arrays.__getitem__, place, who=self.title, within=(0, math.inf)
+        )
+        ahead = 0 if self.reads_state(view.plant) else 1
+        return Stage(chain(clock.bind_following(view.clock, ahead), weigh), weight)
