@@ -23,12 +23,14 @@ MAX_CAPACITY = 10_000
 
 
 @kernel
-def _keep_newest(now: Array, fresh: Array, believed: Array, newest: Array, stamp: Array) -> None:
+def _keep_newest(
+    now: Array, fresh: Array, believed: Array, newest: Array, stamp: Array, length: Array
+) -> None:
     slot = Stamp(now[0])
     for i in range(stamp.size):
         taken = either(fresh[i], slot, newest[i])
-        newest[i] = taken
-        stamp[i] = taken if taken > believed[i] else NO_STAMP
+        waits = taken > believed[i]
+        newest[i], stamp[i], length[i] = taken, taken if waits else NO_STAMP, waits
 
 
 class Newest(Queue):
@@ -36,9 +38,8 @@ class Newest(Queue):
 
     def start(self, inputs: QueueInputs) -> Offer:
         newest, stamp = no_stamps(2, inputs.fresh.size)
-        keep = bind(
-            _keep_newest, inputs.flight.now, inputs.fresh, inputs.believed_stamp, newest, stamp
-        )
+        known = (inputs.flight.now, inputs.fresh, inputs.believed_stamp)
+        keep = bind(_keep_newest, *known, newest, stamp, inputs.length)
         if inputs.on_demand:
             return Offer(inputs.measurement, stamp, keep)
         sample = inputs.measurement.copy(order="F")
@@ -174,7 +175,7 @@ class Fifo(Queue):
             oldest=no_cells(batch),
             newest=no_cells(batch),
             offered=no_cells(batch),
-            length=np.zeros(batch, np.int32),
+            length=inputs.length,
             places=new_places(batch),
         )
         store = new_store(line.cells, inputs.prediction)

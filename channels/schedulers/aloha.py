@@ -1,28 +1,32 @@
 """Slotted ALOHA on K sub-channels."""
 
 from collections.abc import Callable
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import PlainValidator
 
 from channels.schedulers.blind import decay_at_chance
 from channels.schedulers.claims import seated_in_order
+from channels.schedulers.formulas import SchedulerFormula
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.matching import UNASSIGNED
 from cosim.compute.native import either
-from cosim.compute.stages import Call, Stage, chain
-from cosim.inputs.parameters import Share
+from cosim.compute.stages import Call, Stage, chain, nothing
+from cosim.formulas.keys import Parameters, Terms, formula
+from cosim.inputs.parameters import share
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import COLLIDES, SENDS, Scheduler, Turns
 from cosim.protocols.scheduler_view import SchedulerView
 
 
 @kernel
-def _choose(uniform: Array, active: Array, chance: float, budget: Array, choice: Array) -> None:
+def _choose(uniform: Array, active: Array, chances: Array, budget: Array, choice: Array) -> None:
     """Given that it is below the chance, the draw is uniform again, and picks a sub-channel."""
     for n in range(len(uniform)):
         for r in range(budget.size):
-            draw, free = uniform[n, r], np.int32(budget[r])
+            draw, chance, free = uniform[n, r], chances[n, r], np.int32(budget[r])
             sends = active[n, r] & (draw < chance) & (free > 0)
             choice[n, r] = either(sends, np.int32(draw / chance * free), np.int32(UNASSIGNED))
 
@@ -42,16 +46,41 @@ def _collide(choice: Array, users: Array, decision: Array) -> None:
             decision[n, r] = outcome * (choice[n, r] != UNASSIGNED)
 
 
+def _chance_or_formula(given: Any) -> float | str:
+    is_formula = isinstance(given, str) and not given.strip().endswith("%")
+    return formula(given) if is_formula else share(given)
+
+
 class Aloha(Scheduler):
     """Each terminal transmits at random on a random free sub-channel; two on one collide."""
 
-    contention, reads_errors = True, False
+    contention = True
 
-    probability: Share | None = None
-    """Of transmitting in a slot; K/N, which gives the most deliveries, if left out."""
+    probability: Annotated[float | str, PlainValidator(_chance_or_formula)] | None = None
+    """Of transmitting in a slot, or a formula for it; K/N, for the most deliveries, if left out."""
+    parameters: Parameters | None = None
+    """Named numbers, lists and tables for the formula."""
+    terms: Terms | None = None
+    """Named intermediate results, in order."""
+
+    @property
+    def _formula(self) -> SchedulerFormula | None:
+        # A user's subclass that declares the key anew gives text a meaning of its own.
+        own, ours = (kind.model_fields["probability"].annotation for kind in (type(self), Aloha))
+        if not isinstance(self.probability, str) or own != ours:
+            return None
+        return SchedulerFormula("probability", self.probability, self.parameters, self.terms)
+
+    @property
+    def reads_errors(self) -> bool:  # type: ignore[override]
+        return isinstance(self.probability, str)
+
+    def check(self, fleet: Fleet) -> None:
+        if self._formula:
+            self._formula.check(fleet)
 
     def _chance(self, fleet: Fleet) -> float:
-        return self.probability or fleet.subchannels / fleet.terminals
+        return float(self.probability or fleet.subchannels / fleet.terminals)
 
     def _chance_alone(self, fleet: Fleet) -> float:
         """Exact if all terminals are always ready, and otherwise the most that it can be."""
@@ -59,21 +88,28 @@ class Aloha(Scheduler):
         return chance * (1 - chance / fleet.link.subchannels) ** rivals
 
     def outage_decay(self, fleet: Fleet) -> Array:
+        if isinstance(self.probability, str):
+            return super().outage_decay(fleet)
         chance = self._chance(fleet) if fleet.retires else self._chance_alone(fleet)
         return decay_at_chance(fleet, chance)
 
     def turns_of(self, fleet: Fleet) -> Callable[[int], Turns] | None:
-        if fleet.always_ready or fleet.terminals == 1:
+        if not isinstance(self.probability, str) and (fleet.always_ready or fleet.terminals == 1):
             return lambda _: Turns((self._chance_alone(fleet),))
         return None
 
     def start(self, view: SchedulerView) -> Call:
         uniform, choice, decision = view.zeros(), view.zeros(np.int32), view.zeros(np.uint8)
         users = np.zeros((view.fleet.link.subchannels + 1, view.replications), np.int32)
-        chance = self._chance(view.fleet)
+        chances, evaluate = view.zeros(), nothing
+        if self._formula:
+            evaluate = self._formula.bind(view, chances, self.title, within=(0, 1))
+        else:
+            chances[:] = self._chance(view.fleet)
         decide = chain(
+            evaluate,
             view.stream.uniform(uniform),
-            bind(_choose, uniform.T, view.active.T, chance, view.budget, choice.T),
+            bind(_choose, uniform.T, view.active.T, chances.T, view.budget, choice.T),
             bind(_collide, choice.T, users, decision.T),
         )
         if not view.fleet.assigns_subchannels:

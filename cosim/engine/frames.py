@@ -1,25 +1,11 @@
 """The coordinates in which a plant entry runs, and how its predictions move in them."""
 
-import numpy as np
-
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.products import bind_copy, bind_difference
 from cosim.compute.stages import Call, chain, nothing
 from cosim.packets.stores import Prediction
 from cosim.protocols.plant import Plant
-
-_LONG_RUN = 10**5
-_SAFE_GROWTH = 1e7
-
-
-def runs_away(plant: Plant) -> bool:
-    """Whether a source's state would soon drown its noise in round-off."""
-    system = plant.linear_system()
-    if system is None or plant.actions or plant.context.reads_state(plant):
-        return False
-    with np.errstate(all="ignore"):
-        growth = np.abs(np.linalg.matrix_power(system.a, _LONG_RUN)).max()
-    return not growth < _SAFE_GROWTH and plant.predictor.is_exact(plant)
+from cosim.protocols.runaway import runs_away
 
 
 def start_frame(

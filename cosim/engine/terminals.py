@@ -36,6 +36,7 @@ class Terminals:
     acknowledged: Array
     lost: Array
     attempt: Array
+    queue_length: Array
 
     # What its newest sample would mend; see SchedulerView.for_ranking.
     newest_squared_error: Array
@@ -57,6 +58,8 @@ class Terminals:
         active[:], age[:] = True, START_AGE
         squared_error, urgency, known_wrong_for = zeros(*shape), zeros(*shape), zeros(*shape)
         known_age = age if mirrored else zeros(*shape)
+        queue_length = zeros(*shape, dtype=np.int32)
+        queue_length[:] = mirrored  # there is always a fresh sample, and no queue to count it
         return Terminals(
             active=active,
             age=age,
@@ -74,6 +77,7 @@ class Terminals:
             acknowledged=through if mirrored else mask(),
             lost=failed if mirrored else mask(),
             attempt=zeros(*shape, dtype=np.int32),
+            queue_length=queue_length,
             newest_squared_error=zeros(*shape) if backlogs else squared_error,
             newest_urgency=zeros(*shape) if backlogs else urgency,
             newest_age=zeros(*shape) if backlogs else known_age,

@@ -170,6 +170,10 @@ def _metric(scheduler: Any, value: Any) -> list[F] | None:
     return [] if value in (None, "control_cost", "tracking_error", "uoi", "mse") else None
 
 
+def _chance(scheduler: Any, value: Any) -> list[F] | None:
+    return [F.OWN_SCHEDULER] if isinstance(value, str) else numbers(scheduler, value)
+
+
 KINDS = {
     "plants": {
         "wiener": Declared(keys="noise_std", noise=anything),
@@ -247,7 +251,8 @@ KINDS = {
         **dict.fromkeys(("ideal", "round-robin", "randomized", "max-error", "voi"), Declared()),
         **dict.fromkeys(("aoi", "aoii", "max-weight", "uoi", "uoi-whittle"), Declared()),
         "periodic": Declared(keys="sequence"),
-        "aloha": Declared(keys="probability"),
+        "aloha": Declared(probability=_chance, **_each("parameters terms", anything)),
+        "index": Declared(F.OWN_SCHEDULER, **_each("index parameters terms", anything)),
         "threshold": Declared(keys="threshold"),
         "learned": Declared(path=anything),
         "age-whittle": Declared(metric=_metric),

@@ -51,12 +51,13 @@ def whole(low: int, high: int) -> PlainValidator:
 
 real = _number("a finite number", lambda _: True)
 _probability = _number("a probability from 0 to 1 (0.8 for 80%)", lambda x: 0 <= x <= 1)
+share = _number("above 0 and at most 1", lambda x: 0 < x <= 1)
 
 Real = Annotated[float, PlainValidator(real)]
 Positive = Annotated[float, PlainValidator(_number("a number above 0", lambda x: x > 0))]
 NonNegative = Annotated[float, PlainValidator(_number("a number, 0 or more", lambda x: x >= 0))]
 Probability = Annotated[float, PlainValidator(_probability)]
-Share = Annotated[float, PlainValidator(_number("above 0 and at most 1", lambda x: 0 < x <= 1))]
+Share = Annotated[float, PlainValidator(share)]
 Count = Annotated[int, whole(1, MAX_TERMINALS)]
 Slots = Annotated[int, whole(1, MAX_SLOTS)]
 SlotsOrZero = Annotated[int, whole(0, MAX_SLOTS)]

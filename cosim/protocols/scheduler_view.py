@@ -83,6 +83,10 @@ class SchedulerView(FleetView):
     aoii: Array
     receiver_age: Array
     """The present slot minus the stamp of the sample that the receiver is believed to hold."""
+    attempt: Array
+    """Under `harq`, how often the next packet's sample has been sent before; otherwise 0."""
+    queue_length: Array
+    """The samples that wait. A `fifo` also counts those that are not yet acknowledged."""
     level: Array
     """The next slot's level, for contexts with a WeightChain."""
     active: Array

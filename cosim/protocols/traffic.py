@@ -52,6 +52,8 @@ class QueueInputs:
     finished: Array
     believed_stamp: Array
     """The newest sample that the terminal believes the controller to have."""
+    length: Array
+    """The queue keeps here how many samples wait. It starts at 0."""
     assumes_delivery: bool
     flight: Flight
     prediction: Prediction

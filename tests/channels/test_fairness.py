@@ -21,7 +21,7 @@ from helpers import GOOD_GAIN, block_of
 from random_networks import ACKS, DELAYS, LINKS, picker
 
 SEEDS = range(4)
-KINDS = sorted(kinds("schedulers"))
+KINDS = sorted(kinds("schedulers"), key=lambda kind: (kind == "index", kind))  # seeds go by place
 REPLICATIONS, SLOTS, STANDARD_ERRORS = 64, 600, 5
 
 SOURCES = [
@@ -57,6 +57,7 @@ POOR = {"kind": "bernoulli", "success": 0.05}
 SOLVED_FOR_THE_PAPERS_UPLINK = {"uoi-whittle", "uoi-optimal", "aoi-optimal", "fleet-optimal"}
 ONE_SUBCHANNEL_EACH = {"uoi-adaptive", "uoi-optimal", "aoi-optimal"}
 JUDGED_BY_AGE = {"aoi", "max-weight", "round-robin", "randomized", "periodic", "aloha", "ideal"}
+JUDGED_BY_AGE |= {"index"}
 
 
 def draw_scenario(kind, pick):
@@ -86,6 +87,7 @@ def draw_scenario(kind, pick):
         )
         channel["subchannels"] = sum(counts)
     keys = {
+        "index": {"index": "(success_now + 0.1) * receiver_age * (receiver_age + 1)"},
         "periodic": {"sequence": list(range(sum(counts)))},
         "threshold": {"threshold": 0.5},
         "tournament": {"window": 32},

@@ -138,6 +138,7 @@ def test_each_index_on_a_mixed_fleet(kind, index):
 
 
 NEEDS = {"periodic": {"sequence": [0]}, "threshold": {"threshold": 0.5}}
+NEEDS["index"] = {"index": "age * (1 + urgency)"}
 SPECIAL = {"ideal", "uoi-adaptive", "uoi-optimal", "aoi-optimal", "fleet-optimal"}
 SHARING = sorted(set(kinds("schedulers")) - SPECIAL)
 
@@ -155,7 +156,7 @@ def test_no_scheduler_exceeds_the_budget_or_picks_a_retired_terminal(kind, count
         block.play_until(BEFORE_CONTROL)
         assert (block.decision.output == SENDS).sum(axis=1).max() <= k
         assert not (block.view.delivered & ~block.view.active).any()
-        if kind in ("uoi", "aoi", "round-robin", "learned"):
+        if kind in ("uoi", "aoi", "round-robin", "learned", "index"):
             wanted = np.minimum(block.view.active.sum(axis=1), k)
             np.testing.assert_array_equal(block.decision.output.sum(axis=1), wanted)
 

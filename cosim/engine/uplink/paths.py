@@ -1,5 +1,6 @@
 """The way of one plant entry's samples, put together from the parts that the scenario needs."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -118,7 +119,8 @@ class PacketPath(Path):
         if backlogs:
             newest = queued
             if queue_of(loop.plant).keeps_order:
-                newest = cast(Queue, resolve(Queue, "newest")).start(inputs)
+                uncounted = replace(inputs, length=zeros(batch, dtype=np.int32))
+                newest = cast(Queue, resolve(Queue, "newest")).start(uncounted)
                 self.prepare, predict = (
                     chain(self.prepare, newest.prepare),
                     chain(predict, newest.step),
@@ -163,6 +165,7 @@ class PacketPath(Path):
             active=loop.terminals.active,
             finished=loop.finished,
             believed_stamp=self._belief.stamp,
+            length=loop.terminals.queue_length,
             assumes_delivery=signalling.assumes_delivery,
             flight=self._flight,
             prediction=payload.prediction,

@@ -27,6 +27,8 @@ def scheduler_view(
         age=terminals.known_age,
         aoii=terminals.known_wrong_for,
         receiver_age=terminals.receiver_age,
+        attempt=terminals.attempt,
+        queue_length=terminals.queue_length,
         level=terminals.level,
         active=terminals.ready,
         delivered=terminals.acknowledged,

@@ -25,6 +25,7 @@ FEATURES = {
 }
 NEED_LINEAR_PLANTS = ("uoi-whittle", "uoi-optimal", "aoi-optimal", "age-whittle", "fleet-optimal")
 KEYS = {
+    "index": {"index": "success_now * age * (1 + norm(sample - estimate))"},
     "periodic": {"sequence": [[0, 1], [2, 3], 4]},
     "threshold": {"threshold": 0.1},
     "uoi-adaptive": {"rate": 0.3},

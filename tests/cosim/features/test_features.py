@@ -4,8 +4,8 @@ import pytest
 
 import cosim
 from channels.links.memoryless import Bernoulli
-from channels.schedulers.aloha import Aloha
 from channels.schedulers.blind import Randomized
+from channels.schedulers.error import Threshold
 from cosim.features import analyses, catalogue
 from cosim.features.derivation import declaration_of, features_of_fleet, rules_of
 from cosim.features.names import Feature
@@ -128,12 +128,12 @@ def test_an_unknown_key_withholds_the_proof_of_overload():
 
 
 def test_text_in_a_key_for_numbers_is_unknown():
-    class Triggered(Aloha):
-        probability: str = "age > 3"
+    class Triggered(Threshold):
+        threshold: str = "age > 3"
 
     point = point_of(scenario("wiener", [Triggered()], 4))
     unknown = analyses.EXACT_AGE.unknown_in(point.fleet, point.scenario.schedulers[0])
-    assert unknown == ["this value of probability"]
+    assert unknown == ["this value of threshold"]
 
 
 @pytest.mark.parametrize(

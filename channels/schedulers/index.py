@@ -1,0 +1,56 @@
+"""The scheduler whose index is a formula."""
+
+from channels.schedulers.formulas import SchedulerFormula
+from cosim.compute.arrays import zeros
+from cosim.compute.stages import Call
+from cosim.formulas.keys import Formula, Parameters, Terms
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_view import SchedulerView
+
+_IF_ABOVE_ZERO = "_value if _value > 0 else -1 / 0"  # a priority of -inf is never picked
+
+
+class Index(Scheduler):
+    """The K terminals with the largest values of a formula, of those whose value is above 0.
+
+    On parallel links, a formula that reads `success_now` has a value for each terminal and
+    sub-channel, and the matching with the greatest total is served.
+
+    Examples
+    --------
+    >>> Index(index="success * age if age >= wait else 0", parameters={"wait": 5}).label
+    'index'
+    """
+
+    index: Formula
+    """What it is worth to serve a terminal in this slot."""
+    parameters: Parameters | None = None
+    """Named numbers, lists and tables for the formula."""
+    terms: Terms | None = None
+    """Named intermediate results, in order."""
+
+    @property
+    def _formula(self) -> SchedulerFormula:
+        return SchedulerFormula("index", self.index, self.parameters, self.terms)
+
+    def check(self, fleet: Fleet) -> None:
+        self._formula.check(fleet)
+
+    def start(self, view: SchedulerView) -> Call:
+        formula, chances = self._formula, view.subchannel_success
+        if not (view.fleet.link.subchannel_links() and "success_now" in formula.reads(view.fleet)):
+            index = view.zeros()
+            return view.largest(index, formula.bind(view, index, self.title, result=_IF_ABOVE_ZERO))
+        weights = zeros(*chances.shape)
+        on_each_subchannel = [
+            formula.bind(
+                view,
+                weights[..., k],
+                self.title,
+                result=_IF_ABOVE_ZERO,
+                success_now=chances[..., k],
+            )
+            for k in range(chances.shape[2])
+        ]
+        return view.heaviest(weights, *on_each_subchannel)
