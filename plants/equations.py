@@ -252,7 +252,8 @@ class Equations(EpisodicPlant):
         )
 
     def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
-        return rng.uniform(*self._spans().T, (batch, self.states))
+        low, high = self._spans().T
+        return rng.uniform(low, high, (batch, self.states))
 
     def error_variances(self, place: Place) -> Array:
         """Exact for `noise_cov` alone. Otherwise every terminal is tried on the same draws."""

@@ -85,7 +85,9 @@ def test_lqr_holds_continuous_pendulums_at_the_cost_of_their_linearization():
 def test_the_papers_cartpole_as_formulas_survives_like_the_built_in_one():
     keys = {"schedulers": ["round-robin", "uoi"], "slots": 1000}
     built_in = cosim.run(example("cartpole"), keys | {"plants.0.controller": GOOD_GAIN})
-    for ours, stated in zip(built_in, cosim.run(example("cartpole-formulas"), keys), strict=True):
+    own = [*cosim.load(example("cartpole-formulas")).schedulers]
+    formulas = cosim.run(example("cartpole-formulas"), keys | {"schedulers": ["round-robin", *own]})
+    for ours, stated in zip(built_in, formulas, strict=True):
         for name in ("steps_survived", "uoi"):
             truth = ours.metrics[name]
             assert_near(stated.metrics[name], truth.mean, truth.half_width / truth.mean)
