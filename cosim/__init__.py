@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from cosim.output.presentation import Results, load_results
     from cosim.protocols.link import Link
     from cosim.protocols.loop import Context, Controller
+    from cosim.protocols.metric import Metric
     from cosim.protocols.plant import EpisodicPlant, Plant
     from cosim.protocols.scheduler import Scheduler
     from cosim.scenario.loading import load
@@ -34,6 +35,7 @@ __all__ = [
     "EpisodicPlant",
     "InputError",
     "Link",
+    "Metric",
     "Plant",
     "ResultWarning",
     "Results",
@@ -65,6 +67,7 @@ _HOMES = {
     "cosim.errors": ("InputError", "ResultWarning"),
     "cosim.protocols.link": ("Link",),
     "cosim.protocols.loop": ("Context", "Controller"),
+    "cosim.protocols.metric": ("Metric",),
     "cosim.protocols.plant": ("EpisodicPlant", "Plant"),
     "cosim.protocols.scheduler": ("Scheduler",),
     "cosim.scenario.loading": ("load",),

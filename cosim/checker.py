@@ -13,6 +13,7 @@ from cosim.errors import InputError
 from cosim.inputs.component import Component
 from cosim.protocols.link import Link
 from cosim.protocols.loop import Context, Controller
+from cosim.protocols.metric import Metric
 from cosim.protocols.plant import Plant
 from cosim.protocols.scheduler import Scheduler
 from cosim.scenario.loading import ScenarioSource, load
@@ -29,8 +30,8 @@ _BURSTY = {"kind": "iid", "weights": [1, 100], "probabilities": [0.9, 0.1]}
 def check(component: Component | type[Component], scenario: ScenarioSource | None = None) -> None:
     """Raise an InputError if a component returns wrong shapes, overspends or does not repeat.
 
-    It is tried in `scenario`, in place of the scheduler, the channel, the first plant, or that
-    plant's context or controller. Without one, a few small fleets are used.
+    It is tried in `scenario`, in place of the scheduler, the channel, the metrics, the first
+    plant, or that plant's context or controller. Without one, a few small fleets are used.
     """
     instance = component() if isinstance(component, type) else component
     for point in _trials(instance, scenario):
@@ -83,12 +84,14 @@ def _trials(component: Component, scenario: ScenarioSource | None) -> Iterator[P
         placed = {"schedulers": [component]}
     elif isinstance(component, Link):
         placed = {"channel": component}
+    elif isinstance(component, Metric):
+        placed = {"metrics": {"checked": component}}
     elif isinstance(component, Plant):
         placed = {"plants.0": component}
     elif isinstance(component, Context | Controller):
         placed = {f"plants.0.{component.family.removesuffix('s')}": component}
     else:
-        raise InputError("check() takes a Plant, Context, Link, Scheduler or Controller")
+        raise InputError("check() takes a Plant, Context, Link, Scheduler, Controller or Metric")
     if scenario is not None:
         yield single_point(load(scenario, _SHORT | placed), "check")
         return

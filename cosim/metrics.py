@@ -1,7 +1,7 @@
 """What the metrics are. Intervals, verdicts and warnings follow from these properties."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,9 +9,9 @@ from cosim.errors import InputError, unknown
 
 
 @dataclass(frozen=True)
-class Metric:
+class Traits:
     description: str
-    of: Literal["episode", "state", "error", "traffic"]
+    of: Literal["episode", "state", "error", "traffic", "own"]
     is_event: bool = False
     """A probability, which may be too small to be seen."""
     is_moment: bool = False
@@ -20,36 +20,41 @@ class Metric:
     higher_is_better: bool = False
     lowest: float = 0.0
 
+    @property
+    def direction(self) -> int:
+        """1 if higher is better, -1 if lower is."""
+        return 1 if self.higher_is_better else -1
+
 
 METRICS = {
-    "episode_return": Metric(
+    "episode_return": Traits(
         "Return per episode", "episode", higher_is_better=True, lowest=-math.inf
     ),
-    "steps_survived": Metric("Steps survived", "episode", higher_is_better=True, lowest=1),
-    "control_cost": Metric("Control cost", "state", is_moment=True),
-    "tracking_error": Metric("Weighted tracking error", "state", is_moment=True, is_weighted=True),
-    "uoi": Metric("Mean UoI", "error", is_moment=True, is_weighted=True, lowest=-math.inf),
-    "mse": Metric("Mean squared error", "error", is_moment=True),
-    "violation": Metric("Violation probability", "error", is_event=True, is_weighted=True),
-    "age": Metric("Mean age (slots)", "traffic"),
-    "aoii": Metric("Mean age of incorrect information (slots)", "error"),
-    "queue_length": Metric("Samples in the queue", "traffic"),
-    "update_rate": Metric("Attempts per slot", "traffic", is_event=True),
-    "delivery_rate": Metric("Deliveries per slot", "traffic", is_event=True, higher_is_better=True),
-    "collision_rate": Metric("Collisions per slot", "traffic", is_event=True),
-    "drop_rate": Metric("Dropped samples per slot", "traffic", is_event=True),
+    "steps_survived": Traits("Steps survived", "episode", higher_is_better=True, lowest=1),
+    "control_cost": Traits("Control cost", "state", is_moment=True),
+    "tracking_error": Traits("Weighted tracking error", "state", is_moment=True, is_weighted=True),
+    "uoi": Traits("Mean UoI", "error", is_moment=True, is_weighted=True, lowest=-math.inf),
+    "mse": Traits("Mean squared error", "error", is_moment=True),
+    "violation": Traits("Violation probability", "error", is_event=True, is_weighted=True),
+    "age": Traits("Mean age (slots)", "traffic"),
+    "aoii": Traits("Mean age of incorrect information (slots)", "error"),
+    "queue_length": Traits("Samples in the queue", "traffic"),
+    "update_rate": Traits("Attempts per slot", "traffic", is_event=True),
+    "delivery_rate": Traits("Deliveries per slot", "traffic", is_event=True, higher_is_better=True),
+    "collision_rate": Traits("Collisions per slot", "traffic", is_event=True),
+    "drop_rate": Traits("Dropped samples per slot", "traffic", is_event=True),
 }
-"""In the order of display. The first that a run has is its headline metric."""
+"""In the order of display. A user's own come before these, and a run's first is its headline."""
 
 DESCRIPTIONS = {name: metric.description for name, metric in METRICS.items()}
 
 
-def direction(metric: str) -> int:
-    """1 if higher is better, -1 if lower is."""
-    return 1 if METRICS[metric].higher_is_better else -1
+def own_traits(label: str, higher_is_better: bool, is_event: bool = False) -> Traits:
+    """Those of a metric that a user has defined."""
+    return Traits(label, "own", is_event, higher_is_better=higher_is_better, lowest=-math.inf)
 
 
-def those(names: Iterable[str], accept: Callable[[Metric], bool]) -> list[str]:
+def those(names: Iterable[str], accept: Callable[[Traits], bool]) -> list[str]:
     return [name for name in ordered(names) if accept(METRICS[name])]
 
 
@@ -58,9 +63,8 @@ def ordered(names: Iterable[str]) -> list[str]:
     return [name for name in DESCRIPTIONS if name in present]
 
 
-def chosen(metric: str | None, names: Iterable[str]) -> str:
-    """The metric that was asked for, or the headline one, among those that a run has."""
-    present = ordered(names)
-    if metric is not None and metric not in present:
-        raise InputError(unknown("metric", metric, present), "--metric")
-    return metric or present[0]
+def chosen(metric: str | None, names: Sequence[str]) -> str:
+    """The metric that was asked for, or the headline one, among a run's in their order."""
+    if metric is not None and metric not in names:
+        raise InputError(unknown("metric", metric, names), "--metric")
+    return metric or names[0]

@@ -32,6 +32,14 @@ def test_further_values_of_those_models():
     assert_near(model("service-time")[0].metrics["age"], 12.7167)
     assert_near(model("event-trigger")[0].metrics["update_rate"], 0.15)
     assert_near(model("remote-estimation", {"measure": "before"})[0].metrics["mse"], 11.721 / 3)
+    assert_near(model("pendulums")[0].metrics["mse"], 0.00498, SIMULATED)
+
+
+def test_threshold_aloha_for_two_and_from_equal_ages():
+    two = {"plants.0.count": 2, "schedulers.0.probability": "0.5 * (age >= 3)"}
+    assert_near(model("threshold-aloha", two)[0].metrics["age"], 3.377551)
+    jammed = {"schedulers.0.probability": "chance * (age >= wait)", "warmup": 100_000}
+    assert model("threshold-aloha", jammed)[0].metrics["age_per_terminal"].ci95[0] > 5
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,7 @@ def new_command(arguments: Namespace) -> str:
 
 def run_command(arguments: Namespace) -> str:
     from cosim.output.terminal import format_results, warning_lines
+    from cosim.scenario.points import points
     from cosim.study.options import Options
     from cosim.study.runner import run_quietly
 
@@ -54,12 +55,13 @@ def run_command(arguments: Namespace) -> str:
     if arguments.cluster is not None:
         logging.disable(logging.ERROR)
     names = ("workers", "out", "metric", "baseline", "precision", "max_replications", "cluster")
-    overrides = _assignments(arguments.set)
-    for name in arguments.metrics or ():
-        if name not in METRICS:
-            raise InputError(unknown("metric", name, METRICS), "--metrics")
+    scenario = cosim.load(arguments.scenario, _assignments(arguments.set))
+    if arguments.metrics:
+        known = {*METRICS, *(name for point in points(scenario) for name in point.metrics)}
+        for name in (name for name in arguments.metrics if name not in known):
+            raise InputError(unknown("metric", name, known), "--metrics")
     options = Options(progress=True, announces=True, **_given(arguments, *names))
-    results = run_quietly(cosim.load(arguments.scenario, overrides), options)
+    results = run_quietly(scenario, options)
     _warn(warning_lines(results))
     if arguments.out is not None:
         print(_wrote(arguments.out / "results.{csv,json,png,pdf}"), file=sys.stderr)

@@ -9,6 +9,7 @@ from cosim import metrics
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.stages import Call, Stage, nothing
 from cosim.engine.block import Block
+from cosim.engine.own_meters import VALUE
 from cosim.engine.plant_loop import PlantLoop
 from cosim.errors import InputError
 from cosim.protocols.loop import Controller, ControllerView
@@ -63,20 +64,25 @@ def check_outside_control(point: Point) -> None:
 class Rewards:
     """Each terminal's reward since the last call: less of a per-slot metric, or per episode more.
 
-    For `steps_survived` it is -1 for a failure.
+    For `steps_survived` it is -1 for a failure. A user's metric gives 0 where it does not count.
     """
 
     def __init__(self, block: Block, metric: str | None) -> None:
         self._block = block
         self.metric = metrics.chosen(metric, block.measured)
-        self._rewards = zeros(*block.shape)
+        self._rewards, self._total = zeros(*block.shape), self.metric
+        if own := block.point.metrics.get(self.metric):
+            self._traits = metrics.own_traits(self.metric, own.higher_is_better)
+            self._total = VALUE + self.metric
+        else:
+            self._traits = metrics.METRICS[self.metric]
 
     def collect(self) -> Array:
         """(replications, terminals). Call it once after each slot's step."""
         block, rewards = self._block, self._rewards
-        if metrics.METRICS[self.metric].of != "episode":
-            total = block.totals.sums[self.metric]
-            rewards[:] = metrics.direction(self.metric) * total
+        if self._traits.of != "episode":
+            total = block.totals.sums[self._total]
+            rewards[:] = self._traits.direction * total
             total[:] = 0
             return rewards
         for episodes in block.episodes:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cosim import metrics
 from cosim.compute.arrays import read_only
 from cosim.compute.stages import Call, Clock, View, chain, nothing, repeated
 from cosim.compute.streams import WHOLE, Strand, Stream
@@ -9,6 +10,7 @@ from cosim.engine.control_cost import bind_control_cost
 from cosim.engine.downlink.assembly import Downlink
 from cosim.engine.episodes import Episodes, Retirement
 from cosim.engine.meters import Meters
+from cosim.engine.own_meters import bind_own_metrics
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import Terminals, Totals
 from cosim.engine.uplink.assembly import Uplink, has_backlogs, is_mirrored
@@ -60,19 +62,25 @@ class Block:
         """A slot, cut at the pauses in which a trace is recorded or an outside agent acts."""
         loops, uplink, downlink = self.loops, self.uplink, self.downlink
         count_idle, wake = self._bind_retirement()
-        meters = [Meters(path, self.fleet.measure == "after") for path in uplink.paths]
+        after, view = self.fleet.measure == "after", View(self.clock, self.stream.child("metrics"))
+        meters = [Meters(path, after) for path in uplink.paths]
+        measure_own, charge_own = bind_own_metrics(self.point.metrics, loops, view)
         # 1. Weights and links move, and samples arise. Each terminal weighs what it knows.
         prepare = chain(count_idle, *(loop.advance_context for loop in loops), uplink.prepare)
-        observe = chain(*(meter.before_sending for meter in meters))
+        observe = chain(
+            *(meter.before_sending for meter in meters), nothing if after else measure_own
+        )
         # 2. The scheduler picks who transmits.
         schedule = self.decision.run
         # 3. Packets leave, are lost or arrive, and acknowledgements come back.
         transmit = chain(uplink.bind_transmission(self.decision, self.totals), downlink.revise)
-        observe_again = chain(*(meter.after_sending for meter in meters))
+        observe_again = chain(
+            *(meter.after_sending for meter in meters), measure_own if after else nothing
+        )
         # 4. The controller acts on its estimate, and the command crosses the downlink.
         foresee = chain(downlink.foresee, *(loop.law.bind_view(loop.timing.lead) for loop in loops))
         control = chain(*(loop.law.act for loop in loops), downlink.carry)
-        charge = chain(*map(bind_control_cost, loops))
+        charge = chain(*map(bind_control_cost, loops), charge_own)
         # 5. The plant steps with noise, and the predictions without. Finished episodes restart.
         step = chain(*(loop.step for loop in loops), uplink.step, downlink.step)
         finish = chain(*(episodes.finish for episodes in self.episodes))
@@ -112,9 +120,10 @@ class Block:
             loop.run.close()
 
     @property
-    def measured(self) -> set[str]:
-        """The names of all totals; those that are metrics are listed in `cosim.metrics`."""
-        return {*self.totals.sums, *self.episode_totals.sums}
+    def measured(self) -> list[str]:
+        """The names of its metrics, with the headline first."""
+        built_in = metrics.ordered([*self.totals.sums, *self.episode_totals.sums])
+        return [*self.point.metrics, *built_in]
 
     def _start_loop(self, entry: int, plant: Plant, span: slice) -> PlantLoop:
         view = View(self.clock, self.stream.child(entry))

@@ -12,6 +12,7 @@ from cosim.compute.native import either
 from cosim.compute.stages import chain
 from cosim.compute.streams import MOST_STRANDS
 from cosim.engine.block import Block
+from cosim.engine.own_meters import SIZE
 from cosim.features.analyses import SOUND_CONDITIONS
 from cosim.protocols.plant import has_episodes
 
@@ -102,6 +103,10 @@ class Extremes:
             block.stream.strand.step,
         )
         for entry, loop in enumerate(block.loops):
+            for name in (SIZE + own for own in block.point.metrics):
+                if block.totals.applies[name][loop.span.start]:
+                    total = flat(block.totals.sums[name][:, loop.span])
+                    self._kept[f"{entry}/{name}"] = _costs_of(total, step)
             plant, system = loop.plant, loop.plant.linear_system()
             is_walk = system and not plant.actions and system.a.size == 1 and abs(system.a) <= 1
             is_light = is_walk and SOUND_CONDITIONS.covers(block.fleet, block.scheduler, entry)

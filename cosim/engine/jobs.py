@@ -46,7 +46,12 @@ def block_sizes(point: Point, replications: int) -> list[int]:
 
 def _is_all_ours(job: Job) -> bool:
     scenario = job.point.scenario
-    parts = (scenario.plants, job.point.links, scenario.schedulers[job.scheduler])
+    parts = (
+        scenario.plants,
+        job.point.links,
+        scenario.schedulers[job.scheduler],
+        job.point.metrics,
+    )
     return is_built_in(parts) and all(plant.has_equations for plant in scenario.plants)
 
 

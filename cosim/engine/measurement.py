@@ -11,6 +11,7 @@ from cosim.compute.arrays import Array
 from cosim.compute.stages import is_compiled
 from cosim.engine.block import Block
 from cosim.engine.extremes import Extremes
+from cosim.engine.metric_inputs import largest_sound_state
 from cosim.engine.recorder import record
 
 Outcome = TypeVar("Outcome")
@@ -19,7 +20,6 @@ Playing = Generator[int, None, Outcome]
 Report = Callable[[int], None]
 _ELEMENTS_BETWEEN_PAUSES, _FEWEST_BETWEEN_PAUSES = 2**22, 2**19
 _PYTHON_SLOTS_BETWEEN_PAUSES = 256
-_ROUND_OFF_LIMIT = 1e12
 
 
 @dataclass
@@ -105,8 +105,7 @@ def _settling_state(block: Block) -> dict[str, Array]:
 def _overflowed(block: Block) -> bool:
     """Whether a state is so large that its noise, and so the error, is lost in round-off."""
     for loop in block.loops:
-        noise = math.sqrt(block.fleet.error_variance[loop.span.start])
-        limit = _ROUND_OFF_LIMIT * noise if noise and loop.plant.disturbances else 1e150
+        limit = largest_sound_state(loop.plant, block.fleet.error_variance[loop.span.start])
         if not (np.abs(loop.state) / loop.plant.scale() < limit).all():
             return True
     return False

@@ -67,7 +67,7 @@ def _count_violations(
 
 
 @kernel
-def _mark_unequal(one: Array, other: Array, out: Array) -> None:
+def mark_unequal(one: Array, other: Array, out: Array) -> None:
     for i in range(out.size):
         out[i] = one[i] != other[i]
 
@@ -129,7 +129,7 @@ class Meters:
         if not self._loop.plant.has_labelled_states:
             return nothing, one, other
         unequal = zeros(*one.shape)
-        return bind(_mark_unequal, flat(one), flat(other), flat(unequal)), unequal, 0 * unequal
+        return bind(mark_unequal, flat(one), flat(other), flat(unequal)), unequal, 0 * unequal
 
     def _bind_error(
         self, one: Array, other: Array, squared_error: Array, urgency: Array, *totals: Array

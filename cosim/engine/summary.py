@@ -5,6 +5,7 @@ import numpy as np
 from cosim.compute.arrays import Array
 from cosim.engine.extremes import merged
 from cosim.engine.measurement import Measurement
+from cosim.engine.own_meters import COUNTED, SIZE, VALUE
 
 Summary = dict[str, Array]
 """By key:
@@ -17,6 +18,7 @@ Summary = dict[str, Array]
 - `overflowed`: whether a state outgrew floating point
 
 A metric is its total over its exposure: the slots or the episodes that it was summed over.
+A user's metric has several totals, named as in `cosim.engine.own_meters`.
 """
 
 
@@ -38,6 +40,9 @@ def summarize(strands: list[Measurement]) -> Summary:
     for half, (slots, _) in enumerate(first.halves):
         sums = _woven([strand.halves[half][1] for strand in strands])
         exposure = slots - sums.pop("idle", np.zeros(sums["age"].shape))
+        for name in [key.removeprefix(COUNTED) for key in sums if key.startswith(COUNTED)]:
+            own = {key: sums.pop(key) for key in (VALUE + name, SIZE + name)}
+            _add(summary, half, own, sums.pop(COUNTED + name), first.applies)
         _add(summary, half, sums, exposure, first.applies)
     for key in first.extremes:
         summary[f"extremes/{key}"] = merged([strand.extremes[key] for strand in strands])[:, None]

@@ -115,7 +115,11 @@ TABLES = {
         keys="version seed slots warmup replications earlier_replications record",
         measure=among("before", after=F.MEASURE_AFTER),
         downlink=_downlink,
-        **_each("plants channel schedulers sweep", anything),
+        **_each("plants channel schedulers metrics sweep", anything),
+    ),
+    # A metric changes nothing in the loop.
+    "OwnMetric": Declared(
+        **_each("value when entries higher_is_better label parameters terms", anything)
     ),
     "Cost": Declared(keys="q r"),
     "RandomDelay": Declared(keys="values probabilities"),

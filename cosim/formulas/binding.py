@@ -94,6 +94,11 @@ def check_formulas(scope: Scope, formulas: Mapping[str, str]) -> set[str]:
     return set(lowered.sources) - scope.constants.keys()
 
 
+def length_of(scope: Scope, name: str) -> int:
+    """How many numbers a term or an input has."""
+    return len(_lowered(scope, ((name, name),), None).outputs)
+
+
 class _BoundFormulas(BoundKernel):
     def __init__(self, code: MachineCode, batch: int, arrays: list[Array]) -> None:
         words = [batch, *map(address_of, arrays)]

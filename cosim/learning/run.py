@@ -14,7 +14,6 @@ import torch
 
 from controllers.descent import Descent, DescentTrainer, Recording
 from controllers.training import Recipe, Trainer
-from cosim import metrics
 from cosim.engine.agents import changed
 from cosim.errors import InputError, located
 from cosim.inputs.files import InputFile, check_writable, write_keeping_old
@@ -22,6 +21,7 @@ from cosim.learning.arena import BlockArena
 from cosim.learning.outcomes import Training
 from cosim.learning.plan import Course, Plan, using
 from cosim.learning.recordings import loop_model, record_loop
+from cosim.metrics import Traits
 from cosim.networks.perceptron import Perceptron, encode_policy
 from cosim.output.plots import save_learning_curve
 from cosim.scenario.identity import to_data
@@ -40,7 +40,7 @@ _ALGORITHMS = {Descent: "gradient descent through the plant", Recipe: "actor-cri
 class _Checkpoint:
     iteration: int
     networks: dict[str, Perceptron]
-    metric: str
+    metric: Traits
     score: float
 
 
@@ -51,16 +51,18 @@ class TrainingRun:
     def finish(self) -> Training:
         check_writable(self.out)
         checkpoints: list[_Checkpoint] = []
-        best = _Checkpoint(0, {}, "", math.nan)
+        trained: dict[str, Perceptron] = {}
         with _repeatable(self.seed), located(file=self.plan.scenario._file):
             for course in self.plan.courses:
                 first = checkpoints[-1].iteration + 1 if checkpoints else 0
-                found = list(self._learn(course, best.networks, first))
+                found = list(self._learn(course, trained, first))
                 best, checkpoints = _best(found), checkpoints + found
+                trained = best.networks
         policy = self._policy(best.networks, self._notes(best.iteration))
         write_keeping_old(self.out, policy.content)
         curve_file = self.out.with_name(f"{self.out.stem}-learning-curve.png")
-        save_learning_curve({c.iteration: c.score for c in checkpoints}, best.metric, curve_file)
+        curve = {checkpoint.iteration: checkpoint.score for checkpoint in checkpoints}
+        save_learning_curve(curve, best.metric.description, curve_file)
         judged = using(policy, list(best.networks), self.plan.scenario)
         evaluation = run_quietly(load(self.plan.scenario, judged | {"seed": _JUDGING + self.seed}))
         return Training(self.out, curve_file, evaluation)
@@ -121,10 +123,10 @@ class TrainingRun:
                     networks = trained | trainer.networks()
                     metric, score = self._score(course, networks)
                     shown = f"{score:.4g}" if math.isfinite(score) else "diverged"
-                    bar.set_postfix({metric: shown}, False)
+                    bar.set_postfix({metric.description: shown}, False)
                     yield _Checkpoint(first + iteration, networks, metric, score)
 
-    def _score(self, course: Course, networks: dict[str, Perceptron]) -> tuple[str, float]:
+    def _score(self, course: Course, networks: dict[str, Perceptron]) -> tuple[Traits, float]:
         scenario = self.plan.scenario
         sizes = {
             "slots": min(scenario.slots, 2000),
@@ -137,11 +139,11 @@ class TrainingRun:
         ]
         metric = results[0].headline
         found = [part[0].metrics.get(metric) for part in results]
-        return metric, float(np.mean([e.mean if e else math.nan for e in found]))
+        return results[0].traits(metric), float(np.mean([e.mean if e else math.nan for e in found]))
 
 
 def _best(checkpoints: list[_Checkpoint]) -> _Checkpoint:
-    sign = metrics.direction(checkpoints[0].metric)
+    sign = checkpoints[0].metric.direction
     finite = [checkpoint for checkpoint in checkpoints if math.isfinite(checkpoint.score)]
     if not finite:
         raise InputError("every checkpoint diverged; start from a scenario that is stable")

@@ -3,12 +3,15 @@
 import inspect
 import json
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 from cosim.errors import InputError, unknown
+from cosim.formulas.names import NAMES
 from cosim.inputs.component import Settings
 from cosim.inputs.registry import FAMILIES, find_kind, kinds
+from cosim.metrics import DESCRIPTIONS
 from cosim.protocols.link import Link
+from cosim.protocols.metric import OwnMetric
 from cosim.protocols.plant import Plant
 from cosim.protocols.scheduler import Scheduler
 from cosim.scenario.model import Scenario
@@ -61,6 +64,20 @@ def _family(family: str, names: Iterable[str]) -> str:
     return "\n".join(lines)
 
 
+def _meanings(heading: str, meanings: Mapping[str, str]) -> Iterator[str]:
+    yield f"  {heading}"
+    for name, meaning in meanings.items():
+        yield _wrapped(f"    {name} ".ljust(_COLUMN) + meaning, _COLUMN)
+
+
+def _metrics() -> str:
+    lines = ["metrics", *_meanings("built in, where they apply", DESCRIPTIONS)]
+    lines += ["  your own, as metrics.NAME", *_keys(OwnMetric, OwnMetric.model_fields)]
+    for kind, meanings in NAMES.items():
+        lines += _meanings(f"names in {kind}" + "'s formula" * (kind != "any formula"), meanings)
+    return "\n".join(lines)
+
+
 def format_catalogue(topic: str | None = None) -> str:
     """Everything, or one family, or the kinds of one name."""
     wanted = topic and topic.lower().replace("_", "-")
@@ -73,7 +90,14 @@ def format_catalogue(topic: str | None = None) -> str:
             parts.append(_family(family, sorted(kinds(family))))
         elif wanted in kinds(family):
             parts.append(_family(family, [str(wanted)]))
+    if wanted in (None, "metrics", "metric", "formulas"):
+        parts.append(_metrics())
     if not parts:
-        every = {"scenario", *FAMILIES, *(kind for family in FAMILIES for kind in kinds(family))}
+        every = {
+            "scenario",
+            "metrics",
+            *FAMILIES,
+            *(kind for family in FAMILIES for kind in kinds(family)),
+        }
         raise InputError(unknown("family or kind", topic, every))
     return "\n\n".join(parts)

@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cosim.errors import InputError
-from cosim.metrics import DESCRIPTIONS
 from cosim.output.numbers import format_metric, marked
 from cosim.output.plots import WARNED, Curve, Panels, draw_curves, new_figure, place_legend
 from cosim.output.styles import house_style, key_label, line_style, literal, styles_of
@@ -36,6 +35,11 @@ def scheduler_curves(
         struck = [metric in r.metrics and r.metrics[metric] is None for r in own]
         curves.append(Curve(name, x, y, own[0].ideal, warned, styles[name], struck))
     return curves
+
+
+def _label(results: Sequence[Result], metric: str) -> str:
+    traits = next((r for r in results if metric in r.own), results[0]).traits(metric)
+    return literal(textwrap.fill(traits.description, 45))
 
 
 def _is_numeric(values: Sequence[Any]) -> bool:
@@ -82,7 +86,7 @@ def overview(results: Results, metric: str, panels_for: Panels = new_figure) -> 
         if _is_geometric(swept[key]):
             axes.set_xscale("log")
         place_legend(axes, "upper left", (1, 1))  # beside the lines, wherever they run
-        axes.set(xlabel=literal(key_label(key)), ylabel=DESCRIPTIONS[metric])
+        axes.set(xlabel=literal(key_label(key)), ylabel=_label(results.entries, metric))
         axes.set_title(literal(textwrap.fill(title, 60)), fontsize=9, pad=10)
     for axes in panels[len(shown) :]:
         axes.set_visible(False)
@@ -108,4 +112,4 @@ def _draw_bars(axes: Axes, results: Sequence[Result], metric: str, styles: dict[
     axes.grid(False, axis="y")
     axes.margins(x=0.28)
     warned = f"   ({WARNED})" if any(result.warnings for result in results) else ""
-    axes.set_xlabel(f"{DESCRIPTIONS[metric]}, with 95% intervals{warned}")
+    axes.set_xlabel(f"{_label(results, metric)}, with 95% intervals{warned}")

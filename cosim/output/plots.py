@@ -16,7 +16,6 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from cosim.inputs.files import write_atomically, write_keeping_old
-from cosim.metrics import DESCRIPTIONS
 from cosim.output.styles import LIMIT_STYLE, house_style, line_style, literal
 from cosim.results.statistics import Estimate
 
@@ -131,9 +130,9 @@ def save_figure(figure: Figure, stem: Path) -> None:
 
 
 @house_style()
-def save_learning_curve(curve: dict[int, float], metric: str, path: Path) -> None:
+def save_learning_curve(curve: dict[int, float], label: str, path: Path) -> None:
     figure, (axes,) = new_figure()
     axes.plot(list(curve), list(curve.values()), **line_style(2), markersize=4)
-    axes.set(xlabel="Iteration", ylabel=f"{DESCRIPTIONS[metric]}, on seeds not trained on")
+    axes.set(xlabel="Iteration", ylabel=f"{literal(label)}, on seeds not trained on")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     write_keeping_old(path, render(figure, "png"))

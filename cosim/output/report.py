@@ -10,7 +10,6 @@ import tomli_w
 from matplotlib.figure import Figure
 
 from cosim.inputs.files import write_atomically, write_keeping_old, writing
-from cosim.metrics import DESCRIPTIONS, direction
 from cosim.output.numbers import format_bounds, format_estimate, format_exact, format_metric, marked
 from cosim.output.overview import overview
 from cosim.output.plots import render
@@ -36,8 +35,8 @@ def write_report(results: Results, path: Path, baseline: str | None = None) -> N
     )
     page = templates.get_template("report.html.jinja").render(
         metric=metric,
-        description=DESCRIPTIONS[metric],
-        direction="higher" if direction(metric) > 0 else "lower",
+        description=results.traits(metric).description,
+        direction="higher" if results.traits(metric).higher_is_better else "lower",
         baseline=baseline,
         point_count=len(groups),
         points=[
@@ -46,7 +45,10 @@ def write_report(results: Results, path: Path, baseline: str | None = None) -> N
         warnings=[
             (r.scheduler, format_point(r.point), text) for r in results for text in r.warnings
         ],
-        plots=[(DESCRIPTIONS[n], _embedded(overview(results, n))) for n in _plotted(results)],
+        plots=[
+            (results.traits(n).description, _embedded(overview(results, n)))
+            for n in _plotted(results)
+        ],
         traces=[_embedded(trace_plot(results, r)) for r in groups[0][:4] if r.recorded],
         scenario=tomli_w.dumps(_for_toml(results.scenario)),
         command=_command(results.provenance["options"]),
@@ -67,7 +69,7 @@ def _for_toml(value: Any) -> Any:
 
 
 def _plotted(results: Results) -> list[str]:
-    wanted = (results.headline, "uoi", "violation", "age")
+    wanted = (results.headline, *results[0].own, "uoi", "violation", "age")
     return [name for name in dict.fromkeys(wanted) if name in results.metric_names]
 
 
@@ -82,7 +84,7 @@ def _section(
     fairness: dict[Result, dict[str, Any]],
 ) -> dict[str, Any]:
     metric = results.headline
-    sign = -direction(metric)
+    sign = -results.traits(metric).direction
     means = {r: sign * found.mean for r in group if (found := r.metrics.get(metric))}
     ranked = sorted(group, key=lambda result: (result not in means, means.get(result, 0)))
     competing = [mean for result, mean in means.items() if not result.ideal]

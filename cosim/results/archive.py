@@ -11,10 +11,11 @@ import numpy as np
 from cosim.compute.arrays import Array
 from cosim.errors import InputError
 from cosim.inputs.files import replacing
+from cosim.metrics import own_traits
 from cosim.results.model import Bounds, Result, Results
 from cosim.results.statistics import Estimate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "results.json"
 _ARRAYS = ("samples", "per_terminal", "recorded")
 
@@ -32,6 +33,14 @@ def save_results(results: Results, folder: Path) -> None:
             zip(results, results.summary()["results"], strict=True)
         ):
             entry |= {"warmup": result.warmup, "ideal": result.ideal}
+            entry["own"] = {
+                name: {
+                    "label": own.description,
+                    "higher_is_better": own.higher_is_better,
+                    "is_event": own.is_event,
+                }
+                for name, own in result.own.items()
+            }
             for key in _ARRAYS:
                 entry[key] = {name: _listed(array) for name, array in getattr(result, key).items()}
             file.write(("," if index else "") + "\n" + json.dumps(entry, allow_nan=False))
@@ -69,6 +78,8 @@ def _result(entry: dict[str, Any]) -> Result:
     bounds = Bounds(**{key: entry.get("bounds", {}).get(key) for key in asdict(Bounds())})
     parts: dict[str, Any] = {key: entry.get(key, {}) for key in ("exact", "verdicts")}  # since 2
     parts["limits"] = {name: Bounds(**limit) for name, limit in entry.get("limits", {}).items()}
+    own = entry.get("own", {})  # since 3
+    parts["own"] = {name: own_traits(**traits) for name, traits in own.items()}
     for key in _ARRAYS:
         parts[key] = {name: np.array(values, dtype=float) for name, values in entry[key].items()}
     basics = (entry["scheduler"], entry["point"], estimates, entry["warnings"], entry["warmup"])

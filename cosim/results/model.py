@@ -1,13 +1,14 @@
 """What a run returns."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from cosim import metrics
 from cosim.compute.arrays import Array
 from cosim.errors import InputError, unknown
+from cosim.metrics import Traits
 from cosim.results.statistics import Estimate, paired_difference, rare_difference
 
 Row = dict[str, Any]
@@ -50,6 +51,11 @@ class Result:
     """Why a metric is None."""
     limits: dict[str, Bounds] = field(default_factory=dict)
     """By metric, the other lower bounds: above all those for schedulers that see only ages."""
+    own: dict[str, Traits] = field(default_factory=dict, repr=False)
+    """The label and the direction of each of the user's own metrics."""
+
+    def traits(self, metric: str) -> Traits:
+        return self.own.get(metric) or metrics.METRICS[metric]
 
     @property
     def replications(self) -> int:
@@ -66,8 +72,11 @@ class Result:
         differences = {}
         for name in (name for name in self.samples if name in baseline.samples):
             pair = (self.samples[name], baseline.samples[name])
-            own, other, metric = self.metrics[name], baseline.metrics[name], metrics.METRICS[name]
-            if own and other and (metric.is_event or metric.of == "episode"):
+            own, other, metric = self.metrics[name], baseline.metrics[name], self.traits(name)
+            is_count = metric.is_event or baseline.traits(name).is_event or metric.of == "episode"
+            if own and other and not (own.ci95 and other.ci95):
+                differences[name] = Estimate(own.mean - other.mean, None)
+            elif own and other and is_count:
                 differences[name] = rare_difference(*pair, own, other)
             else:
                 differences[name] = paired_difference(*pair)
@@ -76,6 +85,12 @@ class Result:
     def labels(self) -> Row:
         point = {key: cell(value) for key, value in self.point.items()}
         return {**point, "scheduler": self.scheduler}
+
+
+def metric_names(results: Sequence[Result]) -> list[str]:
+    """In the order of display: the user's own, and then the built-in ones."""
+    own = dict.fromkeys(name for result in results for name in result.own)
+    return [*own, *metrics.ordered(name for result in results for name in result.metrics)]
 
 
 def cell(value: Any) -> Any:
@@ -119,7 +134,11 @@ class Results:
 
     @property
     def metric_names(self) -> list[str]:
-        return metrics.ordered(name for result in self for name in result.metrics)
+        return metric_names(self.entries)
+
+    def traits(self, metric: str) -> Traits:
+        """A metric's label and direction."""
+        return next((result for result in self if metric in result.own), self[0]).traits(metric)
 
     @property
     def headline(self) -> str:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosim import metrics
 from cosim.results.model import Bounds, Results, Row
 from cosim.results.statistics import Estimate
 
@@ -64,7 +63,7 @@ def terminal_rows(results: Results) -> Iterator[Row]:
 def fairness_rows(results: Results) -> Iterator[Row]:
     for result in results:
         for name, values in result.per_terminal.items():
-            find_worst = np.nanargmin if metrics.direction(name) > 0 else np.nanargmax
+            find_worst = np.nanargmin if result.traits(name).higher_is_better else np.nanargmax
             worst = int(find_worst(values))
             scaled = values / (np.nanmax(np.abs(values)) or 1)
             jain = (

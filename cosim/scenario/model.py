@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PrivateAttr, field_validator
+from pydantic import Field, PlainValidator, PrivateAttr, field_validator
 
 from cosim.errors import InputError
 from cosim.inputs.component import Settings, one_of
 from cosim.inputs.files import base_folder
 from cosim.inputs.parameters import Slots, SlotsOrZero, whole
 from cosim.protocols.link import Link
+from cosim.protocols.metric import OwnMetric
 from cosim.protocols.plant import Plant, default_kind
 from cosim.protocols.scheduler import Scheduler
+from cosim.scenario.own_metrics import metric_table
 from cosim.scenario.sweeps import sweep_axes
 
 FORMAT_VERSION = 1
@@ -46,6 +48,8 @@ class Scenario(Settings):
     """The link that carries commands; perfect if left out."""
     schedulers: Annotated[tuple[Annotated[Scheduler, one_of(Scheduler)], ...], Field(min_length=1)]
     """Each is run on the same noise."""
+    metrics: Annotated[dict[str, OwnMetric] | None, PlainValidator(metric_table)] = None
+    """Your own, by name: a formula, or a table with `value`. The first is the headline."""
     sweep: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
     """Dotted keys and their values; every combination is run."""
 

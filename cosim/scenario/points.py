@@ -15,6 +15,7 @@ from cosim.inputs.component import check_overrides
 from cosim.inputs.parameters import MAX_TERMINALS
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, success_of
+from cosim.protocols.metric import OwnMetric, own_metrics_of
 from cosim.protocols.plant import Plant, has_episodes, queue_of, sampler_of
 from cosim.scenario.identity import distinct_labels, is_built_in, to_data
 from cosim.scenario.loading import load
@@ -30,6 +31,7 @@ MAX_RECORDED_VALUES = 10**7
 MAX_AUTOMATIC_WARMUP = 50_000
 _SHORTEST_WARMUP = 500
 _QUEUE_WARMUP = 5000
+_VALUES_PER_METRIC = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,10 @@ class Point:
         return Fleet(
             scenario.plants, scenario.channel, scenario.measure, scenario.downlink, scenario
         )
+
+    @cached_property
+    def metrics(self) -> dict[str, OwnMetric]:
+        return own_metrics_of(self.scenario)
 
     def timing(self, plant: Plant) -> Timing:
         return Timing(plant, self.fleet, self.scenario.downlink if plant.actions else None)
@@ -117,6 +123,7 @@ class Point:
                 success_of(link, self.fleet.terminals)
         check_pairs(self.scenario)
         self._check_schedulers()
+        self._check_metrics()
         for key, link in self.links.items():
             with located(key), blamed_on(link.title):
                 link.check(self.fleet.terminals, self.slots_played)
@@ -131,13 +138,21 @@ class Point:
                     raise InputError(f"{problem}; give each a name of its own", "name")
                 scheduler.check(self.fleet.stretched(scheduler.slot_length()))
 
+    def _check_metrics(self) -> None:
+        for name, metric in self.metrics.items():
+            with located(f"metrics.{name}"):
+                if name in self.values:
+                    raise InputError(f"is the name of a swept key; rename it, as to my_{name}")
+                metric.check(self.scenario.plants)
+
     def _check_size(self) -> None:
         scenario = self.scenario
         steps = self.slots_played * self.fleet.terminals * scenario.replications
         if steps > MAX_TERMINAL_STEPS:
             problem = f"{steps:.1e} terminal-steps are past the limit of {MAX_TERMINAL_STEPS:.0e}"
             raise InputError(f"{problem}; lower slots, replications or count", "slots")
-        if self.values_per_replication > MAX_VALUES_PER_REPLICATION:
+        for_metrics = _VALUES_PER_METRIC * self.fleet.terminals * len(self.metrics)
+        if self.values_per_replication + for_metrics > MAX_VALUES_PER_REPLICATION:
             mend = "lower the count, the delay, a queue's capacity or the number of states"
             raise InputError(f"one replication is past the limit of 2 GiB; {mend}", "plants")
         if scenario.record > scenario.slots:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosim.engine.own_meters import VALUE
 from cosim.engine.tally import Tally
 from cosim.features.analyses import BOUNDED_SCHEDULERS
 from cosim.features.derivation import features_of
@@ -15,6 +16,7 @@ from cosim.scenario.points import Point
 from cosim.study.bounds import bounds_of_its_class, bounds_on_uoi
 from cosim.verdicts.diagnosis import diagnose
 from cosim.verdicts.intervals import interval_of
+from cosim.verdicts.own_metrics import judge_own_metrics
 from cosim.verdicts.theory import Theory, judge_by_theory
 
 
@@ -48,24 +50,27 @@ def analyse(point: Point, outlook: Outlook, tally: Tally) -> tuple[Result, float
             estimates[name] = interval_of(name, samples, point.longest_episode)
         else:
             found.warnings.append(f"{name}: no episode began in the measured slots; raise slots")
-    sound = [name for name, estimate in estimates.items() if estimate is not None]
+    own = judge_own_metrics(point, scheduler, tally, found)
+    estimates = own.estimates | estimates
+    sound = {n: VALUE + n if n in own.traits else n for n, mean in estimates.items() if mean}
     with np.errstate(invalid="ignore"):
-        per_terminal = {name: np.divide(*tally.terminals[name]) for name in sound}
+        per_terminal = {name: np.divide(*tally.terminals[key]) for name, key in sound.items()}
     if (uoi := estimates.get("uoi")) is not None:
         found.warnings += _below_bound(uoi, outlook.bounds) + _above_bound(uoi, outlook.bounds)
     result = Result(
         scheduler.label,
         point.values,
         estimates,
-        found.warnings,
+        found.warnings + own.found.warnings,
         point.warmup,
         bounds=Bounds() if uoi is None else outlook.bounds,
         ideal=scheduler.ideal,
-        samples={name: samples[name] for name in sound},
+        samples={name: samples[key] for name, key in sound.items()},
         per_terminal=per_terminal,
         recorded=tally.trace,
         exact=found.exact,
-        verdicts=found.verdicts,
+        verdicts=own.found.verdicts | found.verdicts,
+        own=own.traits,
         limits={name: limit for name, limit in outlook.limits.items() if name in sound},
     )
     return result, found.shortfall

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import combinations
 
-from cosim import metrics
 from cosim.results.model import Result
 from cosim.results.statistics import Estimate
 
@@ -49,7 +48,7 @@ class CountSearch:
 
     def _margins(self, count: int) -> tuple[float, float, float]:
         """By how much the mean, and the worse and the better limit, are better than the target."""
-        found, sign = self.estimate(count), metrics.direction(self.metric)
+        found, sign = self.estimate(count), self.results[count].traits(self.metric).direction
         if found is None or found.ci95 is None:
             return -math.inf, -math.inf, -math.inf
         margins = [sign * (value - self.target) for value in (found.mean, *found.ci95)]

@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from cosim import metrics
 from cosim.engine.jobs import Job, block_sizes
 from cosim.engine.summary import Summary
 from cosim.engine.tally import Tally
-from cosim.results.model import Result
+from cosim.results.model import Result, metric_names
 from cosim.scenario.points import Point
 from cosim.study.analysis import Outlook, analyse
 
@@ -67,7 +66,7 @@ class Rounds:
         if self.precision is None:
             self.results = results
             return []
-        name = self.precision.metric or metrics.ordered(n for r in results for n in r.metrics)[0]
+        name = self.precision.metric or metric_names(results)[0]
         # However narrow an interval is, it is not to be believed while a rare cause is missing.
         excess = [
             max(self._excess(result, name, self.precision), math.sqrt(shortfall))

@@ -16,7 +16,7 @@ from cosim.verdicts.findings import Findings, Notes
 from cosim.verdicts.tails import least_tail_index, tail_index
 from cosim.verdicts.theory import closed_loop_pole, moment_names, power_of
 
-_EXPLOSION = 1e3
+EXPLOSION = 1e3
 _MEND = "check that the controller stabilizes the plant with this many deliveries"
 
 
@@ -38,12 +38,12 @@ def judge_growth(
 
     for name in metrics.those(suspects, lambda m: m.of != "episode" and not m.is_event):
         first, second = map(ratio, halves[name])
-        if 0 < _EXPLOSION * first < second and not follows_the_clock(name, fleet, scheduler, slots):
+        if 0 < EXPLOSION * first < second and not follows_the_clock(name, fleet, scheduler, slots):
             usual_first, usual_second = np.median(halves[name][:, 0], axis=-1)
             is_a_burst = usual_second < 2 * usual_first  # most replications did not grow
             if is_a_burst and _has_light_tail(found, fleet, name, tally):
                 continue
-            reason = f"{name} grew over {_EXPLOSION:,.0f}-fold during the run; {_MEND}"
+            reason = f"{name} grew over {EXPLOSION:,.0f}-fold during the run; {_MEND}"
             found.strike(_with_kin(name, suspects), PROBABLY_INFINITE, reason)
 
 
@@ -84,7 +84,8 @@ def _judge_extremes(
 ) -> None:
     for key, values in extremes.items():
         entry, source = int(key.partition("/")[0]), key.partition("/")[2]
-        if source == "age" or (estimate := tail_index(values)) is None:
+        is_moment = source in metrics.METRICS and metrics.METRICS[source].is_moment
+        if not is_moment or (estimate := tail_index(values)) is None:
             continue
         for name in _with_kin(source, found.sound):
             index, error = estimate[0] * 2 / power_of(fleet.plants[entry], name), estimate[1]

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from cosim import metrics
 from cosim.results.verdicts import INFINITE, PROBABLY_INFINITE, WORDS
 
 Part = tuple[int, str]
@@ -35,13 +34,16 @@ class Findings:
     def diverges(self) -> bool:
         return bool({INFINITE, PROBABLY_INFINITE} & set(self.verdicts.values()))
 
+    def _sound_among(self, names: set[str]) -> list[str]:
+        return [name for name in self.sound if name in names]
+
     def strike(self, names: Iterable[str], verdict: str, reason: str) -> None:
-        if new := metrics.ordered(set(names) & set(self.sound)):
+        if new := self._sound_among(set(names)):
             self.verdicts |= dict.fromkeys(new, verdict)
             self.warnings.append(f"{WORDS[verdict]} ({', '.join(new)}): {reason}")
 
     def doubt(self, names: Iterable[str], reason: str) -> None:
-        if new := metrics.ordered(set(names) & set(self.sound) - self.heavy):
+        if new := self._sound_among(set(names) - self.heavy):
             self.heavy.update(new)
             self.warnings.append(f"heavy tails ({', '.join(new)}): {reason}")
 

@@ -46,6 +46,19 @@ def check_against_exact(found: Findings, point: Point, tally: Tally) -> None:
         found.is_unsettled = True
 
 
+def drift_of(name: str, halves: Array, is_noisy: bool) -> str | None:
+    """How a metric moved between the halves of the run, if that is more than chance."""
+    if not halves[:, 1].sum(axis=1).all():
+        return None
+    size, p_value = change(*halves)
+    # A rare event's count moves by a fifth by chance alone.
+    is_large = abs(size) > 0.2 and p_value < 0.05 and not is_noisy
+    if not (is_large or (abs(size) > 0.02 and p_value < 1e-3)):
+        return None
+    first, second = map(ratio, halves)
+    return f"{name} went from {first:.4g} in the first half to {second:.4g}"
+
+
 def _check_drift(
     found: Findings,
     point: Point,
@@ -57,14 +70,9 @@ def _check_drift(
     for name in metrics.those(
         set(found.sound) - found.heavy, lambda metric: metric.of != "episode"
     ):
-        if follows_the_clock(name, *context) or not halves[name][:, 1].sum(axis=1).all():
-            continue
-        size, p_value = change(*halves[name])
-        # A rare event's count moves by a fifth by chance alone.
-        is_large = abs(size) > 0.2 and p_value < 0.05 and not metrics.METRICS[name].is_event
-        if is_large or (abs(size) > 0.02 and p_value < 1e-3):
-            first, second = map(ratio, halves[name])
-            drifts.append(f"{name} went from {first:.4g} in the first half to {second:.4g}")
+        drift = drift_of(name, halves[name], metrics.METRICS[name].is_event)
+        if drift and not follows_the_clock(name, *context):
+            drifts.append(drift)
     for name, ends in () if follows_the_clock(None, *context) else states.items():
         size, p_value = change(*(np.stack([end, np.ones_like(end)]) for end in ends))
         if (abs(size) > 0.002 and p_value < 1e-3) or (size > 0.5 and p_value < 0.05):

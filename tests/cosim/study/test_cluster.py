@@ -90,6 +90,13 @@ def test_a_fault_on_a_worker_comes_back_as_its_message(client):
         cosim.run(scenario("wiener", [Everyone()], 3), cluster=client)
 
 
+def test_formulas_and_a_users_metrics_travel(client):
+    own = {"cost": "age + 10 * sent", "worst": lambda view: view.age.max(axis=1)}
+    index = {"kind": "index", "index": "age"}
+    table = scenario("wiener", [index], 3, 0.8, metrics=own, slots=200)
+    assert_identical(cosim.run(table, cluster=client), cosim.run(table))
+
+
 def test_a_users_environment_travels(client, tmp_path, toml):
     shutil.copy(ROOT / "tests/support/ticker.py", tmp_path / "roaming.py")
     plant = {"kind": "gymnasium", "id": "roaming:Roaming-v0", "controller": "roaming:always_one"}

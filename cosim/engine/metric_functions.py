@@ -1,0 +1,106 @@
+"""A metric that is written in Python: its view, and the check of what it returns."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cosim.compute.arrays import Array, read_only, zeros
+from cosim.compute.stages import Call, View, returned
+from cosim.engine.metric_inputs import MetricInputs
+from cosim.errors import InputError, blamed_on, unknown
+from cosim.formulas.binding import bind_formulas, length_of
+from cosim.protocols.metric import Metric, MetricView, OwnMetric
+
+
+class MetricFunction:
+    """Joins the arrays of the metric's plant entries, and only those that its code reads."""
+
+    def __init__(self, who: str, metric: OwnMetric, parts: list[MetricInputs], view: View) -> None:
+        self._who, self._metric, self._parts, self._clock = who, metric, parts, view.clock
+        self._counts = [part.loop.plant.count for part in parts]
+        self._replications = len(parts[0].loop.state) // self._counts[0]
+        self._updates: list[Call] = []
+        self._known: dict[str, Any] = {n: np.array(v) for n, v in metric.parameters.items()}
+        self._known["terminals"] = parts[0].loop.place.terminals
+        self._names_read: set[str] = set()
+        for part in parts:  # what a function reads shows only once the measuring point has passed
+            part.watch_for_ruin()
+            for name in part.shapes:
+                part.kept(name)
+        own = MetricView(view.clock, view.stream, self._replications, self._read)
+        with blamed_on(who):
+            is_component = isinstance(metric.value, Metric)
+            self._produce = metric.value.start(own) if is_component else partial(metric.value, own)
+        if not callable(self._produce):
+            raise InputError(f"{who}: start() must return the function to call in each slot")
+
+    def fill(self, values: list[Array], counted: list[Array], sound: list[Array]) -> None:
+        """Write each entry's flat values, and clear `sound` where they rest on ruined inputs."""
+        for update in self._updates:
+            update()
+        result = returned(self._produce, self._who)
+        shape = (self._replications, sum(self._counts))
+        if result.shape not in (shape, (*shape, 1), shape[:1]):
+            mend = f"return {shape}, or {shape[:1]} for the whole fleet"
+            raise InputError(f"{self._who} returned the shape {result.shape}; {mend}")
+        for part, own in zip(self._parts, sound, strict=True):
+            if part.can_be_ruined(self._names_read):
+                own &= part.sound
+        if result.ndim == 1:  # a slot then counts once, however many terminals are in it
+            self._spread(np.any(self._joined(counted), axis=1), counted)
+            self._spread(np.all(self._joined(sound), axis=1), sound)
+        self._spread(result, values)
+        # One ruined terminal can spoil the values of the others in its replication.
+        is_sound = self._joined(sound).all(axis=1, keepdims=True)
+        if (np.isnan(self._joined(values)) & self._joined(counted) & is_sound).any():
+            mend = "guard its divisions, roots and logarithms, or leave such slots out with `when`"
+            raise InputError(f"{self._who} gave NaN in slot {self._clock.slot}; {mend}")
+
+    def _by_terminal(self, batch: Array) -> Array:
+        return batch.reshape(self._replications, -1, *batch.shape[1:], order="F", copy=False)
+
+    def _joined(self, batches: list[Array]) -> Array:
+        return np.concatenate([self._by_terminal(batch) for batch in batches], axis=1)
+
+    def _spread(self, whole: Array, batches: list[Array]) -> None:
+        columns, first = whole.reshape(self._replications, -1), 0
+        for batch, count in zip(batches, self._counts, strict=True):
+            part = columns if whole.ndim == 1 else columns[:, first : first + count]
+            self._by_terminal(batch)[:], first = part, first + count
+
+    def _read(self, name: str) -> Any:
+        if name not in self._known:
+            batches = [self._batch(name, part) for part in self._parts]
+            if len({batch.shape[1:] for batch in batches}) > 1:
+                problem = f"{self._who} reads {name}, whose length differs between plant entries"
+                raise InputError(f"{problem}; choose like ones with `entries`")
+            whole = self._by_terminal(batches[0])
+            if len(batches) > 1:
+                whole = self._joined(batches)
+                self._updates.append(lambda: np.copyto(whole, self._joined(batches)))
+            self._known[name] = read_only(whole)
+        return self._known[name]
+
+    def _batch(self, name: str, part: MetricInputs) -> Array:
+        def provide(source: str) -> Array:
+            self._names_read.add(source)
+            return part.provide(source)
+
+        batch, scope = len(part.loop.state), self._metric.scope(part.loop.plant)
+        if name in part.shapes:
+            return provide(name).reshape(batch, *part.shapes[name], order="F", copy=False)
+        if name == "terminal":
+            return part.loop.place.numbers(batch)
+        names = {own.name for own in scope.definitions if not own.name.startswith("_")}
+        if name not in names:
+            raise InputError(f"{self._who}: {unknown('name', name, names)}")
+        # It is a term, or a name of the plant's own.
+        length = length_of(scope, name)
+        out = zeros(batch, *[length] * (length > 1))
+        call = bind_formulas(
+            scope, {name: name}, out, provide, part.loop.place, who=self._who, where=part.sound
+        )
+        call()
+        self._updates.append(call)
+        return out

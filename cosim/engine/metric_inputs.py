@@ -1,0 +1,109 @@
+"""The arrays that a user's metrics read. Each is kept current only once it has been asked for."""
+
+import math
+
+import numpy as np
+
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.products import bind_copy, bind_difference
+from cosim.compute.signals import bind_signal
+from cosim.compute.stages import Call
+from cosim.engine.meters import mark_unequal
+from cosim.engine.plant_loop import PlantLoop
+from cosim.errors import InputError
+from cosim.protocols.metric import OF_THE_PLANT, input_shapes
+from cosim.protocols.plant import Plant
+from cosim.protocols.runaway import runs_away
+
+KNOWN_LATE = frozenset({"action", "sent", "delivered"})
+"""These are known once the slot's actions have been applied; the others at the measuring point."""
+_ROUND_OFF_LIMIT, _LARGEST = 1e12, 1e150
+
+
+def largest_sound_state(plant: Plant, error_variance: float) -> float:
+    """Past this scaled size, a state's noise, and so its error, is lost in round-off."""
+    noise = math.sqrt(error_variance)
+    return _ROUND_OFF_LIMIT * noise if noise and plant.disturbances else _LARGEST
+
+
+@kernel
+def _add(source: Array, amount: float, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = source[i] + amount
+
+
+@kernel
+def _either(one: Array, other: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = one[i] | other[i]
+
+
+@kernel
+def _mark_sound(state: Array, estimate: Array, limits: Array, sound: Array) -> None:
+    for i in range(sound.size):
+        sound[i] = True
+    for d in range(len(state)):
+        limit = limits[d]
+        for i in range(sound.size):
+            sound[i] &= (abs(state[d, i]) < limit) & (abs(estimate[d, i]) < _LARGEST)
+
+
+class MetricInputs:
+    """Those of one plant entry, (batch,) or (batch, dimensions)."""
+
+    def __init__(self, loop: PlantLoop, entry: int) -> None:
+        self.loop, self.entry, self.shapes = loop, entry, input_shapes(loop.plant)
+        self.at_measuring_point: list[Call] = []
+        self.after_control: list[Call] = []
+        self._arrays = {"state": loop.state, "weight": loop.weight, "action": loop.action}
+        self._arrays["delivered"] = loop.terminals.arrived
+        self.sound, self._is_watched = zeros(len(loop.state), dtype=bool), False
+        """Whose state and estimate have not been ruined by round-off or overflow."""
+
+    def provide(self, name: str) -> Array:
+        if name in ("state", "estimate") and runs_away(self.loop.plant):
+            problem = (
+                f"plants.{self.entry} is an unstable source, whose {name} outgrows all numbers"
+            )
+            raise InputError(f"{problem}; read error in its place")
+        return self.kept(name)
+
+    def kept(self, name: str) -> Array:
+        if name not in self._arrays:
+            dtype = bool if name == "sent" else float
+            out = self._arrays[name] = zeros(len(self.loop.state), *self.shapes[name], dtype=dtype)
+            calls = self.after_control if name in KNOWN_LATE else self.at_measuring_point
+            calls.append(self._bind_update(name, out))
+        return self._arrays[name]
+
+    def can_be_ruined(self, names: set[str]) -> bool:
+        """Whether any of these inputs loses its meaning when the state overflows."""
+        return bool(names & OF_THE_PLANT) or (
+            "weight" in names and self.loop.plant.context.from_state
+        )
+
+    def watch_for_ruin(self) -> Array:
+        """Keep `sound` current from now on, and return it."""
+        if self._is_watched:
+            return self.sound
+        loop, sound, self._is_watched = self.loop, self.sound, True
+        variance = loop.timing.fleet.error_variance[loop.span.start]
+        limits = largest_sound_state(loop.plant, variance) * np.array(loop.plant.scale(), float)
+        mark = bind(_mark_sound, loop.state.T, loop.estimate.T, limits, sound)
+        self.at_measuring_point.append(mark)
+        return sound
+
+    def _bind_update(self, name: str, out: Array) -> Call:
+        loop, terminals = self.loop, self.loop.terminals
+        if name == "estimate":
+            return bind_copy(loop.estimate, out)
+        if name == "error" and loop.plant.has_labelled_states:
+            return bind(mark_unequal, flat(loop.state), flat(loop.estimate), flat(out))
+        if name == "error":
+            return bind_difference(loop.state, loop.estimate, out)
+        if name == "age":  # after the deliveries, the engine already holds the next slot's age
+            return bind(_add, terminals.age, -float(loop.timing.fleet.measure == "after"), out)
+        if name == "sent":
+            return bind(_either, terminals.through, terminals.failed, out)
+        return bind_signal(loop.clock, loop.plant.targets, zeros(*out.shape), out)

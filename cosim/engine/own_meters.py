@@ -1,0 +1,121 @@
+"""Adding up a user's own metrics, slot by slot."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
+from cosim.compute.stages import Call, View, chain, nothing
+from cosim.engine.metric_functions import MetricFunction
+from cosim.engine.metric_inputs import KNOWN_LATE, MetricInputs
+from cosim.engine.plant_loop import PlantLoop
+from cosim.errors import located
+from cosim.formulas.binding import bind_formulas
+from cosim.protocols.metric import OwnMetric
+
+# A metric's totals bear its name after one of these, so that none can clash with the engine's.
+VALUE, SIZE, COUNTED, GRADED, RUINED = "value:", "size:", "counted:", "graded:", "ruined:"
+
+
+class _Sums(NamedTuple):
+    value: Array
+    size: Array
+    """Of the absolute values, whose tail and growth are judged."""
+    counted: Array
+    """The slots that count."""
+    graded: Array
+    """Those whose value was neither 0 nor 1."""
+    ruined: Array
+    """The slots in which its inputs were lost in round-off."""
+
+
+@kernel
+def _both(one: Array, other: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = one[i] & other[i]
+
+
+@kernel
+def _add_up(values: Array, counted: Array, active: Array, sound: Array, sums: _Sums) -> None:
+    for i in range(values.size):
+        value = either(counted[i], values[i], 0.0)
+        sums.value[i] += value
+        sums.size[i] += abs(value)
+    for i in range(values.size):
+        sums.counted[i] += counted[i]
+        sums.graded[i] += counted[i] & (values[i] != 0) & (values[i] != 1)
+        sums.ruined[i] += active[i] & (not sound[i])
+
+
+class _Meter:
+    """One metric on one plant entry. `evaluate` runs its formulas, and `add_up` follows."""
+
+    def __init__(self, name: str, metric: OwnMetric, inputs: MetricInputs) -> None:
+        loop, active = inputs.loop, inputs.loop.terminals.active
+        read, scope = metric.inputs_read(loop.plant), metric.scope(loop.plant)
+        self.is_late = bool(read & KNOWN_LATE)
+        self.values, self.counted = zeros(active.size), zeros(active.size, dtype=bool)
+        self.sound, everyone = zeros(active.size, dtype=bool), np.ones(active.size, bool)
+
+        def bind_key(key: str, out: Array, rows: Array) -> Call:
+            if key not in metric.formulas:
+                return nothing
+            # A NaN that comes of an overflow is no fault of the formula, and gets a verdict.
+            heard, text = zeros(active.size, dtype=bool), {key: metric.formulas[key]}
+            with located(f"metrics.{name}.{key}"):
+                call = bind_formulas(
+                    scope, text, out, inputs.provide, loop.place, who=_title(name), where=heard
+                )
+            return chain(bind(_both, rows, self.sound, heard), call)
+
+        holds = everyone if metric.when is None else zeros(active.size, dtype=bool)
+        sound = inputs.watch_for_ruin() if inputs.can_be_ruined(read) else everyone
+        self.evaluate = chain(
+            bind(_both, sound, everyone, self.sound),
+            bind_key("when", holds, active),
+            bind(_both, holds, active, self.counted),
+            bind_key("value", self.values, self.counted),
+        )
+        sums = _Sums(
+            *(loop.total(prefix + name) for prefix in (VALUE, SIZE)),
+            *(loop.total(prefix + name, np.int32) for prefix in (COUNTED, GRADED, RUINED)),
+        )
+        self.add_up = bind(_add_up, self.values, self.counted, active, self.sound, sums)
+
+
+def _title(name: str) -> str:
+    return f"metric {name!r}"
+
+
+def _bind_function(function: MetricFunction, meters: list[_Meter]) -> Call:
+    arrays = [[getattr(meter, key) for meter in meters] for key in ("values", "counted", "sound")]
+    return lambda: function.fill(*arrays)
+
+
+def bind_own_metrics(
+    metrics: dict[str, OwnMetric], loops: list[PlantLoop], view: View
+) -> tuple[Call, Call]:
+    """The calls for the measuring point, and for when the actions have been applied.
+
+    A metric is added up as early as it can be, so that as a reward it comes when a built-in would.
+    """
+    if not metrics:
+        return nothing, nothing
+    inputs = [MetricInputs(loop, entry) for entry, loop in enumerate(loops)]
+    early: list[Call] = []
+    late: list[Call] = []
+    for name, metric in metrics.items():
+        parts = [inputs[entry] for entry in metric.entries_among(len(loops))]
+        meters = [_Meter(name, metric, part) for part in parts]
+        call: Call = nothing
+        if "value" not in metric.formulas:
+            own = View(view.clock, view.stream.child(name))
+            call = _bind_function(MetricFunction(_title(name), metric, parts, own), meters)
+        calls = late if call is not nothing or any(meter.is_late for meter in meters) else early
+        calls += [*(meter.evaluate for meter in meters), call, *(meter.add_up for meter in meters)]
+    return (
+        chain(*(call for part in inputs for call in part.at_measuring_point), *early),
+        chain(*(call for part in inputs for call in part.after_control), *late),
+    )

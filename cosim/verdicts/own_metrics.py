@@ -1,0 +1,215 @@
+"""Verdicts and intervals for a user's own metrics. No theory knows them, so their values decide.
+
+What is known of the built-in metrics still helps in two ways. A metric whose totals are those of a
+built-in one, up to a factor and an offset, shares its standing. And one that reads a quantity whose
+mean diverges has to show that its own tail is lighter.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.engine.own_meters import GRADED, RUINED, SIZE, VALUE
+from cosim.engine.tally import Tally
+from cosim.metrics import Traits, own_traits
+from cosim.protocols.metric import OF_THE_PLANT, OwnMetric
+from cosim.protocols.scheduler import Scheduler
+from cosim.results.statistics import Estimate, change, estimate, is_rare, rare_limits, ratio
+from cosim.results.verdicts import INFINITE, OVERFLOWED, PROBABLY_INFINITE, SOLVER_FAILED
+from cosim.scenario.points import Point
+from cosim.verdicts.clock import follows_the_clock
+from cosim.verdicts.evidence import EXPLOSION
+from cosim.verdicts.findings import Findings
+from cosim.verdicts.settling import drift_of
+from cosim.verdicts.tails import tail_index
+
+_GROWS_WITH = {
+    "age": {"age"},
+    "mse": OF_THE_PLANT,
+    "control_cost": {"state", "estimate", "action"},
+    "tracking_error": {"state", "estimate", "action"},
+}
+"""For a built-in metric, the inputs that may be unbounded if it diverges."""
+_AS_HEAVY = 1.25
+"""Tail indices within this factor cannot be told apart; it is 2.5 standard errors at best."""
+_DIVERGED = (INFINITE, PROBABLY_INFINITE)
+
+
+@dataclass
+class OwnFindings:
+    found: Findings
+    traits: dict[str, Traits]
+    estimates: dict[str, Estimate | None]
+
+
+def judge_own_metrics(
+    point: Point, scheduler: Scheduler, tally: Tally, built_in: Findings
+) -> OwnFindings:
+    """`built_in` is what has been found of the built-in metrics, which stays as it is."""
+    own = OwnFindings(Findings(list(point.metrics)), {}, dict.fromkeys(point.metrics))
+    for name, metric in point.metrics.items():
+        is_event = False
+        if not tally.terminals:
+            own.found.verdicts[name] = SOLVER_FAILED
+        else:
+            with np.errstate(all="ignore"):
+                run = _Run(name, metric, point, scheduler, tally, built_in, own.found)
+                own.estimates[name], is_event = run.judge(), run.is_event or run.is_seldom
+        own.traits[name] = own_traits(metric.label or name, metric.higher_is_better, is_event)
+    return own
+
+
+@dataclass
+class _Run:
+    """One metric under one scheduler."""
+
+    name: str
+    metric: OwnMetric
+    point: Point
+    scheduler: Scheduler
+    tally: Tally
+    built_in: Findings
+    found: Findings
+
+    def __post_init__(self) -> None:
+        plants = self.point.scenario.plants
+        self.halves, self.extremes = map(self.tally.joined, ("replications", "extremes"))
+        self.values, self.sizes = self.halves[VALUE + self.name], self.halves[SIZE + self.name]
+        self.sample = self.values.sum(axis=0)
+        self.is_event = not self.halves[GRADED + self.name][:, 0].any()
+        self.is_seldom = is_rare(self.sizes[:, 0].sum(axis=0))
+        self.entries = self.metric.entries_among(len(plants))
+        self.read = {name for e in self.entries for name in self.metric.inputs_read(plants[e])}
+        if "value" not in self.metric.formulas:
+            self.read |= {*OF_THE_PLANT, "age", "weight"}
+
+    def judge(self) -> Estimate | None:
+        is_led_astray = self.tally.overflowed and self.scheduler.reads_errors
+        if is_led_astray or self.halves[RUINED + self.name][:, 0].any():
+            self._strike("a state overflowed, so round-off hides what it reads", OVERFLOWED)
+        elif not self.sample[1].any():
+            problem = f"{self.name}: its `when` never held in the measured slots"
+            self.found.warnings.append(f"{problem}; loosen it, or raise slots")
+            return None
+        elif not self.sizes[:, 0].max() < 1e250:
+            self._strike("it took an infinite value, or one too large to add up")
+        elif twin := self._twin():
+            self._share_standing(twin)
+        elif not self.is_event:
+            self._judge_growth()
+            self._judge_by_what_it_reads()
+            self._judge_tails()
+        if self.name in self.found.verdicts:
+            return None
+        self._check_drift()
+        return self._interval()
+
+    def _strike(self, reason: str, verdict: str = PROBABLY_INFINITE) -> None:
+        self.found.strike([self.name], verdict, reason)
+
+    def _twin(self) -> str | None:
+        """A built-in moment or age of which each replication's size is a linear function."""
+        own = (self.sizes[:, 0] / self.sizes[:, 1]).ravel()
+        for name in (name for name in (*_GROWS_WITH, "uoi") if name in self.halves):
+            other = (self.halves[name][:, 0] / self.halves[name][:, 1]).ravel()
+            line = own.min() + (other - other.min()) * np.ptp(own) / np.ptp(other)
+            if len(np.unique(own)) > 3 and np.allclose(line, own, rtol=1e-9, atol=0):
+                return name
+        return None
+
+    def _share_standing(self, twin: str) -> None:
+        reason = f"it rises and falls with {twin}, to which the same applies"
+        if verdict := self.built_in.verdicts.get(twin):
+            self._strike(reason, PROBABLY_INFINITE if verdict == INFINITE else verdict)
+        elif twin in self.built_in.heavy and not self.built_in.shortfall:
+            self.found.doubt([self.name], reason)
+
+    def _judge_growth(self) -> None:
+        first, second = map(ratio, self.sizes)
+        usual_first, usual_second = np.median(self.sizes[:, 0], axis=-1)
+        if 0 < EXPLOSION * first < second and usual_second > 2 * usual_first:
+            self._strike(f"it grew over {EXPLOSION:,.0f}-fold during the run")
+
+    def _tail(self, entry: int, total: str) -> float | None:
+        extremes = self.extremes.get(f"{entry}/{total}")
+        found = None if extremes is None else tail_index(extremes)
+        return found and found[0]
+
+    def _judge_by_what_it_reads(self) -> None:
+        for source, inputs in _GROWS_WITH.items():
+            if self.built_in.verdicts.get(source) not in _DIVERGED or not inputs & self.read:
+                continue
+            suspects = [e for e in self.entries if (e, source) not in self.built_in.finite]
+            if not suspects:
+                continue
+            cause = f"{source} diverges"
+            size, p_value = change(*self.sizes)
+            if size > 0.05 and p_value < 1e-3:
+                self._strike(f"{cause}, and this metric grows during the run")
+            # The entry with the heaviest tail is taken to be the one that diverges.
+            tails = {e: self._tail(e, source) for e in range(len(self.point.scenario.plants))}
+            heaviest, entry = min(((t, e) for e, t in tails.items() if t), default=(math.inf, -1))
+            own = [self._tail(e, SIZE + self.name) or 0 for e in suspects]
+            if entry in suspects and 0 < own[suspects.index(entry)] < _AS_HEAVY * heaviest:
+                self._strike(f"{cause}, and the largest values of this metric fall off no faster")
+            elif not (heaviest < 2 <= min(own)):
+                mend = "this mean holds only if the metric is bounded, or grows more slowly"
+                self.found.doubt([self.name], f"{cause}; {mend}")
+
+    def _judge_tails(self) -> None:
+        for entry in self.entries:
+            extremes = self.extremes[f"{entry}/{SIZE}{self.name}"]
+            index, error = tail_index(extremes) or (math.inf, 0)
+            facts = f"its largest values on plants.{entry} have the tail index {index:.2g}"
+            # If it is 0 in most stretches, the largest values are its usual ones, and no tail.
+            if index * (1 + error) < 1 and np.median(extremes[1]) > 0:
+                self._strike(f"{facts}, and below 1 the mean is infinite")
+            elif index < 2:
+                limits = "below 2 the interval is unreliable, and below 1 the mean is infinite"
+                self.found.doubt([self.name], f"{facts} ± {2 * error * index:.1g}; {limits}")
+        totals = self.sizes[:, 0].sum(axis=0)
+        if len(totals) >= 4 and totals.max() > 10 * np.median(totals) > 0:
+            reason = "one replication is over 10 times the median, so the interval is unreliable"
+            self.found.doubt([self.name], reason)
+        if (
+            self.is_seldom
+            and len(totals) > 1
+            and self.name in set(self.found.sound) - self.found.heavy
+        ):
+            self.found.heavy.add(self.name)
+            problem = "it was 0 throughout most replications, so the interval is unreliable"
+            self.found.warnings.append(f"rare events ({self.name}): {problem}; raise slots")
+
+    def _check_drift(self) -> None:
+        point = self.point
+        likes = ["age", *["uoi"] * ("weight" in self.read), *["mse"] * ("error" in self.read)]
+        likes += ["control_cost"] * bool(self.read & {"state", "estimate", "action", "reference"})
+        if self.name in self.found.heavy or self.built_in.shortfall:
+            return
+        context = (point.fleet, self.scheduler, point.scenario.slots)
+        if any(follows_the_clock(like, *context) for like in likes):
+            return
+        # A mean near 0 changes by a large share of itself by chance alone.
+        is_noisy = self.is_event or not np.array_equal(np.abs(self.values), self.sizes)
+        if drift := drift_of(self.name, self.values, is_noisy):
+            mend = f"raise warmup (now {point.warmup:,}); if the drift stays, it diverges"
+            self.found.warnings.append(f"has not settled: {drift}; {mend}")
+
+    def _interval(self) -> Estimate:
+        """Student's, widened by Poisson's limits if an event, or its absence, is rare."""
+        (totals, counts), exposure = self.sample, self.sample[1].sum()
+        found = estimate(self.sample, *((0, 1) if self.is_event else ()))
+        if found.ci95 is None:
+            return found
+        if self.metric.when is not None and np.count_nonzero(counts) < min(len(counts), 8):
+            problem = f"its `when` held in only {np.count_nonzero(counts)} replications"
+            self.found.warnings.append(f"rare events ({self.name}): {problem}; raise slots")
+            return Estimate(found.mean, None)
+        # An event is taken to last until the next delivery, as a violation does.
+        burst, ends = 2 * ratio(self.halves["age"].sum(axis=0)), list(found.ci95)
+        if self.is_event and is_rare(totals):
+            ends += [min(end, 1) for end in rare_limits(totals, exposure, burst)]
+        if self.is_event and is_rare(counts - totals):
+            ends += [max(1 - end, 0) for end in rare_limits(counts - totals, exposure, burst)]
+        return Estimate(found.mean, (min(ends), max(ends)))
