@@ -31,6 +31,7 @@ lint: .venv/.test
 # gymnax brings JAX and its own limits on Gymnasium, so it gets a separate environment.
 benchmark: .venv/.train .venv/peers/.installed
 	$(BIN)/python benchmarks/speed.py --gymnax-python .venv/peers/bin/python
+	$(BIN)/python benchmarks/formulas.py --jax-python .venv/peers/bin/python
 	$(BIN)/python benchmarks/against_release.py
 
 $(BIN)/python:

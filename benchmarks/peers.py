@@ -72,6 +72,52 @@ def gymnax_scan(batch):
     return play
 
 
+def jax_pendulums(batch):
+    """The whole loop of examples/models/pendulums.toml, for `batch` terminals in fleets of 20."""
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+    shape = (batch // 20, 20)
+
+    def advance(angle, speed, torque, noise):
+        return angle + 0.05 * speed, speed + 0.05 * (10 * jnp.sin(angle) + torque) + 0.05 * noise
+
+    def slot(carry, key):
+        angle, speed, angle_estimate, speed_estimate, age, mse, cost = carry
+        link_key, noise_key = jax.random.split(key)
+        squared_error = (angle - angle_estimate) ** 2 + (speed - speed_estimate) ** 2
+        index = 0.9 * age * squared_error
+        rivals = index
+        for _ in range(3):  # for K = 4, this is faster than lax.top_k or a sort
+            rivals = jnp.where(rivals == rivals.max(axis=1, keepdims=True), -1.0, rivals)
+        served = (index >= rivals.max(axis=1, keepdims=True)) & (index > 0)
+        delivered = served & jax.random.bernoulli(link_key, 0.9, shape)
+        angle_estimate = jnp.where(delivered, angle, angle_estimate)
+        speed_estimate = jnp.where(delivered, speed, speed_estimate)
+        torque = -25 * angle_estimate - 7 * speed_estimate
+        return (
+            *advance(angle, speed, torque, jax.random.normal(noise_key, shape)),
+            *advance(angle_estimate, speed_estimate, torque, 0.0),
+            jnp.where(delivered, 1.0, age + 1),
+            mse + squared_error,
+            cost + angle**2 + speed**2 + 0.01 * torque**2,
+        ), None
+
+    @jax.jit
+    def scan(carry, key):
+        key, own = jax.random.split(key)
+        return jax.lax.scan(slot, carry, jax.random.split(own, SLOTS))[0], key
+
+    carried = [(jnp.zeros(shape),) * 7, jax.random.key(0)]
+
+    def play():
+        carried[:] = jax.block_until_ready(scan(*carried))
+        return carried[0]
+
+    return play
+
+
 if __name__ == "__main__":
     batch = int(sys.argv[2])
     play = globals()[sys.argv[1]](batch)
