@@ -12,6 +12,7 @@ from controllers.networks import Network
 from cosim.compute.arrays import zeros
 from cosim.compute.stages import Clock
 from cosim.compute.streams import Stream
+from cosim.formulas.binding import Place
 from cosim.networks.perceptron import policy_file
 from cosim.protocols.loop import ControllerView
 from helpers import GOOD_GAIN, SAMPLES, assert_identical, example, first, recorded, scenario
@@ -32,9 +33,8 @@ def torch_module(network):
 
 
 def law_on(estimate, network):
-    return network_law(
-        network, ControllerView(Clock(), Stream(0), len(estimate), 1, CartPole(), estimate, None)
-    )
+    view = ControllerView(Clock(), Stream(0), len(estimate), 1, Place(), CartPole(), estimate, None)
+    return network_law(network, view)
 
 
 def test_the_kernel_and_torch_pick_the_same_actions():

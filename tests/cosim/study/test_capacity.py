@@ -1,9 +1,8 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 import cosim
+from cosim.results.model import Result
 from cosim.results.statistics import Estimate
 from cosim.study.count_search import CountSearch
 from helpers import scenario
@@ -21,9 +20,9 @@ SHAPES = {
 def searched(curve, target, metric="uoi", is_mixed=True, sign=1):
     def result_at(count):
         if (value := curve(count)) is None:
-            return SimpleNamespace(metrics={metric: None})
+            return Result("any", {}, {metric: None}, [], 0)
         mean = sign * value
-        return SimpleNamespace(metrics={metric: Estimate(mean, (mean - 0.01, mean + 0.01))})
+        return Result("any", {}, {metric: Estimate(mean, (mean - 0.01, mean + 0.01))}, [], 0)
 
     search = CountSearch(result_at, metric, sign * target, 100, is_mixed)
     return search, search.run()
