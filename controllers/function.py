@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from controllers.adapters import agent_of, as_law, observed_size, repeatable
-from controllers.normalization import check_normalization, normalization_doubts
-from controllers.trial import try_law
+from cosim.adapters.laws import agent_of, as_law, observed_size, repeatable
+from cosim.adapters.normalization import check_normalization, normalization_doubts
+from cosim.adapters.trial import try_law
 from cosim.compute.arrays import Array
 from cosim.compute.stages import Call
 from cosim.errors import InputError

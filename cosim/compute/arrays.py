@@ -59,3 +59,11 @@ def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
         return of_contents(*((np.shape(x), np.asarray(x, float).tobytes()) for x in arrays))
 
     return call
+
+
+LARGEST_SINGLE = 1e30
+
+
+def as_single(values: Array) -> Array:
+    """In single precision and C order, as agents expect. What would not fit is clipped."""
+    return np.nan_to_num(values).clip(-LARGEST_SINGLE, LARGEST_SINGLE).astype(np.float32, order="C")

@@ -12,7 +12,6 @@ from cosim.errors import InputError, unknown
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.points import Point, single_point
 
-LARGEST = 1e30  # observations are clipped to this, so that they fit single precision
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 20}
 _PICTURE, _INK, _AMBER = (200, 400), (27, 42, 65), (245, 168, 0)
 _WEIGHTS = {"kind": "iid", "weights": [1, 100], "probabilities": [0.95, 0.05]}
@@ -53,10 +52,6 @@ def point_of(
 
 def new_block(point: Point, rng: np.random.Generator, replications: int) -> Block:
     return Block(point, point.scenario.schedulers[0], int(rng.integers(2**62)), replications)
-
-
-def observed(values: Array) -> Array:
-    return np.nan_to_num(values).clip(-LARGEST, LARGEST).astype(np.float32, order="C")
 
 
 def checked_render_mode(mode: str | None) -> str | None:

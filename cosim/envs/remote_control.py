@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from cosim import metrics
-from cosim.compute.arrays import Array
+from cosim.compute.arrays import LARGEST_SINGLE, Array, as_single
 from cosim.engine.agents import (
     OutsideController,
     Rewards,
@@ -19,12 +19,10 @@ from cosim.engine.agents import (
 from cosim.engine.block import BEFORE_CONTROL, BEFORE_RESTART
 from cosim.envs.common import (
     CARTS,
-    LARGEST,
     METADATA,
     Resettable,
     checked_render_mode,
     new_block,
-    observed,
     picture,
     point_of,
 )
@@ -90,7 +88,7 @@ class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
             self._check_metric(metric, applying)
         self._episode_slots = episode_slots
         size = first.states + 1 + np.size(np.array(first.target(0))) * self._tracks
-        self.observation_space = Box(-LARGEST, LARGEST, (size,), np.float32)
+        self.observation_space = Box(-LARGEST_SINGLE, LARGEST_SINGLE, (size,), np.float32)
         self.action_space = (
             Discrete(first.choices, start=first.first_choice)
             if first.choices
@@ -124,7 +122,7 @@ class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
         return self._observe(), {}
 
     def _observe(self) -> Array:
-        return observed(self._loop.law.view.observation(True, self._tracks)[0])
+        return as_single(self._loop.law.view.observation(True, self._tracks)[0])
 
     def _collect(self) -> float:
         return 0.0 if self._costs is None else float(self._costs.collect()[0, 0])
@@ -147,7 +145,7 @@ class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
             return self._observe(), reward, False, False, {}
         # The plant has restarted already. Its last state is shown as if it had been delivered.
         terminated = loop.run.failed is not None and bool(loop.run.failed[0])
-        last_seen = observed(
+        last_seen = as_single(
             np.concatenate([last_state, [0], self._observe()[len(last_state) + 1 :]])
         )
         return last_seen, reward, terminated, not terminated, {}

@@ -12,6 +12,7 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from channels.schedulers.agent import LARGEST_OBSERVATION, observe, picks, sizes_for
 from cosim.compute.arrays import Array
 from cosim.compute.matching import UNASSIGNED
 from cosim.engine.agents import (
@@ -22,13 +23,11 @@ from cosim.engine.agents import (
 )
 from cosim.engine.block import BEFORE_SCHEDULING
 from cosim.envs.common import (
-    LARGEST,
     METADATA,
     SOURCES,
     Resettable,
     checked_render_mode,
     new_block,
-    observed,
     picture,
     point_of,
 )
@@ -51,9 +50,8 @@ class _Task:
         agent = OutsideAssigner() if self.links else OutsideScheduler()
         self.point = changed(point, {"schedulers": [agent]})
         self.metric, self.episode_slots = metric, episode_slots
-        terminals = self.point.fleet.terminals
-        pairs = terminals * (self.links or 1)
-        self.observation_space = Box(0, np.log1p(LARGEST), (3 * terminals + pairs,), np.float32)
+        length, pairs = sizes_for(self.point.fleet)
+        self.observation_space = Box(0, float(LARGEST_OBSERVATION), (length,), np.float32)
         self.action_space = Box(-1, 1, (pairs,), np.float32)
         _Episode(self, np.random.default_rng(0), 1).block.close()  # so that faults show at once
 
@@ -62,7 +60,7 @@ class _Episode:
     """The replications of one block, scheduled by priorities."""
 
     def __init__(self, task: _Task, rng: np.random.Generator, replications: int) -> None:
-        self.task, self.replications, self._links = task, replications, task.links
+        self.task, self.replications = task, replications
         self.block = new_block(task.point, rng, replications)
         self.rewards = Rewards(self.block, task.metric)
         self.block.play_until(BEFORE_SCHEDULING)
@@ -73,26 +71,16 @@ class _Episode:
         return self.block.clock.slot >= self.task.episode_slots
 
     def observe(self) -> Array:
-        view = self.block.view
-        chances = view.subchannel_success[..., : self._links or 1]
-        if not view.fleet.always_ready:
-            free = view.free if self._links else view.budget[:, None] > 0
-            chances = chances * view.active[..., None] * free[:, None]
-        parts = [view.squared_error, view.urgency, view.age, chances.reshape(self.replications, -1)]
-        return np.log1p(observed(np.hstack(parts))).clip(max=self.task.observation_space.high)
+        return observe(self.block.view)
 
     def step(self, priorities: Array) -> Array:
         """Returns the rewards."""
-        (size,), view, decision = self.task.action_space.shape, self.block.view, self.block.decision
-        if np.shape(priorities) != (self.replications, size) or np.isnan(priorities).any():
-            each = "each terminal and sub-channel" if self._links else "each terminal"
-            raise InputError(f"an action is {size} priorities, one for {each}")
-        if self._links:
-            pairs = view.assign(1 + priorities.reshape(view.subchannel_success.shape))
-            decision.output[:] = pairs.any(axis=2)
-            decision.subchannel[:] = np.where(decision.output, pairs.argmax(axis=2), UNASSIGNED)
+        decision, picked = self.block.decision, picks(self.block.view, priorities)
+        if self.task.links:
+            decision.output[:] = picked.any(axis=2)
+            decision.subchannel[:] = np.where(decision.output, picked.argmax(axis=2), UNASSIGNED)
         else:
-            decision.output[:] = view.top_k(priorities)
+            decision.output[:] = picked
         self.block.play_until(BEFORE_SCHEDULING)
         return self.rewards.collect().mean(axis=1)
 

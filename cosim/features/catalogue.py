@@ -257,6 +257,7 @@ KINDS = {
         "periodic": Declared(keys="sequence"),
         "aloha": Declared(probability=_chance, **_each("parameters terms", anything)),
         "index": Declared(F.OWN_SCHEDULER, **_each("index parameters terms", anything)),
+        "agent": Declared(F.OWN_SCHEDULER, function=anything),
         "threshold": Declared(keys="threshold"),
         "learned": Declared(path=anything),
         "age-whittle": Declared(metric=_metric),

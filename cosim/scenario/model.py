@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator, PrivateAttr, field_validator
 
+from cosim.adapters.laws import agent_of
 from cosim.errors import InputError
-from cosim.inputs.component import Settings, one_of
+from cosim.inputs.component import Settings, one_of, resolve
 from cosim.inputs.files import base_folder
 from cosim.inputs.parameters import Slots, SlotsOrZero, whole
 from cosim.protocols.link import Link
@@ -19,6 +20,11 @@ from cosim.scenario.sweeps import sweep_axes
 
 FORMAT_VERSION = 1
 MAX_REPLICATIONS = 1_000_000
+
+
+def _scheduler(given: Any) -> Any:
+    is_agent = agent_of(given) is not None
+    return resolve(Scheduler, {"kind": "agent", "function": given} if is_agent else given)
 
 
 class Scenario(Settings):
@@ -46,7 +52,9 @@ class Scenario(Settings):
     """The uplink."""
     downlink: Annotated[Link, one_of(Link)] | None = None
     """The link that carries commands; perfect if left out."""
-    schedulers: Annotated[tuple[Annotated[Scheduler, one_of(Scheduler)], ...], Field(min_length=1)]
+    schedulers: Annotated[
+        tuple[Annotated[Scheduler, PlainValidator(_scheduler)], ...], Field(min_length=1)
+    ]
     """Each is run on the same noise."""
     metrics: Annotated[dict[str, OwnMetric] | None, PlainValidator(metric_table)] = None
     """Your own, by name: a formula, or a table with `value`. The first is the headline."""
@@ -73,7 +81,7 @@ class Scenario(Settings):
     @field_validator("plants", "schedulers", mode="before")
     @classmethod
     def _is_a_list(cls, given: Any) -> Any:
-        if isinstance(given, str | Settings | type):
+        if isinstance(given, str | Settings | type) or agent_of(given) is not None:
             return [given]
         if isinstance(given, Mapping):
             raise InputError("should be a list; in TOML, head each entry with double brackets")

@@ -21,7 +21,8 @@ from helpers import GOOD_GAIN, block_of
 from random_networks import ACKS, DELAYS, LINKS, picker
 
 SEEDS = range(4)
-KINDS = sorted(kinds("schedulers"), key=lambda kind: (kind == "index", kind))  # seeds go by place
+# An agent is as fair as its user has made it. Seeds go by place, so later kinds come last.
+KINDS = sorted(set(kinds("schedulers")) - {"agent"}, key=lambda kind: (kind == "index", kind))
 REPLICATIONS, SLOTS, STANDARD_ERRORS = 64, 600, 5
 
 SOURCES = [

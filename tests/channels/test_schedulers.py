@@ -14,6 +14,7 @@ from helpers import (
     block_of,
     example,
     first,
+    oldest_first,
     recorded,
     scenario,
 )
@@ -138,6 +139,7 @@ def test_each_index_on_a_mixed_fleet(kind, index):
 
 
 NEEDS = {"periodic": {"sequence": [0]}, "threshold": {"threshold": 0.5}}
+NEEDS["agent"] = {"function": oldest_first}
 NEEDS["index"] = {"index": "age * (1 + urgency)"}
 SPECIAL = {"ideal", "uoi-adaptive", "uoi-optimal", "aoi-optimal", "fleet-optimal"}
 SHARING = sorted(set(kinds("schedulers")) - SPECIAL)

@@ -25,6 +25,11 @@ UNIT_DRIFT = {"kind": "discrete", "values": [1], "probabilities": [1]}
 needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs a POSIX system")
 
 
+def oldest_first(observations):
+    """An agent of the scheduling environment, on a link that is not parallel."""
+    return np.split(observations, 4, axis=1)[2]
+
+
 def example(name):
     return EXAMPLES / "scenarios" / f"{name}.toml"
 

@@ -25,6 +25,9 @@ FEATURES = {
 }
 NEED_LINEAR_PLANTS = ("uoi-whittle", "uoi-optimal", "aoi-optimal", "age-whittle", "fleet-optimal")
 KEYS = {
+    "agent": {
+        "function": lambda seen: seen[:, 15:] * np.tile(seen[:, 10:15], seen.shape[1] // 5 - 3)
+    },
     "index": {"index": "success_now * age * (1 + norm(sample - estimate))"},
     "periodic": {"sequence": [[0, 1], [2, 3], 4]},
     "threshold": {"threshold": 0.1},

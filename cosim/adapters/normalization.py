@@ -30,7 +30,7 @@ def check_normalization(agent: Any, plant: Plant) -> None:
         if model is not agent and normalizer.norm_obs:
             raise InputError(
                 "the agent was trained on normalized observations, and this way of calling it "
-                "leaves out its VecNormalize; give the model itself as the controller"
+                "leaves out its VecNormalize; give the model itself"
             )
     elif _saw_other_units(model, plant):
         raise InputError(

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from controllers.adapters import MEMORY_MEND, Law, agent_of, as_law, is_network, repeatable
-from controllers.normalization import check_normalization
-from controllers.snapshot import Snapshot
+from cosim.adapters.laws import MEMORY_MEND, Law, agent_of, as_law, is_network, repeatable
+from cosim.adapters.normalization import check_normalization
+from cosim.adapters.snapshot import Snapshot
 from cosim.compute.arrays import Array
 from cosim.errors import InputError
 from cosim.protocols.plant import Plant, has_episodes
@@ -23,6 +23,10 @@ _SAMPLES, _STANDARD_ERRORS = 24, 8
 # Round-off, and a solver that stops when the whole batch has converged, stay below these shares
 # of the actions' range and of their size.
 _OF_RANGE, _OF_SIZE = 1e-3, 1e-5
+
+
+class MixesRows(InputError):
+    """A law's action for one row depends on the other rows."""
 
 
 class _NoAnswer(Exception):
@@ -128,7 +132,7 @@ class _Trial:
                 other = np.where(kept[:, None], seen, self.draw(2 * magnitude, centre))
                 with suppress(_NoAnswer):
                     if _differ(partial(self.actions, seen), partial(self.actions, other), kept):
-                        raise InputError(
+                        raise MixesRows(
                             "the action for one row depends on the other rows, but each row is "
                             "another terminal or replication; the law gets (batch, states), so "
                             "index it as x[:, 0], take any softmax, norm or mean along the last "

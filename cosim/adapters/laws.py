@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from controllers.normalization import normalizer_of
+from cosim.adapters.normalization import normalizer_of
 from cosim.compute.arrays import Array
 from cosim.errors import InputError
 

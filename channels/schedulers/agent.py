@@ -1,0 +1,88 @@
+"""An agent of `cosim/Scheduling-v0` as a scheduler. The environment uses these functions too."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from cosim.adapters.laws import agent_of, as_law, observed_size, repeatable
+from cosim.adapters.normalization import check_normalization, normalization_doubts
+from cosim.adapters.trial import MixesRows, try_law
+from cosim.compute.arrays import LARGEST_SINGLE, Array, as_single
+from cosim.compute.stages import Call
+from cosim.errors import InputError
+from cosim.inputs.parameters import Function
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.plant import Plant
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_view import SchedulerView
+
+LARGEST_OBSERVATION = np.float32(np.log1p(LARGEST_SINGLE))
+
+
+def sizes_for(fleet: Fleet) -> tuple[int, int]:
+    """The lengths of an observation and of an action."""
+    pairs = fleet.terminals * (len(fleet.link.subchannel_links()) or 1)
+    return 3 * fleet.terminals + pairs, pairs
+
+
+def observe(view: SchedulerView) -> Array:
+    """(replications, length): log(1 + x) of squared errors, urgencies, ages and chances."""
+    links = len(view.fleet.link.subchannel_links())
+    chances = view.subchannel_success[..., : links or 1]
+    if not view.fleet.always_ready:
+        free = view.free if links else view.budget[:, None] > 0
+        chances = chances * view.active[..., None] * free[:, None]
+    parts = [view.squared_error, view.urgency, view.age, chances.reshape(view.replications, -1)]
+    return np.log1p(as_single(np.hstack(parts))).clip(max=LARGEST_OBSERVATION)
+
+
+def picks(view: SchedulerView, priorities: Array) -> Array:
+    """The mask (replications, terminals) of who sends; on parallel links, also by sub-channel."""
+    size, is_parallel = sizes_for(view.fleet)[1], view.fleet.link.subchannel_links()
+    if np.shape(priorities) != (view.replications, size) or np.isnan(priorities).any():
+        each = "each terminal and sub-channel" if is_parallel else "each terminal"
+        raise InputError(f"an action is {size} priorities, one for {each}")
+    if is_parallel:
+        return view.assign(1 + priorities.reshape(view.subchannel_success.shape))
+    return view.top_k(priorities)
+
+
+class Agent(Scheduler):
+    """An agent that was trained on Scheduling-v0. It gets that environment's observations.
+
+    Examples
+    --------
+    >>> oldest_of_three = Agent(function=lambda observations: observations[:, 6:9])
+    """
+
+    function: Function
+    """Maps observations (batch, length) to actions: module:name, or a Stable-Baselines3 model."""
+
+    def check(self, fleet: Fleet) -> None:
+        length, pairs = sizes_for(fleet)
+        if (wanted := observed_size(self.function)) not in (None, length):
+            mend = "run it with the number of terminals and of parallel links that it learned on"
+            raise InputError(f"the agent observes {wanted} numbers, but would get {length}; {mend}")
+
+        class Observed(Plant):
+            """To the checks of a control law, an observation is a state."""
+
+            states: ClassVar[int] = length
+            actions: ClassVar[int] = pairs
+
+        if (agent := agent_of(self.function)) is not None:
+            check_normalization(agent, Observed())
+        try:
+            try_law(self.function, Observed(), with_age=False, with_reference=False)
+        except MixesRows:
+            problem = "the action for one row depends on the other rows, which are other runs"
+            mend = "index observations as x[:, 0], and take any softmax along the last axis"
+            raise InputError(f"{problem}; {mend}", "function") from None
+
+    def reading_notes(self) -> list[str]:
+        agent = agent_of(self.function)
+        return [] if agent is None else normalization_doubts(agent)
+
+    def start(self, view: SchedulerView) -> Call:
+        law = repeatable(as_law(self.function), view.rng)
+        return lambda: picks(view, np.asarray(law(observe(view))))
