@@ -65,6 +65,7 @@ class LoopModel:
 class Descent:
     iterations: int = 30
     with_age: bool = False
+    width: int = CONTROLLER_WIDTH
     steps_per_iteration: int = 50
     stretches: int = 256
     slots: int = 48
@@ -123,20 +124,21 @@ class DescentTrainer:
             torch.cat([_tensor(getattr(part, name)).flatten(0, 1) for part in self.recordings])
             for name in ("seen", "command")
         )
-        self.network = Network(typical_size(seen), CONTROLLER_WIDTH, typical_size(commands))
+        self.network = Network(typical_size(seen), recipe.width, typical_size(commands))
         imitate(self.network, seen, commands, is_discrete=False)
         self.optimizer = torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99))
 
     def networks(self) -> dict[str, Perceptron]:
         return {"controller": self.network.export()}
 
-    def improve(self) -> None:
+    def improve(self, progress: float) -> None:
+        """Record the loop anew, and learn from it. `progress` is 0 to 1."""
         recipe, fresh = self.recipe, self.record(self.network.export())
         if all(part.is_bounded for part in fresh):
             self.recordings = fresh
         replays = [_Replay(*pair) for pair in zip(self.models, self.recordings, strict=True)]
-        for _ in range(recipe.steps_per_iteration):
-            left = 1 - self.steps / (recipe.iterations * recipe.steps_per_iteration)
+        for step in range(recipe.steps_per_iteration):
+            left = max(1 - progress - step / (recipe.iterations * recipe.steps_per_iteration), 0)
             self.optimizer.param_groups[0]["lr"] = recipe.learning_rate * left
             self.optimizer.zero_grad()
             # The logarithm makes the gradient independent of the cost's unit.

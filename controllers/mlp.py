@@ -47,7 +47,7 @@ class Mlp(Controller):
             raise InputError(
                 f"the policy has {network.inputs} inputs and {network.outputs} outputs, but "
                 f"{plant.title} needs {needed[0]} and {needed[1]}; "
-                "use another controller, from which `cosim train --scenario` can train one",
+                "`cosim train --scenario` can train one for it",
                 "path",
             )
 
@@ -67,4 +67,6 @@ def network_law(network: Perceptron, view: ControllerView, gather: Call = nothin
     first = view.plant.first_choice
     if view.plant.choices > 2:
         return lambda: first + evaluate().argmax(axis=1)
+    if view.plant.choices == 2 and type(view.plant).bind_actuation is Plant.bind_actuation:
+        return lambda: first + (evaluate() > 0)  # a user's plant takes the choice, not the margin
     return (lambda: first + evaluate()) if first else evaluate

@@ -11,8 +11,6 @@ CONTROLLER_WIDTH = 100
 SCHEDULER_WIDTH = 48
 _CRITIC_WIDTH = 64
 LARGEST_INPUT = 1e15  # its square still fits single precision
-# Of a typical continuous action. A learned spread shrinks before the law is good.
-_EXPLORATION = 0.5
 
 
 def typical_size(rows: Tensor) -> Tensor:
@@ -63,17 +61,18 @@ def imitate(network: Network, inputs: Tensor, actions: Tensor, is_discrete: bool
 class Actor(nn.Module):
     """A random policy for training. Simulation takes its most likely action."""
 
-    def __init__(self, estimates: Tensor, actions: Tensor, choices: int) -> None:
+    def __init__(self, input_size: Tensor, action_size: Tensor, choices: int, width: int) -> None:
         super().__init__()
-        output_scale = torch.ones(choices) if choices else typical_size(actions)
-        self.network = Network(typical_size(estimates), CONTROLLER_WIDTH, output_scale)
-        self.choices = choices
+        output_scale = torch.ones(choices) if choices else action_size
+        self.network = Network(input_size, width, output_scale)
+        self.choices, self.exploration = choices, 0.5
+        """The spread of a continuous action, over its typical size."""
 
     def forward(self, estimates: Tensor) -> Distribution:
         output = self.network(estimates)
         if self.choices:
             return Categorical(logits=output, validate_args=False)
-        spread = _EXPLORATION * self.network.output_scale
+        spread = self.exploration * self.network.output_scale
         return Independent(Normal(output, spread, validate_args=False), 1, validate_args=False)
 
 
@@ -85,10 +84,17 @@ class Critic(nn.Module):
         self.input_scale, width = input_scale, _CRITIC_WIDTH
         self.first = nn.Linear(len(input_scale), width)
         self.arena_bias = nn.Parameter(torch.zeros(arenas, width))
-        self.rest = nn.Sequential(
-            nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1)
-        )
+        self.rest = nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU())
+        self.last, self.offset, self.unit = nn.Linear(width, 1), 0.0, 1.0
 
     def forward(self, features: Tensor, arena: Tensor) -> Tensor:
         bias = one_hot(arena, len(self.arena_bias)).float() @ self.arena_bias
-        return self.rest(self.first(features / self.input_scale) + bias).squeeze(-1)
+        hidden = self.rest(self.first(features / self.input_scale) + bias)
+        return self.offset + self.unit * self.last(hidden).squeeze(-1)
+
+    @torch.no_grad()
+    def rescale(self, offset: float, unit: float) -> None:
+        """Change the output's offset and unit, but no value (Pop-Art, arXiv 1602.07714)."""
+        self.last.weight *= self.unit / unit
+        self.last.bias.mul_(self.unit).add_(self.offset - offset).div_(unit)
+        self.offset, self.unit = offset, unit

@@ -53,6 +53,8 @@ def _probe(plant: Plant) -> Array:
     state, action = zeros(64, plant.states), zeros(64, plant.actions)
     for array in (state, action):
         array[:] = rng.normal(size=array.shape) * 10 ** rng.uniform(-2, 2, (64, 1))
+    if plant.choices and type(plant).bind_actuation is Plant.bind_actuation:
+        action[:] = plant.first_choice + rng.integers(plant.choices, size=action.shape)
     if plant.has_labelled_states:
         state[:] = plant.initial_state(rng, len(state))
     with np.errstate(all="ignore"):

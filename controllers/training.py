@@ -13,7 +13,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
-from controllers.networks import SCHEDULER_WIDTH, Actor, Critic, Network, imitate, typical_size
+from controllers.networks import (
+    CONTROLLER_WIDTH,
+    SCHEDULER_WIDTH,
+    Actor,
+    Critic,
+    Network,
+    imitate,
+    typical_size,
+)
 from cosim.compute.arrays import Array
 from cosim.networks.perceptron import Perceptron
 
@@ -36,6 +44,9 @@ class Experience:
     success: Array
     reward: Array
     ended: Array
+    """Whether the rewards stop after this step."""
+    cut: Array
+    """Whether the step's successor is unknown, as when a time limit restarts the plant."""
     active: Array
 
 
@@ -43,6 +54,8 @@ class Arena(Protocol):
     """Closed loops to learn from. Without a law or a score, the scenario's own are used."""
 
     choices: int
+    action_reach: Array
+    """(actions,): how far each can go to either side, or 0 if it has no limit."""
     episodic: bool
     """Whether rewards stop at the end of an episode."""
 
@@ -60,7 +73,13 @@ class Recipe:
     """Whether the controller also reads the estimate's age."""
     warm_start: bool = True
     """Whether the controller first imitates the scenario's own."""
+    width: int = CONTROLLER_WIDTH
+    plants: int = 4096
+    """About so many are played side by side, for `slots` in each iteration."""
     slots: int = 64
+    slots_in_a_run: int | None = None
+    """Plants without episodes start again after so many, or they would never see their start."""
+    passes: int = 1
     discount: float = 0.99
     trace_decay: float = 0.7
     clip: float = 0.2
@@ -68,6 +87,12 @@ class Recipe:
     actor_learning_rate: float = 3e-3
     minibatch: int = 2048
     critic_only_iterations: int = 8
+    exploration: tuple[float, float] = (0.5, 0.5)
+    """The actor's, at the start and at the end. A learned one shrinks before the law is good."""
+    least_action_size: float = 0.0
+    """As a share of the reach. A timid start would otherwise explore too little."""
+    rescales_values: bool = False
+    """Whether the critic's unit follows the returns, which can shrink a hundredfold."""
 
 
 def _tensor(array: Array) -> Tensor:
@@ -86,7 +111,10 @@ class Trainer:
     def __init__(self, arenas: Sequence[Arena], recipe: Recipe) -> None:
         self.arenas, self.recipe, self.iteration = arenas, recipe, 0
         self.choices = arenas[0].choices
-        parts = [_tensors(arena.demonstrate(4 * recipe.slots)) for arena in arenas]
+        parts = [
+            _tensors(arena.demonstrate(recipe.slots_in_a_run or 4 * recipe.slots))
+            for arena in arenas
+        ]
         # Each arena's returns are brought to order 1, so that none drowns the others.
         self.mean_rewards = [part["reward"].mean() for part in parts]
         horizon = (1 - recipe.discount**2) ** -0.5
@@ -95,9 +123,11 @@ class Trainer:
 
         scale = typical_size(shown["features"])
         self.critic = Critic(scale, len(arenas))
-        self.actor = (
-            Actor(shown["estimate"], shown["action"], self.choices) if recipe.controller else None
-        )
+        self.actor = None
+        if recipe.controller:
+            least = recipe.least_action_size * _tensor(arenas[0].action_reach)
+            size = typical_size(shown["action"]).maximum(least)
+            self.actor = Actor(typical_size(shown["estimate"]), size, self.choices, recipe.width)
         self.scorer = Network(scale, SCHEDULER_WIDTH, torch.ones(1)) if recipe.scheduler else None
         if self.actor is not None and recipe.warm_start:
             imitate(self.actor.network, shown["estimate"], shown["action"], bool(self.choices))
@@ -125,17 +155,23 @@ class Trainer:
         assert self.scorer is not None
         return self.scorer(_tensor(features)).numpy()[:, 0]
 
-    def improve(self) -> None:
-        """Play one batch with the present networks, and take a pass of gradient steps over it."""
+    def improve(self, progress: float) -> None:
+        """Play one batch with the present networks, and learn from it. `progress` is 0 to 1."""
         recipe = self.recipe
+        if self.actor is not None:
+            self.actor.exploration = float(np.interp(progress, (0, 1), recipe.exploration))
         critic_ready = self.iteration >= recipe.critic_only_iterations
         law = self._act if self.actor is not None else None
         score = self._score if self.scorer is not None and critic_ready else None
         played = (_tensors(arena.play(recipe.slots, law, score)) for arena in self.arenas)
         batch = _joined([self._targets(*numbered) for numbered in enumerate(played)])
         for group, (_, rate) in zip(self.optimizer.param_groups, self.learners, strict=True):
-            group["lr"] = rate * (1 - self.iteration / recipe.iterations)
-        for rows in torch.randperm(len(batch["return"])).split(recipe.minibatch):
+            group["lr"] = rate * (1 - progress)
+        returns = batch["return"]
+        if recipe.rescales_values and len(returns) > 1:
+            self.critic.rescale(float(returns.mean()), max(float(returns.std()), 1e-4))
+        orders = [torch.randperm(len(returns)) for _ in range(recipe.passes * (len(returns) > 0))]
+        for rows in (rows for order in orders for rows in order.split(recipe.minibatch)):
             self.optimizer.zero_grad()
             chosen = {name: values.index_select(0, rows) for name, values in batch.items()}
             self._loss(chosen, critic_ready).backward()
@@ -165,7 +201,7 @@ class Trainer:
             root = worth.sign() * (worth.abs() / (worth.abs().mean() + 1e-12)).sqrt()
             batch |= {"features": played["features"], "score": root}
 
-        advantage = self._advantages(reward, value, played["ended"])
+        advantage = self._advantages(reward, value, played["ended"], played["cut"])
         batch["return"] = value + advantage
         if self.actor is not None:
             action = played["action"][..., 0] if self.choices else played["action"]
@@ -178,20 +214,22 @@ class Trainer:
                 ),
                 "advantage": (advantage - advantage.mean()) / (advantage.std() + 1e-12),
             }
-        used = (played["active"][:-1].flatten() > 0).nonzero()[:, 0]
+        used = ((played["active"] > played["cut"])[:-1].flatten()).nonzero()[:, 0]
         return {name: values.flatten(0, 1).index_select(0, used) for name, values in batch.items()}
 
-    def _advantages(self, reward: Tensor, value: Tensor, ended: Tensor) -> Tensor:
-        """Generalized advantage estimates; 0 for the last slot, which has no successor."""
+    def _advantages(self, reward: Tensor, value: Tensor, ended: Tensor, cut: Tensor) -> Tensor:
+        """Generalized advantage estimates (arXiv 1506.02438); 0 for a step without a successor."""
         advantage = torch.zeros_like(value)
         for slot in reversed(range(len(value) - 1)):
             onward = self.recipe.discount * (1 - ended[slot])
             surprise = reward[slot] + onward * value[slot + 1] - value[slot]
-            advantage[slot] = surprise + onward * self.recipe.trace_decay * advantage[slot + 1]
+            later = onward * self.recipe.trace_decay * advantage[slot + 1]
+            advantage[slot] = (surprise + later) * (1 - cut[slot])
         return advantage
 
     def _loss(self, batch: Batch, critic_ready: bool) -> Tensor:
         loss = mse_loss(self.critic(batch["after"], batch["arena"]), batch["return"])
+        loss = loss / self.critic.unit**2
         if self.scorer is not None:
             loss = loss + mse_loss(self.scorer(batch["features"])[:, 0], batch["score"])
         if self.actor is not None and critic_ready:

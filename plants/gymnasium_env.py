@@ -146,6 +146,12 @@ class GymnasiumPlant(EpisodicPlant):
     def _takes_whole_numbers(self) -> bool:
         return bool(self._interface[1].dtype.kind != "f")
 
+    def action_reach(self) -> Array:
+        space, limit = self._interface[1], super().action_reach()
+        if self.choices or limit.any():
+            return limit
+        return np.nan_to_num(space.high / 2 - space.low / 2, posinf=0)
+
     def check_lossy_downlink(self) -> None:
         if self.choices and self.actuator != "hold":
             problem = f"{self.id} has discrete actions, of which none means zero"

@@ -6,7 +6,7 @@ import pytest
 
 from helpers import EXAMPLES
 
-WITH_ARGUMENTS = {"pendulum.py", "scheduling_agent.py"}
+WITH_ARGUMENTS = {"pendulum.py", "train_pendulum.py", "scheduling_agent.py"}
 
 
 @pytest.fixture
@@ -40,6 +40,16 @@ def test_the_identified_predictor_beats_hold_beyond_the_intervals(cli, script):
 
 
 @pytest.mark.slow
-def test_stable_baselines_learns_to_schedule(script):
-    before, after = map(float, re.findall(r"\d+\.\d+", script("scheduling_agent.py", "6000")))
-    assert after < 0.7 * before
+def test_stable_baselines_learns_to_schedule(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    means = dict(re.findall(r"(\w+): mean UoI (\S+)", script("scheduling_agent.py", "6000")))
+    assert float(means["uoi"]) <= float(means["agent"]) < 0.7 * float(means["randomized"])
+
+
+@pytest.mark.slow
+def test_a_controller_trained_over_the_link_beats_one_trained_under_ideal(
+    script, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (upper,) = re.findall(r"minus ideal: .*, (\S+)\)\)", script("train_pendulum.py", "1"))
+    assert float(upper) < 0

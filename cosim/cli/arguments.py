@@ -98,9 +98,8 @@ def build_parser() -> Parser:
     add("--metrics", type=_names, metavar="A,B", help="the table's columns (default: all)")
     add("--cluster", metavar="ADDRESS", help="run on this Dask scheduler")
 
-    add = command(
-        "train", "train the CartPole MLP, or train in a scenario's loop", "--seed", "--set"
-    )
+    purpose = "train the CartPole MLP, or train in a scenario's loop"
+    add = command("train", purpose, "--seed", "--set", "--metric")
     add(
         "--out",
         type=Path,
@@ -117,8 +116,11 @@ def build_parser() -> Parser:
     add(
         "--target",
         choices=("controller", "scheduler", "both"),
-        help="what --scenario trains (default: all that it can)",
+        help="what --scenario trains (default: both, if it has a controller and a link)",
     )
+    add("--width", type=int, metavar="N", help="the controller's hidden units (default: 100)")
+    add("--discount", type=float, metavar="G", help="of future rewards, such as 0.99")
+    add("--minutes", type=float, metavar="M", help="train for so long (default: a few)")
     add("--with-age", action="store_true", help="let the controller read the estimate's age")
     add(
         "--iterations",

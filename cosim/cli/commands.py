@@ -3,6 +3,7 @@
 import json
 import logging
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -73,19 +74,27 @@ def run_command(arguments: Namespace) -> str:
 
 
 def train_command(arguments: Namespace) -> str:
-    from cosim.output.terminal import format_results, warning_lines
+    from cosim.output.numbers import format_estimate, format_metric
+    from cosim.output.terminal import format_results, format_table
 
-    options = _given(arguments, "out", "target", "with_age", "iterations", "seed")
-    done = cosim.train(arguments.scenario, _assignments(arguments.set), progress=True, **options)
-    _warn(warning_lines(done.evaluation))
+    names = ("out", "target", "metric", "with_age", "width", "discount", "iterations", "minutes")
+    options, overrides = _given(arguments, *names, "seed"), _assignments(arguments.set)
+    with warnings.catch_warnings(action="ignore", category=cosim.ResultWarning):
+        done = cosim.train(arguments.scenario, overrides, progress=True, **options)
+    _warn(done.warnings)
+    rows = []
+    for start, trained in zip(done.start, done.evaluation, strict=True):
+        difference = trained.minus(start).get(done.metric)
+        rows.append(
+            {key: str(value) for key, value in start.point.items()}
+            | {"metric": done.metric, "start": format_metric(start, done.metric)}
+            | {"trained": format_metric(trained, done.metric)}
+            | {"paired difference": format_estimate(difference, signed=True) if difference else "-"}
+        )
+    files = [*[arguments.out] * bool(done.path), arguments.out.with_name(done.curve_file.name)]
     heading = "On seeds used for neither training nor choosing the checkpoint:"
-    return "\n".join(
-        [
-            heading,
-            format_results(done.evaluation),
-            _wrote(arguments.out, arguments.out.with_name(done.curve_file.name)),
-        ]
-    )
+    tables = f"{format_results(done.evaluation)}\n\n{format_table(rows)}\n"
+    return "\n".join([heading, tables, _wrote(*files)])
 
 
 def reproduce_command(arguments: Namespace) -> str:

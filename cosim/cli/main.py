@@ -40,9 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         print("cosim: error: out of memory; lower the count or --workers", file=sys.stderr)
         return BAD_INPUT
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         resumes = arguments.command == "run" and arguments.out is not None
-        print("cosim: interrupted" + "; the same command continues" * resumes, file=sys.stderr)
+        remarks = [*interrupt.args, *["the same command continues"] * resumes]
+        print("; ".join(["cosim: interrupted", *map(str, remarks)]), file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -9,7 +9,7 @@ from cosim import metrics
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.stages import Call, Stage, nothing
 from cosim.engine.block import Block
-from cosim.engine.own_meters import VALUE
+from cosim.engine.own_meters import COUNTED, VALUE
 from cosim.engine.plant_loop import PlantLoop
 from cosim.errors import InputError
 from cosim.protocols.loop import Controller, ControllerView
@@ -76,6 +76,15 @@ class Rewards:
             self._total = VALUE + self.metric
         else:
             self._traits = metrics.METRICS[self.metric]
+
+    def counted(self) -> Array | None:
+        """Since the last call, the slots that a user's metric has counted, if it has a `when`."""
+        own = self._block.point.metrics.get(self.metric)
+        if own is None or own.when is None:
+            return None
+        total = self._block.totals.sums[COUNTED + self.metric]
+        counts, total[:] = total.copy(order="F"), 0
+        return counts
 
     def collect(self) -> Array:
         """(replications, terminals). Call it once after each slot's step."""

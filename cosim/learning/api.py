@@ -2,12 +2,13 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from cosim.errors import InputError
+from cosim.errors import InputError, ResultWarning
 from cosim.inputs.files import check_writable, write_keeping_old
 from cosim.learning.outcomes import Fit, Training
 from cosim.scenario.identity import announce, readings
@@ -21,6 +22,11 @@ def _check_range(name: str, value: int | None, low: int, high: int) -> None:
         )
 
 
+def _check_between(name: str, value: float | None, low: int, high: int) -> None:
+    if value is not None and not (isinstance(value, int | float) and low < value < high):
+        raise InputError(f"should be above {low} and below {high:,}, but is {value!r}", f"--{name}")
+
+
 def train(
     scenario: ScenarioSource | None = None,
     overrides: Mapping[str, Any] | None = None,
@@ -31,22 +37,71 @@ def train(
     iterations: int | None = None,
     seed: int = 0,
     progress: bool = False,
+    metric: str | None = None,
+    width: int | None = None,
+    discount: float | None = None,
+    minutes: float | None = None,
 ) -> Training:
-    """Train a scenario's "controller", "scheduler" or "both"; without one, the CartPole MLP."""
-    if scenario is None and (target or overrides or with_age):
-        raise InputError("--target, --set and --with-age apply to a scenario; give --scenario too")
+    """Train a controller, a scheduler or both in a scenario's loop, and judge the outcome.
+
+    Parameters
+    ----------
+    scenario, overrides
+        As for `run`. A plant without a controller is trained from scratch. Without a scenario, this
+        trains the paper's CartPole network.
+    out
+        The policy file. The learning curve is written beside it.
+    target
+        "controller", "scheduler" or "both".
+    with_age
+        Whether the controller also reads the age of its estimate.
+    iterations, minutes
+        How long to train; with both, whichever ends first. Only `iterations` repeats exactly.
+    seed
+        Fixes every random number.
+    progress
+        Whether to show a progress bar.
+    metric
+        What to optimize; the scenario's first if left out.
+    width
+        The hidden units of the controller; 100 if left out.
+    discount
+        The weight of the next slot's reward against this one's, below 1.
+
+    Returns
+    -------
+    Training
+        The files, the results of the start and of the trained policy, their paired `difference`,
+        and `warnings`, each of which is also issued as a `ResultWarning`.
+
+    Examples
+    --------
+    >>> plant = {"kind": "gymnasium", "id": "Pendulum-v1"}
+    >>> done = train({"plants": [plant], "schedulers": ["ideal"]})  # doctest: +SKIP
+    >>> done.difference.mean > 0  # doctest: +SKIP
+    True
+    """
+    if scenario is None and (target or overrides or with_age or metric):
+        flags = "--target, --set, --metric and --with-age"
+        raise InputError(f"{flags} apply to a scenario; give --scenario too")
     _check_range("iterations", iterations, 1, 10**6)
     _check_range("seed", seed, 0, 2**32 - 1)
+    _check_range("width", width, 1, 4096)
+    _check_between("discount", discount, 0, 1)
+    _check_between("minutes", minutes, 0, 10**5)
     loaded = None if scenario is None else load(scenario, overrides)
     announce(readings(loaded))
     if find_spec("torch") is None:
         raise InputError("training needs PyTorch; install uoi-cosim with the [train] extra")
 
-    from cosim.learning.plan import make_plan
+    from cosim.learning.plan import Wishes, make_plan
     from cosim.learning.run import TrainingRun
 
-    plan = make_plan(loaded, target, iterations, with_age)
-    return TrainingRun(plan, Path(out).expanduser().absolute(), seed, progress).finish()
+    plan = make_plan(loaded, Wishes(target, metric, with_age, width, discount, iterations, minutes))
+    done = TrainingRun(plan, Path(out).expanduser().absolute(), seed, progress).finish()
+    for line in done.warnings:
+        warnings.warn(line, ResultWarning, stacklevel=2)
+    return done
 
 
 def identify(
@@ -85,11 +140,11 @@ def identify(
     if data.reading:
         print(f"cosim: read {data.reading}", file=sys.stderr)
     found = identification.identify(data.log, degree, horizon)
-    warnings = list(data.notes)
+    doubts = list(data.notes)
     if data.columns:
-        warnings += log_warnings(data.log, found.degree, data.columns)
+        doubts += log_warnings(data.log, found.degree, data.columns)
     errors = (found.errors, found.hold_errors)
-    fit = Fit(path, found.degree, len(data.log.states), *errors, warnings, data.reading)
+    fit = Fit(path, found.degree, len(data.log.states), *errors, doubts, data.reading)
     notes = {"source": data.name, "seed": seed, "choices": data.choices}
     write_keeping_old(path, found.model.encode(fit.facts() | notes))
     return fit

@@ -1,7 +1,9 @@
 """A block of a scenario, played for the trainer."""
 
+import itertools
 import math
 from collections import defaultdict
+from contextlib import closing
 
 import numpy as np
 
@@ -22,40 +24,82 @@ from cosim.errors import InputError
 from cosim.protocols.scheduler import Scheduler
 from cosim.scenario.points import Point
 
-_ELEMENTS = 4096
-_GYMNASIUM_ELEMENTS = 256  # each of these is an environment that steps in Python
+_GYMNASIUM_PLANTS = 256  # each of these is an environment that steps in Python
+_RUNAWAY = 1e3
+"""A plant has run away if its reward is so many times the usual size."""
+
+
+def replications_for(point: Point, plants: float, share: float = 1.0) -> int:
+    """So many give about this share of so many plants."""
+    is_slow = not all(plant.has_equations for plant in point.scenario.plants)
+    wanted = share * (min(plants, _GYMNASIUM_PLANTS) if is_slow else plants)
+    return math.ceil(wanted / point.fleet.terminals)
 
 
 class BlockArena:
-    def __init__(self, point: Point, recipe: Recipe, share: float) -> None:
+    def __init__(self, point: Point, recipe: Recipe, metric: str, share: float) -> None:
         """`share` is this arena's part of each batch."""
-        slow = any(plant.kind == "gymnasium" for plant in point.scenario.plants)
-        elements = share * (_GYMNASIUM_ELEMENTS if slow else _ELEMENTS)
-        self.point, self.replications = point, math.ceil(elements / point.fleet.terminals)
+        self.point, self.recipe, self.metric = point, recipe, metric
+        self.replications = replications_for(point, recipe.plants, share)
         self.choices = point.scenario.plants[0].choices
+        self.action_reach = point.scenario.plants[0].action_reach()
         self.usual: Scheduler = Uoi() if recipe.scheduler else point.scenario.schedulers[0]
+        self._live_point, self._runs = point, itertools.count(2)
         if recipe.controller:
-            point = changed(point, {"plants.0.controller": OutsideController()})
-        scheduler = OutsideScheduler() if recipe.scheduler else self.usual
-        self.live = _Player(Block(point, scheduler, 0, self.replications), recipe.with_age)
-        self.episodic = self.live.episodic
+            self._live_point = changed(point, {"plants.0.controller": OutsideController()})
+        self.live = self._start_run(0)
+        self.episodic, self._largest_reward = self.live.episodic, math.inf
+
+    def _start_run(self, index: int) -> "_Player":
+        scheduler = OutsideScheduler() if self.recipe.scheduler else self.usual
+        block = Block(self._live_point, scheduler, index, self.replications)
+        return _Player(block, self.recipe.with_age, self.metric)
 
     def demonstrate(self, slots: int) -> Experience:
-        block = Block(self.point, self.usual, 1, self.replications)
-        shown = _Player(block, self.live.with_age).play(slots, None, None)
+        with closing(Block(self.point, self.usual, 1, self.replications)) as block:
+            shown = _Player(block, self.recipe.with_age, self.metric).play(slots, None, None)
         if not block.episodes:
             self.live.rescue_above = float(np.quantile(shown.features[..., ERROR_LENGTH], 0.999))
-        return shown
+        if self.recipe.slots_in_a_run and not block.episodes:
+            usual = np.median(np.abs(shown.reward[: slots // 4]).mean(axis=0))
+            self._largest_reward = _RUNAWAY * float(usual) or math.inf
+        return self._without_runaways(shown, most=0.5)
 
     def play(self, slots: int, law: Law | None, score: Law | None) -> Experience:
-        return self.live.play(slots, law, score)
+        played = self.live.play(slots, law, score)
+        if self.recipe.slots_in_a_run is None:
+            return self._without_runaways(played, most=0)
+        is_over = self.live.block.clock.slot >= self.recipe.slots_in_a_run
+        if (is_over and not self.live.block.episodes) or self._ran_away(played).any():
+            self.live.block.close()
+            self.live = self._start_run(next(self._runs))
+        return self._without_runaways(played, most=1)
+
+    def _ran_away(self, played: Experience) -> Array:
+        """(slots, batch): whether a plant has done so by this slot."""
+        is_sound = np.abs(played.reward) < min(self._largest_reward, LARGEST_INPUT)
+        for rows in (played.estimate, played.features, played.action):
+            is_sound &= (np.abs(rows) < LARGEST_INPUT).all(axis=-1)
+        return np.logical_or.accumulate(~is_sound)
+
+    def _without_runaways(self, played: Experience, most: float) -> Experience:
+        """Leave out what follows a runaway. It is an error if more than the share `most` ran."""
+        if not (gone := self._ran_away(played)).any():
+            return played
+        if gone[-1].mean() > most:
+            mend = "start from a controller that is stable, or let `fails` end an episode"
+            raise InputError(f"the loops diverge during training; {mend}")
+        for values in vars(played).values():
+            values[gone] = 0
+        played.cut[:-1][gone[1:]] = 1
+        return played
 
 
 class _Player:
-    def __init__(self, block: Block, with_age: bool) -> None:
-        self.block, self.with_age, self.rewards = block, with_age, Rewards(block, None)
+    def __init__(self, block: Block, with_age: bool, metric: str) -> None:
+        self.block, self.with_age, self.rewards = block, with_age, Rewards(block, metric)
         # A failure costs 1 and play goes on. Only a return ends with its episode.
-        self.episodic = self.rewards.metric == "episode_return"
+        self.episodic = metric == "episode_return"
         view = block.view.for_ranking
         self.features = [features(view, loop) for loop in view.loops]
         outside = isinstance(block.scheduler, OutsideScheduler)
@@ -92,6 +136,20 @@ class _Player:
             "success": flat(view.tiled(view.success)),
         }
 
+    def _endings(self) -> dict[str, Array]:
+        failed = np.concatenate(
+            [
+                loop.finished if loop.run.failed is None else loop.finished & loop.run.failed
+                for loop in self.block.loops
+            ]
+        )
+        timed_out = np.concatenate([loop.finished for loop in self.block.loops]) & ~failed
+        # The state does not show the time, so a restart at the limit would look like its effect.
+        # For survival it hardly matters: there, a restart is about as good as going on.
+        is_cut = self.rewards.metric != "steps_survived"
+        return {"ended": failed & self.episodic, "cut": timed_out & is_cut}
+
+    @np.errstate(all="ignore")
     def play(self, slots: int, law: Law | None, score: Law | None) -> Experience:
         block, loop = self.block, self.block.loops[0]
         columns, first = defaultdict(list), loop.plant.first_choice
@@ -109,14 +167,19 @@ class _Player:
             step["action"] = (
                 chosen if len(block.loops) == 1 else np.zeros((math.prod(block.shape), 0))
             )
-            step["ended"] = np.concatenate([part.finished & self.episodic for part in block.loops])
+            step |= self._endings()
             self.seen = self._until_control(score)
             step["reward"] = flat(self.rewards.collect()).copy()
+            if (counted := self.rewards.counted()) is not None:
+                step["counted"] = flat(counted)
             for name, values in step.items():
                 columns[name].append(np.ascontiguousarray(values, np.float32))
         stacked = {name: np.stack(values) for name, values in columns.items()}
-        if not all(np.abs(values).max(initial=0) < LARGEST_INPUT for values in stacked.values()):
-            raise InputError(
-                "the loops diverge during training; start from a scenario that is stable"
+        if (counted := stacked.pop("counted", None)) is not None:
+            # The metric is a ratio. A slot that counts improves it only by beating the mean.
+            totals = stacked["reward"].sum(axis=0)
+            is_usual = np.abs(totals) <= _RUNAWAY * np.nanquantile(np.abs(totals), 0.75)
+            stacked["reward"] -= (
+                counted * totals[is_usual].sum() / max(counted[:, is_usual].sum(), 1)
             )
         return Experience(**stacked)

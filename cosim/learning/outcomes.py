@@ -5,14 +5,24 @@ from pathlib import Path
 from typing import Any
 
 from cosim.output.presentation import Results
+from cosim.results.statistics import Estimate
 
 
 @dataclass(frozen=True)
 class Training:
-    path: Path
+    """The outcome of `cosim.train`, on seeds used for neither training nor choosing."""
+
+    path: Path | None
+    """The policy file; None if the trained controller was worse than the start."""
     curve_file: Path
     evaluation: Results
-    """On seeds used for neither training nor choosing the checkpoint."""
+    """Of the trained policy."""
+    start: Results
+    """Of the scenario's own controller, or of none; and of `uoi`, if a scheduler was trained."""
+    metric: str
+    difference: Estimate | None
+    """The trained policy minus the start, paired. None if either has no mean."""
+    warnings: list[str]
 
 
 @dataclass(frozen=True)

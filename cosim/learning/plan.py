@@ -1,19 +1,25 @@
 """What a training run trains, by which method, and on which fleets."""
 
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from controllers.descent import Descent
 from controllers.training import Recipe
+from cosim import metrics
 from cosim.engine.agents import changed, check_outside_control
+from cosim.engine.block import Block
 from cosim.errors import InputError, located, unknown
 from cosim.inputs.files import InputFile
+from cosim.learning.linear_laws import no_control
+from cosim.networks.perceptron import encode_policy
 from cosim.protocols.plant import has_episodes
 from cosim.scenario.loading import load
 from cosim.scenario.model import Scenario
 from cosim.scenario.points import Point, count_points, points
 
+MAX_ITERATIONS = 10**6
 MAX_POINTS = 16
 MAX_TERMINALS = 4096
 TARGETS = ("controller", "scheduler", "both")
@@ -24,6 +30,24 @@ _FULLY_OBSERVED = {
     "plants": [{"kind": "cartpole", "controller": "lqr"}],  # only to find the inputs' scales
     "schedulers": ["ideal"],
 }
+_PAPERS_MLP = Recipe(True, False, iterations=32, warm_start=False, trace_decay=0.9)
+ANY_CONTROLLER = Recipe(
+    controller=True,
+    scheduler=False,
+    iterations=40,
+    plants=128,
+    slots=256,
+    slots_in_a_run=256,
+    passes=6,
+    trace_decay=0.9,
+    learning_rate=3e-3,
+    actor_learning_rate=2e-3,
+    minibatch=1024,
+    critic_only_iterations=2,
+    exploration=(0.5, 0.15),
+    least_action_size=0.7,
+    rescales_values=True,
+)
 
 
 @dataclass(frozen=True)
@@ -33,12 +57,35 @@ class Course:
     recipe: Recipe | Descent
     lessons: list[Point]
 
+    @property
+    def roles(self) -> list[str]:
+        """The networks that it trains."""
+        if isinstance(self.recipe, Descent):
+            return ["controller"]
+        return [role for role in ("controller", "scheduler") if getattr(self.recipe, role)]
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user has set. `cosim.train` says what each means."""
+
+    target: str | None
+    metric: str | None
+    with_age: bool
+    width: int | None
+    discount: float | None
+    iterations: int | None
+    minutes: float | None
+
 
 @dataclass(frozen=True)
 class Plan:
     scenario: Scenario
     courses: list[Course]
-    with_age: bool
+    wishes: Wishes
+    metric: str
+    from_scratch: bool
+    """Whether the start is no control at all."""
 
 
 def using(policy: InputFile, roles: list[str], scenario: Scenario) -> dict[str, Any]:
@@ -52,38 +99,81 @@ def using(policy: InputFile, roles: list[str], scenario: Scenario) -> dict[str, 
     }
 
 
-def make_plan(
-    scenario: Scenario | None, target: str | None, iterations: int | None, with_age: bool
-) -> Plan:
+def make_plan(scenario: Scenario | None, wishes: Wishes) -> Plan:
     """Without a scenario: the fully observed CartPole, from scratch."""
-    recipes: list[Recipe | Descent]
     if scenario is None:
         scenario = load(_FULLY_OBSERVED)
-        recipes = [Recipe(True, False, iterations=32, warm_start=False, trace_decay=0.9)]
-    else:
-        recipes = _recipes(scenario, target, with_age)
+        course = Course(_as_wished(_PAPERS_MLP, wishes), list(points(scenario)))
+        return Plan(scenario, [course], wishes, "steps_survived", from_scratch=True)
     with located(file=scenario._file):
         if count_points(scenario) > MAX_POINTS:
             raise InputError(f"training takes at most {MAX_POINTS} points; sweep fewer", "sweep")
-        courses = [
-            Course(replace(r, iterations=iterations or r.iterations), _lessons(scenario, r))
-            for r in recipes
-        ]
-    return Plan(scenario, courses, with_age)
+        first = next(points(scenario))
+        plant = first.scenario.plants[0]
+        from_scratch = plant.controller is None and _has_one_controller(first.scenario)
+        target = _target(first.scenario, wishes, from_scratch)
+        if from_scratch := from_scratch and target != "scheduler":
+            idle = InputFile(
+                Path("no control"), encode_policy({"controller": no_control(plant)}, {})
+            )
+            scenario = load(scenario, {"plants.0.controller": {"kind": "mlp", "path": idle}})
+            first = next(points(scenario))
+        metric = _metric(first, wishes.metric, target)
+        of_the_link = metric in metrics.METRICS and metrics.METRICS[metric].of in (
+            "error",
+            "traffic",
+        )
+        if from_scratch and of_the_link and wishes.metric is None:
+            mend = 'say what good control is, as in metrics.cost = "x^2 + 0.1 * u^2"'
+            raise InputError(f"{metric} rates the estimate, and not the control; {mend}", "metrics")
+        recipes = _recipes(first, target, metric, from_scratch)
+        courses = [Course(_as_wished(r, wishes), _lessons(scenario, r)) for r in recipes]
+    if wishes.discount is not None and all(isinstance(recipe, Descent) for recipe in recipes):
+        problem = "this plant is trained by the gradient of its cost, which has no discount"
+        raise InputError(f"{problem}; leave this out", "--discount")
+    return Plan(scenario, courses, wishes, metric, from_scratch)
 
 
-def _recipes(scenario: Scenario, target: str | None, with_age: bool) -> list[Recipe | Descent]:
-    if target not in (None, *TARGETS):
-        raise InputError(unknown("target", target, TARGETS), "--target")
-    target = target or ("both" if _has_one_controller(scenario) else "scheduler")
+def _target(scenario: Scenario, wishes: Wishes, from_scratch: bool) -> str:
+    if wishes.target not in (None, *TARGETS):
+        raise InputError(unknown("target", wishes.target, TARGETS), "--target")
+    usual = "scheduler"
+    if _has_one_controller(scenario):
+        is_ideal = all(scheduler.ideal for scheduler in scenario.schedulers)
+        usual = "controller" if from_scratch or is_ideal else "both"
+    target = wishes.target or usual
+    for flag, given in (("--with-age", wishes.with_age), ("--width", wishes.width)):
+        if given and target == "scheduler":
+            raise InputError("belongs to the controller; train that too", flag)
+    return target
+
+
+def _metric(point: Point, wanted: str | None, target: str) -> str:
+    point = point if target == "controller" else changed(point, {"schedulers": ["uoi"]})
+    point.check()
+    with closing(Block(point, point.scenario.schedulers[0], 0, 1)) as block:
+        return metrics.chosen(wanted, block.measured)
+
+
+def _recipes(point: Point, target: str, metric: str, from_scratch: bool) -> list[Recipe | Descent]:
     controller, scheduler = target != "scheduler", target != "controller"
-    if with_age and not controller:
-        raise InputError("is an input of the controller; train that too", "--with-age")
-    plant = scenario.plants[0]
-    has_gradient = plant.cost and plant.has_equations and not has_episodes(plant)
-    if not (controller and has_gradient and not plant.choices):
-        return [Recipe(controller, scheduler, iterations=160, with_age=with_age)]
-    return [Descent(with_age=with_age), *[Recipe(False, True, iterations=80)] * scheduler]
+    plant = point.scenario.plants[0]
+    is_survival = metric == "steps_survived" and plant.has_equations and not from_scratch
+    if not controller or (scheduler and is_survival):
+        return [Recipe(controller, scheduler, iterations=160)]
+    is_smooth = plant.has_equations and not (has_episodes(plant) or plant.choices)
+    has_gradient = metric == "control_cost" and is_smooth and not plant.place_inputs()
+    then = [Recipe(False, True, iterations=80)] * scheduler
+    return [Descent() if has_gradient else ANY_CONTROLLER, *then]
+
+
+def _as_wished(recipe: Recipe | Descent, wishes: Wishes) -> Recipe | Descent:
+    # A time limit alone is also how long to go on.
+    iterations = wishes.iterations or (MAX_ITERATIONS if wishes.minutes else recipe.iterations)
+    recipe = replace(recipe, iterations=iterations, width=wishes.width or recipe.width)
+    if isinstance(recipe, Recipe) and wishes.discount is not None:
+        recipe = replace(recipe, discount=wishes.discount)
+    return replace(recipe, with_age=wishes.with_age)
 
 
 def _lessons(scenario: Scenario, recipe: Recipe | Descent) -> list[Point]:

@@ -2,73 +2,100 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from controllers.descent import Descent, DescentTrainer, Recording
+from controllers.mlp import Mlp
 from controllers.training import Recipe, Trainer
 from cosim.engine.agents import changed
 from cosim.errors import InputError, located
 from cosim.inputs.files import InputFile, check_writable, write_keeping_old
 from cosim.learning.arena import BlockArena
+from cosim.learning.checkpoints import Checkpoint, Checkpoints, Networks
+from cosim.learning.comparison import Comparison, evaluate
+from cosim.learning.linear_laws import best_linear_law, linear_copy, no_control
 from cosim.learning.outcomes import Training
 from cosim.learning.plan import Course, Plan, using
 from cosim.learning.recordings import loop_model, record_loop
-from cosim.metrics import Traits
 from cosim.networks.perceptron import Perceptron, encode_policy
-from cosim.output.plots import save_learning_curve
+from cosim.output.terminal import warning_lines
+from cosim.results.model import Result
 from cosim.scenario.identity import to_data
 from cosim.scenario.loading import load
 from cosim.scenario.points import Point
 from cosim.study.progress import progress_bar
-from cosim.study.runner import run_quietly
 
 _CHECKPOINTS = 10
+_BAR = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
 # Added to the seed: far above any that a scenario is likely to use, and apart from each other.
 _TRAINING, _CHOOSING, _JUDGING = 2**40, 2 * 2**40, 3 * 2**40
 _ALGORITHMS = {Descent: "gradient descent through the plant", Recipe: "actor-critic (PPO)"}
 
 
-@dataclass(frozen=True)
-class _Checkpoint:
-    iteration: int
-    networks: dict[str, Perceptron]
-    metric: Traits
-    score: float
-
-
 class TrainingRun:
     def __init__(self, plan: Plan, out: Path, seed: int, progress: bool) -> None:
         self.plan, self.out, self.seed, self.progress = plan, out, seed, progress
+        self._checkpoints = Checkpoints(plan.metric)
+        self._curve_file = out.with_name(f"{out.stem}-learning-curve.png")
 
     def finish(self) -> Training:
         check_writable(self.out)
-        checkpoints: list[_Checkpoint] = []
-        trained: dict[str, Perceptron] = {}
         with _repeatable(self.seed), located(file=self.plan.scenario._file):
-            for course in self.plan.courses:
-                first = checkpoints[-1].iteration + 1 if checkpoints else 0
-                found = list(self._learn(course, trained, first))
-                best, checkpoints = _best(found), checkpoints + found
-                trained = best.networks
-        policy = self._policy(best.networks, self._notes(best.iteration))
-        write_keeping_old(self.out, policy.content)
-        curve_file = self.out.with_name(f"{self.out.stem}-learning-curve.png")
-        curve = {checkpoint.iteration: checkpoint.score for checkpoint in checkpoints}
-        save_learning_curve(curve, best.metric.description, curve_file)
-        judged = using(policy, list(best.networks), self.plan.scenario)
-        evaluation = run_quietly(load(self.plan.scenario, judged | {"seed": _JUDGING + self.seed}))
-        return Training(self.out, curve_file, evaluation)
+            try:
+                for course in self.plan.courses:
+                    self._take(course)
+                return self._judge()
+            except KeyboardInterrupt:
+                raise KeyboardInterrupt(self._keep_best_so_far()) from None
+
+    def _judge(self) -> Training:
+        scenario, metric, best = self.plan.scenario, self.plan.metric, self._checkpoints.best
+        assert best is not None
+        roles, seed = list(best.networks), _JUDGING + self.seed
+        sides = (using(self._policy(best.networks, {}), roles, scenario), self._at_the_start(roles))
+        trained, start = (evaluate(load(scenario, s), seed, metric, is_final=True) for s in sides)
+        found = Comparison(trained.entries, start.entries, metric)
+        is_kept = found.verdict >= 0 or "controller" not in roles
+        warnings = [*found.warnings(), *["no policy was saved"] * (not is_kept)]
+        warnings += warning_lines(trained)
+        self._write(best if is_kept else None)
+        path = self.out if is_kept else None
+        return Training(path, self._curve_file, trained, start, metric, found.difference, warnings)
+
+    def _keep_best_so_far(self) -> str:
+        if (best := self._checkpoints.best) is None:
+            return "there was no checkpoint to keep yet"
+        if "controller" in best.networks and self._checkpoints.is_worse_than_start(best.results):
+            return "every checkpoint so far was worse than the start, so none was saved"
+        self._write(best)
+        return f"kept the best policy so far in {self.out}; it was not judged on fresh seeds"
+
+    def _write(self, saved: Checkpoint | None) -> None:
+        if saved is not None:
+            policy = self._policy(saved.networks, self._notes(saved.iteration))
+            write_keeping_old(self.out, policy.content)
+        self._checkpoints.draw(self._curve_file, saved)
+
+    def _at_the_start(self, roles: list[str]) -> dict[str, Any]:
+        """The overrides that give the loop as it was before training."""
+        scenario = self.plan.scenario
+        schedulers = ["uoi"] if "scheduler" in roles else scenario.schedulers[:1]
+        overrides: dict[str, Any] = {"record": 0, "schedulers": schedulers}
+        if self.plan.from_scratch:
+            idle = encode_policy({"controller": no_control(scenario.plants[0])}, {})
+            overrides["plants.0.controller"] = {"kind": "mlp", "path": InputFile(self.out, idle)}
+        return overrides
 
     def _policy(self, networks: dict[str, Perceptron], notes: dict[str, Any]) -> InputFile:
-        return InputFile(self.out, encode_policy(networks, notes, self.plan.with_age))
+        return InputFile(self.out, encode_policy(networks, notes, self.plan.wishes.with_age))
 
     def _with(self, networks: dict[str, Perceptron], point: Point) -> Point:
         if not networks:
@@ -87,17 +114,21 @@ class TrainingRun:
         )
         return last | {
             "earlier": earlier,
+            "metric": self.plan.metric,
             "seed": self.seed,
             "checkpoint": iteration,
             "scenario": to_data(scenario, scenario._folder),
             "versions": {name: version(name) for name in ("uoi-cosim", "torch")},
         }
 
-    def _trainer(self, course: Course, trained: dict[str, Perceptron]) -> Trainer | DescentTrainer:
+    def _trainer(self, course: Course, trained: Networks) -> Trainer | DescentTrainer:
         recipe, seeded = course.recipe, {"seed": _TRAINING + self.seed}
         lessons = [self._with(trained, changed(point, seeded)) for point in course.lessons]
         if not isinstance(recipe, Descent):
-            return Trainer([BlockArena(p, recipe, 1 / len(lessons)) for p in lessons], recipe)
+            share = 1 / len(lessons)
+            return Trainer(
+                [BlockArena(p, recipe, self.plan.metric, share) for p in lessons], recipe
+            )
         blocks = itertools.count()
 
         def record(network: Perceptron | None) -> list[Recording]:
@@ -109,45 +140,75 @@ class TrainingRun:
 
         return DescentTrainer([loop_model(point) for point in lessons], record, recipe)
 
-    def _learn(
-        self, course: Course, trained: dict[str, Perceptron], first: int
-    ) -> Iterator[_Checkpoint]:
-        trainer, iterations = self._trainer(course, trained), course.recipe.iterations
-        spacing = math.ceil(iterations / _CHECKPOINTS)
-        with progress_bar(self.progress, total=iterations, desc="training") as bar:
-            for iteration in range(iterations + 1):
-                if iteration > 0:
-                    trainer.improve()
-                    bar.update()
-                if iteration % spacing == 0 or iteration == iterations:
-                    networks = trained | trainer.networks()
-                    metric, score = self._score(course, networks)
+    def _take(self, course: Course) -> None:
+        """Train by one course, from the best checkpoint of the one before."""
+        minutes, began = self.plan.wishes.minutes or math.inf, time.monotonic()
+
+        def time_used() -> float:
+            return (time.monotonic() - began) / (60 * minutes / len(self.plan.courses))
+
+        first, earlier = 0, {}
+        if best := self._checkpoints.best:
+            first, earlier = self._checkpoints.kept[-1].iteration + 1, best.networks
+        else:
+            untrained = [changed(p, self._at_the_start(course.roles)) for p in course.lessons]
+            self._checkpoints.start = self._results(untrained)
+        with progress_bar(self.progress, total=100, desc="training", bar_format=_BAR) as bar:
+            start = earlier | self._linear_start(course, lambda: time_used() < 0.3)
+            trainer, iterations = self._trainer(course, start), course.recipe.iterations
+            iteration, done, next_checkpoint = 0, 0.0, 0.0
+            while True:
+                if done >= next_checkpoint - 1e-9:
+                    score = self._keep(first + iteration, earlier | trainer.networks(), course)
                     shown = f"{score:.4g}" if math.isfinite(score) else "diverged"
-                    bar.set_postfix({metric.description: shown}, False)
-                    yield _Checkpoint(first + iteration, networks, metric, score)
+                    bar.set_postfix({self.plan.metric: shown}, False)
+                    next_checkpoint = min(done + 1 / _CHECKPOINTS, 1)
+                if done >= 1:
+                    break
+                trainer.improve(done)
+                iteration += 1
+                done = min(max(iteration / iterations, time_used()), 1)
+                bar.update(int(100 * done) - bar.n)
+        if not (best := self._checkpoints.best) or list(best.networks) != [*earlier, *course.roles]:
+            mend = "start from a controller that is stable, or let `fails` end an episode"
+            raise InputError(f"every checkpoint diverged; {mend}")
 
-    def _score(self, course: Course, networks: dict[str, Perceptron]) -> tuple[Traits, float]:
-        scenario = self.plan.scenario
-        sizes = {
-            "slots": min(scenario.slots, 2000),
-            "replications": min(scenario.replications, 512),
-        }
-        sizes["seed"] = _CHOOSING + self.seed
-        results = [
-            run_quietly(load(self._with(networks, point).scenario, sizes))
-            for point in course.lessons
-        ]
-        metric = results[0].headline
-        found = [part[0].metrics.get(metric) for part in results]
-        return results[0].traits(metric), float(np.mean([e.mean if e else math.nan for e in found]))
+    def _linear_start(self, course: Course, goes_on: Callable[[], bool]) -> Networks:
+        """The controller to imitate, if a searched linear law beats the scenario's own.
 
+        Any law that a network can hold exactly is a checkpoint too, so it is never lost.
+        """
+        recipe, lesson = course.recipe, course.lessons[0]
+        if course.roles != ["controller"] or not getattr(recipe, "warm_start", True):
+            return {}
+        plant = lesson.scenario.plants[0]
+        own = plant.controller.network() if type(plant.controller) is Mlp else linear_copy(lesson)
+        inputs = plant.states + recipe.with_age
 
-def _best(checkpoints: list[_Checkpoint]) -> _Checkpoint:
-    sign = checkpoints[0].metric.direction
-    finite = [checkpoint for checkpoint in checkpoints if math.isfinite(checkpoint.score)]
-    if not finite:
-        raise InputError("every checkpoint diverged; start from a scenario that is stable")
-    return max(finite, key=lambda checkpoint: (sign * checkpoint.score, checkpoint.iteration))
+        def keep(law: Perceptron | None) -> None:
+            if law and law.inputs <= inputs and len(law.hidden_bias) <= recipe.width:
+                self._keep(0, {"controller": law.padded(inputs, recipe.width)}, course)
+
+        keep(None if self.plan.from_scratch else own)
+        if isinstance(recipe, Descent) and not self.plan.from_scratch:
+            return {}
+        seeded = changed(lesson, {"seed": _TRAINING + self.seed})
+        searched = best_linear_law(seeded, self.plan.metric, goes_on)
+        keep(searched)
+        start = {"controller": searched.padded(inputs, len(searched.hidden_bias))}
+        results = self._results([self._with(start, point) for point in course.lessons])
+        is_better = Comparison(results, self._checkpoints.start, self.plan.metric).verdict > 0
+        return start if is_better or self.plan.from_scratch else {}
+
+    def _keep(self, iteration: int, networks: Networks, course: Course) -> float:
+        """Add a checkpoint, and return its score."""
+        results = self._results([self._with(networks, point) for point in course.lessons])
+        self._checkpoints.kept.append(new := Checkpoint(iteration, networks, results))
+        return self._checkpoints.score(new)
+
+    def _results(self, lessons: list[Point]) -> list[Result]:
+        seed, metric = _CHOOSING + self.seed, self.plan.metric
+        return [evaluate(point.scenario, seed, metric, is_final=False)[0] for point in lessons]
 
 
 @contextmanager

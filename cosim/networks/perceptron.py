@@ -68,6 +68,24 @@ class Perceptron:
     output_weight: Array
     output_bias: Array
 
+    @classmethod
+    def of_linear_law(cls, gain: Array, offset: Array) -> "Perceptron":
+        """y = gain x + offset, exactly: x is relu(x) - relu(-x). `gain` is (outputs, inputs)."""
+        inputs = gain.shape[1]
+        both_signs = np.vstack([np.eye(inputs), -np.eye(inputs)])
+        return cls(np.ones(inputs), both_signs, np.zeros(2 * inputs), gain @ both_signs.T, offset)
+
+    def padded(self, inputs: int, width: int) -> "Perceptron":
+        """The same function, with further inputs and hidden units that have no effect."""
+        columns, units = (0, inputs - self.inputs), (0, width - len(self.hidden_bias))
+        return Perceptron(
+            np.pad(self.input_scale, columns, constant_values=1),
+            np.pad(self.hidden_weight, (units, columns)),
+            np.pad(self.hidden_bias, units),
+            np.pad(self.output_weight, ((0, 0), units)),
+            self.output_bias,
+        )
+
     @property
     def inputs(self) -> int:
         return len(self.input_scale)

@@ -130,9 +130,21 @@ def save_figure(figure: Figure, stem: Path) -> None:
 
 
 @house_style()
-def save_learning_curve(curve: dict[int, float], label: str, path: Path) -> None:
-    figure, (axes,) = new_figure()
-    axes.plot(list(curve), list(curve.values()), **line_style(2), markersize=4)
+def save_learning_curve(
+    curve: dict[int, float], saved: int | None, start: float, label: str, path: Path
+) -> None:
+    """`curve` holds each checkpoint's score by its iteration, and `saved` is one of those."""
+    figure, (axes,) = new_figure(size=(6.6, 3.8))
+    axes.plot(list(curve), list(curve.values()), **line_style(2), markersize=4, label="checkpoints")
+    if math.isfinite(start):
+        axes.axhline(start, **LIMIT_STYLE, label="the start")
+    if saved is not None:
+        axes.plot(saved, curve[saved], "ko", markersize=12, markerfacecolor="none", label="saved")
+    scores = np.array([start, *curve.values()])
+    scores = scores[np.isfinite(scores)]
+    if scores.size and 0 < 30 * scores.min() < scores.max():
+        axes.set_yscale("log")
     axes.set(xlabel="Iteration", ylabel=f"{literal(label)}, on seeds not trained on")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
     write_keeping_old(path, render(figure, "png"))

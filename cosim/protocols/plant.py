@@ -209,7 +209,8 @@ class Plant(Component):
             problem = f"{self.title} defines failed(), but has no episodes that it could end"
             raise InputError(f"{problem}; subclass cosim.EpisodicPlant")
         if self.actions and self.controller is None:
-            raise InputError("this plant takes actions; give it a controller", "controller")
+            mend = "give it a controller, or train one with `cosim train --scenario`"
+            raise InputError(f"this plant takes actions; {mend}", "controller")
         for key in ("controller", "cost"):
             if not self.actions and getattr(self, key) is not None:
                 raise InputError(f"{self.title} takes no actions; remove this key", key)
@@ -234,6 +235,11 @@ class Plant(Component):
         if entries != self.actions:
             problem = f"has {entries} entries for {self.actions} actions"
             raise InputError(f"{problem}; give one for each, or one number", "action_limit")
+
+    def action_reach(self) -> Array:
+        """(actions,): half the range that each can take, or 0 if it has no limit."""
+        limit = action_limit_of(self)
+        return np.zeros(self.actions) if limit is None else limit
 
     def check_lossy_downlink(self) -> None:
         """Raise an InputError if the actuator's answer to a lost command has no meaning."""

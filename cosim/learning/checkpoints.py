@@ -1,0 +1,58 @@
+"""The checkpoints of a training run, and the best of them."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cosim.learning.comparison import Comparison, mean_of
+from cosim.networks.perceptron import Perceptron
+from cosim.output.plots import save_learning_curve
+from cosim.results.model import Result
+
+Networks = dict[str, Perceptron]
+"""By role: "controller", "scheduler" or both."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    iteration: int
+    networks: Networks
+    results: list[Result]
+    """For each lesson of its course, on the seeds that choose among checkpoints."""
+
+
+@dataclass
+class Checkpoints:
+    metric: str
+    start: list[Result] = field(default_factory=list)
+    """The first course's lessons before any training, on the same seeds."""
+    kept: list[Checkpoint] = field(default_factory=list)
+
+    def score(self, checkpoint: Checkpoint) -> float:
+        return mean_of(checkpoint.results, self.metric)
+
+    def _ranked(self) -> list[Checkpoint]:
+        """Those with a score, best last. A later course's have more networks, and rank higher."""
+
+        def rank(checkpoint: Checkpoint) -> tuple[int, float]:
+            direction = checkpoint.results[0].traits(self.metric).direction
+            return len(checkpoint.networks), direction * self.score(checkpoint)
+
+        return sorted((own for own in self.kept if math.isfinite(self.score(own))), key=rank)
+
+    @property
+    def best(self) -> Checkpoint | None:
+        return next(reversed(self._ranked()), None)
+
+    def is_worse_than_start(self, results: list[Result]) -> bool:
+        return Comparison(results[: len(self.start)], self.start, self.metric).verdict < 0
+
+    def draw(self, path: Path, saved: Checkpoint | None) -> None:
+        """Of several checkpoints at one iteration, the best is drawn."""
+        curve = {own.iteration: math.nan for own in self.kept}
+        curve |= {own.iteration: self.score(own) for own in self._ranked()}
+        label, start = (
+            self.start[0].traits(self.metric).description,
+            mean_of(self.start, self.metric),
+        )
+        save_learning_curve(curve, saved.iteration if saved else None, start, label, path)
