@@ -47,6 +47,10 @@ def against_twins():
             workload("wiener", 30, 2, 2e8, changes={"metrics.cost": "error^2 + 10 * sent"}),
         ),
     }
+    for value in ("age", "weight * error^2"):
+        own = {"metrics.tail": {"value": value, "quantile": 0.99}}
+        loads = (workload("wiener", 30, 2, 2e8), workload("wiener", 30, 2, 2e8, changes=own))
+        pairs[f"the distribution of {value}"] = loads
     print("Cost over the built-in run, on one core:")
     for label, loads in pairs.items():
         built_in, formulas = mean_times(*(runner(scenario, 1) for scenario, _ in loads))

@@ -19,6 +19,13 @@ class Traits:
     is_weighted: bool = False
     higher_is_better: bool = False
     lowest: float = 0.0
+    quantile: float | None = None
+
+    @property
+    def label(self) -> str:
+        """That of its number. The description is that of its value in one slot."""
+        quantile = "" if self.quantile is None else f", {self.quantile:.10g} quantile"
+        return self.description + quantile
 
     @property
     def direction(self) -> int:
@@ -49,9 +56,18 @@ METRICS = {
 DESCRIPTIONS = {name: metric.description for name, metric in METRICS.items()}
 
 
-def own_traits(label: str, higher_is_better: bool, is_event: bool = False) -> Traits:
+def own_traits(
+    label: str, higher_is_better: bool, is_event: bool = False, quantile: float | None = None
+) -> Traits:
     """Those of a metric that a user has defined."""
-    return Traits(label, "own", is_event, higher_is_better=higher_is_better, lowest=-math.inf)
+    return Traits(
+        label,
+        "own",
+        is_event,
+        higher_is_better=higher_is_better,
+        lowest=-math.inf,
+        quantile=quantile,
+    )
 
 
 def those(names: Iterable[str], accept: Callable[[Traits], bool]) -> list[str]:

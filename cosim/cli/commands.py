@@ -65,7 +65,7 @@ def run_command(arguments: Namespace) -> str:
     results = run_quietly(scenario, options)
     _warn(warning_lines(results))
     if arguments.out is not None:
-        print(_wrote(arguments.out / "results.{csv,json,png,pdf}"), file=sys.stderr)
+        print(_wrote(arguments.out / "results.{csv,json,png,pdf,tex}"), file=sys.stderr)
     return (
         json.dumps(results.summary(), allow_nan=False)
         if arguments.json

@@ -72,6 +72,9 @@ class Rewards:
         self.metric = metrics.chosen(metric, block.measured)
         self._rewards, self._total = zeros(*block.shape), self.metric
         if own := block.point.metrics.get(self.metric):
+            if own.quantile is not None:
+                mend = 'choose a metric that is a mean, such as "age > 20"'
+                raise InputError(f"{self.metric} is a quantile, which is no sum of rewards; {mend}")
             self._traits = metrics.own_traits(self.metric, own.higher_is_better)
             self._total = VALUE + self.metric
         else:

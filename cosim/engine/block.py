@@ -64,7 +64,7 @@ class Block:
         count_idle, wake = self._bind_retirement()
         after, view = self.fleet.measure == "after", View(self.clock, self.stream.child("metrics"))
         meters = [Meters(path, after) for path in uplink.paths]
-        measure_own, charge_own = bind_own_metrics(self.point.metrics, loops, view)
+        measure_own, charge_own, self.own_meters = bind_own_metrics(self.point.metrics, loops, view)
         # 1. Weights and links move, and samples arise. Each terminal weighs what it knows.
         prepare = chain(count_idle, *(loop.advance_context for loop in loops), uplink.prepare)
         observe = chain(

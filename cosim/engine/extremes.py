@@ -104,7 +104,7 @@ class Extremes:
         )
         for entry, loop in enumerate(block.loops):
             for name in (SIZE + own for own in block.point.metrics):
-                if block.totals.applies[name][loop.span.start]:
+                if name in block.totals.sums and block.totals.applies[name][loop.span.start]:
                     total = flat(block.totals.sums[name][:, loop.span])
                     self._kept[f"{entry}/{name}"] = _costs_of(total, step)
             plant, system = loop.plant, loop.plant.linear_system()

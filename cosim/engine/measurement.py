@@ -8,11 +8,13 @@ from typing import TypeVar
 import numpy as np
 
 from cosim.compute.arrays import Array
-from cosim.compute.stages import is_compiled
+from cosim.compute.stages import chain, is_compiled
 from cosim.engine.block import Block
 from cosim.engine.extremes import Extremes
+from cosim.engine.histograms import Histogram, groups_of
 from cosim.engine.metric_inputs import largest_sound_state
 from cosim.engine.recorder import record
+from cosim.engine.time_courses import bind_time_course
 
 Outcome = TypeVar("Outcome")
 Playing = Generator[int, None, Outcome]
@@ -35,6 +37,8 @@ class Measurement:
     """The scheduler's state in the first and in the last measured slot."""
     extremes: dict[str, Array] = field(default_factory=dict)
     traces: list[dict[str, Array]] = field(default_factory=list)
+    histograms: dict[str, Array] = field(default_factory=dict)
+    time_courses: dict[str, Array] = field(default_factory=dict)
     overflowed: bool = False
 
 
@@ -73,10 +77,21 @@ def measure(block: Block, recorded: int, pauses: int = 1) -> Playing[Measurement
             block.play(size - max(kept, 0))
             yield size * math.prod(block.shape)
 
-    yield from play(block.point.warmup)
+    point, groups = block.point, groups_of(block.shape[0], block.stream.strand)
+    yield from play(point.slots_over_time.start)
+    for name in (name for name, metric in point.metrics.items() if metric.over_time):
+        meters, span = block.own_meters[name], point.slots_over_time
+        note, found.time_courses[name] = bind_time_course(meters, groups, block.clock, span)
+        block.end_slots_with(note)
+    yield from play(point.warmup - point.slots_over_time.start)
+    histograms = {
+        name: Histogram(block.own_meters[name], groups)
+        for name, metric in point.metrics.items()
+        if metric.quantile is not None
+    }
     found.settling.append(_settling_state(block))
     extremes = Extremes(block)
-    block.end_slots_with(extremes.note)
+    block.end_slots_with(chain(extremes.note, *(own.note for own in histograms.values())))
     for half, count in enumerate((slots // 2, slots - slots // 2)):
         for total in block.totals.sums.values():
             total[:] = 0
@@ -85,6 +100,9 @@ def measure(block: Block, recorded: int, pauses: int = 1) -> Playing[Measurement
         sums = {name: total.copy(order="F") for name, total in block.totals.sums.items()}
         found.halves.append((count, sums))
         found.overflowed |= _overflowed(block)
+        for histogram in histograms.values():
+            histogram.end_half()
+    found.histograms = {name: histogram.table() for name, histogram in histograms.items()}
     found.settling.append(_settling_state(block))
     found.extremes = extremes.found()
     while left := max((episodes.slots_left() for episodes in block.episodes), default=0):

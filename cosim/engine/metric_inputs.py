@@ -14,7 +14,7 @@ from cosim.engine.plant_loop import PlantLoop
 from cosim.errors import InputError
 from cosim.protocols.metric import OF_THE_PLANT, input_shapes
 from cosim.protocols.plant import Plant
-from cosim.protocols.runaway import runs_away
+from cosim.protocols.runaway import cannot_overflow, runs_away
 
 KNOWN_LATE = frozenset({"action", "sent", "delivered"})
 """These are known once the slot's actions have been applied; the others at the measuring point."""
@@ -79,9 +79,10 @@ class MetricInputs:
 
     def can_be_ruined(self, names: set[str]) -> bool:
         """Whether any of these inputs loses its meaning when the state overflows."""
-        return bool(names & OF_THE_PLANT) or (
-            "weight" in names and self.loop.plant.context.from_state
-        )
+        plant = self.loop.plant
+        if cannot_overflow(plant):
+            return False
+        return bool(names & OF_THE_PLANT) or ("weight" in names and plant.context.from_state)
 
     def watch_for_ruin(self) -> Array:
         """Keep `sound` current from now on, and return it."""

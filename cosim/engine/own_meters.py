@@ -27,8 +27,6 @@ class _Sums(NamedTuple):
     """The slots that count."""
     graded: Array
     """Those whose value was neither 0 nor 1."""
-    ruined: Array
-    """The slots in which its inputs were lost in round-off."""
 
 
 @kernel
@@ -38,7 +36,7 @@ def _both(one: Array, other: Array, out: Array) -> None:
 
 
 @kernel
-def _add_up(values: Array, counted: Array, active: Array, sound: Array, sums: _Sums) -> None:
+def _add_up(values: Array, counted: Array, sums: _Sums) -> None:
     for i in range(values.size):
         value = either(counted[i], values[i], 0.0)
         sums.value[i] += value
@@ -46,10 +44,16 @@ def _add_up(values: Array, counted: Array, active: Array, sound: Array, sums: _S
     for i in range(values.size):
         sums.counted[i] += counted[i]
         sums.graded[i] += counted[i] & (values[i] != 0) & (values[i] != 1)
-        sums.ruined[i] += active[i] & (not sound[i])
 
 
-class _Meter:
+@kernel
+def _count_ruined(active: Array, sound: Array, ruined: Array) -> None:
+    """Count the slots in which a metric's inputs were lost in round-off."""
+    for i in range(ruined.size):
+        ruined[i] += active[i] & (not sound[i])
+
+
+class Meter:
     """One metric on one plant entry. `evaluate` runs its formulas, and `add_up` follows."""
 
     def __init__(self, name: str, metric: OwnMetric, inputs: MetricInputs) -> None:
@@ -78,37 +82,42 @@ class _Meter:
             bind(_both, holds, active, self.counted),
             bind_key("value", self.values, self.counted),
         )
-        sums = _Sums(
-            *(loop.total(prefix + name) for prefix in (VALUE, SIZE)),
-            *(loop.total(prefix + name, np.int32) for prefix in (COUNTED, GRADED, RUINED)),
-        )
-        self.add_up = bind(_add_up, self.values, self.counted, active, self.sound, sums)
+        ruined = loop.total(RUINED + name, np.int32)
+        can_be_ruined = inputs.can_be_ruined(read) or "value" not in metric.formulas
+        self.add_up = bind(_count_ruined, active, self.sound, ruined) if can_be_ruined else nothing
+        if metric.quantile is None:
+            sums = _Sums(
+                *(loop.total(prefix + name) for prefix in (VALUE, SIZE)),
+                *(loop.total(prefix + name, np.int32) for prefix in (COUNTED, GRADED)),
+            )
+            self.add_up = chain(self.add_up, bind(_add_up, self.values, self.counted, sums))
 
 
 def _title(name: str) -> str:
     return f"metric {name!r}"
 
 
-def _bind_function(function: MetricFunction, meters: list[_Meter]) -> Call:
+def _bind_function(function: MetricFunction, meters: list[Meter]) -> Call:
     arrays = [[getattr(meter, key) for meter in meters] for key in ("values", "counted", "sound")]
     return lambda: function.fill(*arrays)
 
 
 def bind_own_metrics(
     metrics: dict[str, OwnMetric], loops: list[PlantLoop], view: View
-) -> tuple[Call, Call]:
-    """The calls for the measuring point, and for when the actions have been applied.
+) -> tuple[Call, Call, dict[str, list[Meter]]]:
+    """The calls for the measuring point, and for when the actions have been applied; the meters.
 
     A metric is added up as early as it can be, so that as a reward it comes when a built-in would.
     """
     if not metrics:
-        return nothing, nothing
+        return nothing, nothing, {}
     inputs = [MetricInputs(loop, entry) for entry, loop in enumerate(loops)]
     early: list[Call] = []
     late: list[Call] = []
+    by_name = {}
     for name, metric in metrics.items():
         parts = [inputs[entry] for entry in metric.entries_among(len(loops))]
-        meters = [_Meter(name, metric, part) for part in parts]
+        meters = by_name[name] = [Meter(name, metric, part) for part in parts]
         call: Call = nothing
         if "value" not in metric.formulas:
             own = View(view.clock, view.stream.child(name))
@@ -118,4 +127,5 @@ def bind_own_metrics(
     return (
         chain(*(call for part in inputs for call in part.at_measuring_point), *early),
         chain(*(call for part in inputs for call in part.after_control), *late),
+        by_name,
     )

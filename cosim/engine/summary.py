@@ -4,6 +4,7 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.engine.extremes import merged
+from cosim.engine.histograms import merged_tables
 from cosim.engine.measurement import Measurement
 from cosim.engine.own_meters import COUNTED, SIZE, VALUE
 
@@ -14,6 +15,8 @@ Summary = dict[str, Array]
 - `terminals/METRIC`: (total and exposure, terminals)
 - `drift/NAME`: a scheduler's state, (first and last measured slot, replications)
 - `extremes/ENTRY/METRIC`: a column of `Extremes.found`
+- `histogram/METRIC`: a table of `cosim.engine.histograms`
+- `time course/METRIC`: (slots, total and exposure, groups of replications)
 - `trace/COLUMN`: (slots, terminals)
 - `overflowed`: whether a state outgrew floating point
 
@@ -46,6 +49,10 @@ def summarize(strands: list[Measurement]) -> Summary:
         _add(summary, half, sums, exposure, first.applies)
     for key in first.extremes:
         summary[f"extremes/{key}"] = merged([strand.extremes[key] for strand in strands])[:, None]
+    for name in first.histograms:
+        summary[f"histogram/{name}"] = merged_tables([own.histograms[name] for own in strands])
+    for name in first.time_courses:
+        summary[f"time course/{name}"] = np.sum([own.time_courses[name] for own in strands], axis=0)
     ends = [_woven([strand.settling[end] for strand in strands]) for end in range(2)]
     for name in ends[0]:
         summary[f"drift/{name}"] = np.stack([end[name].mean(axis=1) for end in ends])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cosim.compute.arrays import Array
+from cosim.engine.histograms import after_replications, merged_tables
 from cosim.engine.summary import Summary
 
 
@@ -13,6 +14,9 @@ class Tally:
         self.overflowed = False
         self.terminals: dict[str, Array] = {}
         self.trace: dict[str, Array] = {}
+        self.histograms: dict[str, Array] = {}
+        self.time_courses: dict[str, Array] = {}
+        self.replications = 0
         self._pieces: dict[tuple[str, str], list[Array]] = {}
         self._waiting: dict[int, Summary] = {}
         self._next_block = 0
@@ -20,18 +24,28 @@ class Tally:
     def add(self, block: int, summary: Summary) -> None:
         self._waiting[block] = summary
         while self._next_block in self._waiting:
-            for key, values in self._waiting.pop(self._next_block).items():
-                section, _, name = key.partition("/")
-                if section == "overflowed":
-                    self.overflowed |= bool(values.any())
-                elif section == "terminals":
-                    with np.errstate(all="ignore"):
-                        self.terminals[name] = self.terminals.get(name, 0) + values
-                elif section == "trace":
-                    self.trace[name] = values
-                else:
-                    self._pieces.setdefault((section, name), []).append(values)
+            with np.errstate(all="ignore"):
+                self._take(self._waiting.pop(self._next_block))
             self._next_block += 1
+
+    def _take(self, summary: Summary) -> None:
+        for key, values in summary.items():
+            section, _, name = key.partition("/")
+            if section == "overflowed":
+                self.overflowed |= bool(values.any())
+            elif section == "terminals":
+                self.terminals[name] = self.terminals.get(name, 0) + values
+            elif section == "trace":
+                self.trace[name] = values
+            elif section == "histogram":
+                table = after_replications(values, self.replications)
+                self.histograms[name] = merged_tables([self.histograms.get(name, table[:0]), table])
+            elif section == "time course":
+                sums = np.roll(values, self.replications, axis=-1)
+                self.time_courses[name] = self.time_courses.get(name, 0) + sums
+            else:
+                self._pieces.setdefault((section, name), []).append(values)
+        self.replications += summary["replications/age"].shape[-1] if summary else 0
 
     def joined(self, section: str) -> dict[str, Array]:
         """The `replications`, `drift` or `extremes` arrays of all blocks, side by side."""

@@ -119,7 +119,10 @@ TABLES = {
     ),
     # A metric changes nothing in the loop.
     "OwnMetric": Declared(
-        **_each("value when entries higher_is_better label parameters terms", anything)
+        **_each(
+            "value when entries quantile over_time higher_is_better label parameters terms",
+            anything,
+        )
     ),
     "Cost": Declared(keys="q r"),
     "RandomDelay": Declared(keys="values probabilities"),
@@ -146,7 +149,7 @@ FAMILIES = {
         in_flight=_in_flight,
         knowledge=_knowledge,
     ),
-    "schedulers": Declared(name=anything),
+    "schedulers": Declared(**_each("name own_sweep own_tuning", anything)),
 }
 """The keys that all kinds of a family share."""
 

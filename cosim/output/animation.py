@@ -21,9 +21,9 @@ from plants.cartpole import CartPole
 _SUPERSAMPLING = 2
 _CELL, _MARGIN, _HEADER, _FOOTER = (176, 78), 14, 46, 26
 _COLUMNS = 2
-_FALL_SLOTS = 6
+_FALL_SLOTS = 8
 _FRAME_MILLISECONDS = 50
-_INK, _GHOST, _FLASH, _FALL = "#1B2A41", "#A9BFD6", "#F5A800", "#FAD9D2"
+_INK, _GHOST, _FLASH, _FALL, _FALLEN = "#1B2A41", "#56B4E9", "#F5A800", "#FAD9D2", "#B3261E"
 
 
 def animate(
@@ -34,7 +34,7 @@ def animate(
     point = single_point(scenario, "animate")
     announce(readings(scenario))
     plant = scenario.plants[0]
-    labelled = {scheduler.label: scheduler for scheduler in scenario.schedulers}
+    labelled = {scheduler.label: scheduler for scheduler in point.scenario.schedulers}
     with located(file=scenario._file):
         if not isinstance(plant, CartPole):
             raise InputError(
@@ -89,7 +89,7 @@ def _frame(
     height = _HEADER + math.ceil(len(shown) / _COLUMNS) * _CELL[1] + _FOOTER
     pen = _Pen(2 * side, height)
     pen.line((side, 8, side, height - _FOOTER), "#CCCCCC", 1)
-    key = "dark: the cart    pale: the controller's belief    amber: a delivery    red: it fell"
+    key = "dark: the cart    blue: the controller's belief    amber: a delivery    red: it fell"
     pen.text(side, height - _FOOTER / 2, key, 12)
     for half, (name, trace) in enumerate(zip(names, traces, strict=True)):
         falls = trace["failed"][: slot + 1, : plant.count]
@@ -100,24 +100,49 @@ def _frame(
         for place, cart in enumerate(shown):
             left = half * side + _MARGIN + place % _COLUMNS * _CELL[0]
             top = _HEADER + place // _COLUMNS * _CELL[1]
-            if falls[-_FALL_SLOTS:, cart].any():
+            rail, fell = top + _CELL[1] - 10, np.flatnonzero(falls[-_FALL_SLOTS:, cart])
+            if fell.size:
                 middle = top + _CELL[1] / 2
                 pen.line((left + 4, middle, left + _CELL[0] - 4, middle), _FALL, _CELL[1] - 4)
-            rail = top + _CELL[1] - 10
             pen.line((left + 8, rail, left + _CELL[0] - 8, rail), "#999999", 1)
-            for source, colour, bulk in (("estimate", _GHOST, 3), ("state", _INK, 0)):
-                position, angle = (trace[f"{source}_{d}"][slot, cart] for d in (0, 2))
-                reach = np.clip(position / plant.position_limit, -1, 1)
-                x = left + _CELL[0] / 2 + reach * (_CELL[0] / 2 - 18)
-                flashing = source == "state" and trace["delivered"][slot, cart]
-                pen.line(
-                    (x, rail - 8, x + 54 * math.sin(angle), rail - 8 - 54 * math.cos(angle)),
-                    colour,
-                    3 + bulk,
-                )
-                pen.line(
-                    (x - 13 - bulk, rail - 6, x + 13 + bulk, rail - 6),
-                    _FLASH if flashing else colour,
-                    10 + bulk,
-                )
+            # A failed cart restarts at once, so for a moment it is drawn as it would have ended.
+            shown_slot = max(slot + 1 - _FALL_SLOTS, 0) + fell[-1] if fell.size else slot
+            truth, belief = (
+                [trace[f"{source}_{d}"][shown_slot, cart] for d in (0, 2)]
+                for source in ("state", "estimate")
+            )
+            if fell.size:
+                _draw_cart(pen, plant, left, rail, truth[0], math.copysign(1.5, truth[1]), _FALLEN)
+                continue
+            _draw_cart(pen, plant, left, rail, belief[0], belief[1], _GHOST, bulk=6)
+            _draw_cart(
+                pen,
+                plant,
+                left,
+                rail,
+                truth[0],
+                truth[1],
+                _INK,
+                flashes=trace["delivered"][slot, cart],
+            )
     return pen.image.reduce(_SUPERSAMPLING)
+
+
+def _draw_cart(
+    pen: _Pen,
+    plant: CartPole,
+    left: float,
+    rail: float,
+    position: float,
+    angle: float,
+    colour: str,
+    bulk: int = 0,
+    flashes: bool = False,
+) -> None:
+    x = left + _CELL[0] / 2 + np.clip(position / plant.position_limit, -1, 1) * (_CELL[0] / 2 - 18)
+    length = 52 + bulk
+    tip = (x + length * math.sin(angle), rail - 8 - length * math.cos(angle))
+    pen.line((x, rail - 8, *tip), colour, 3 + bulk)
+    pen.line(
+        (x - 13 - bulk, rail - 6, x + 13 + bulk, rail - 6), _FLASH if flashes else colour, 10 + bulk
+    )

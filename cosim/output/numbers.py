@@ -1,7 +1,8 @@
 """Estimates as text, with no more digits than their intervals support."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 from cosim.results.model import Result
 from cosim.results.statistics import Estimate
@@ -46,20 +47,43 @@ def format_exact(result: Result, names: list[str]) -> dict[str, str]:
     return {name: f"{result.exact[name]:.6g}" if name in result.exact else "" for name in names}
 
 
+BOUNDS_TITLE = "How much room is left: no rival can go below the lower bound"
+
+
 def format_bounds(result: Result) -> Iterator[dict[str, str]]:
     """A row for each limit that applies."""
     for metric, bounds in [("uoi", result.bounds), *result.limits.items()]:
-        cells = {}
+        cells, source = {}, bounds.source or ""
         if bounds.lower and (found := result.metrics.get(metric)):
-            error = f" ± {bounds.grid_error / bounds.lower:.2%}" if bounds.grid_error else ""
+            blind = source.startswith("ages only")
+            cells["rivals"] = "those that see only ages" if blind else "all schedulers"
+            error = f" ± {bounds.grid_error:.1g}" if bounds.grid_error else ""
+            reached = " (reachable)" * source.endswith("exact optimum")
+            cells["lower bound"] = f"{bounds.lower:.5g}{error}{reached}"
             spread = f" ± {found.half_width / bounds.lower:.1%}" if found.ci95 else ""
-            cells["lower bound"] = f"{bounds.lower:.5g}{error}"
-            cells["gap"] = f"{found.mean / bounds.lower - 1:+.1%}{spread}"
-            cells["from"] = bounds.source or "one price"
+            cells["above it by"] = f"{found.mean / bounds.lower - 1:.1%}{spread}"
         if bounds.upper is not None:
-            cells["upper bound"] = f"{bounds.upper:.4g} ({bounds.theorem})"
+            cells["proven at most"] = f"{bounds.upper:.4g} ({bounds.theorem})"
         if cells:
             yield {"metric": metric, **cells}
+
+
+def in_words(value: Any) -> str:
+    """A swept value for a reader: a table without its braces and quotes."""
+    if isinstance(value, dict):
+        inner = {
+            key: f"({in_words(v)})" if isinstance(v, dict) else in_words(v)
+            for key, v in value.items()
+        }
+        return ", ".join(
+            text if key == "kind" else f"{key} = {text}" for key, text in inner.items()
+        )
+    return f"[{', '.join(map(in_words, value))}]" if isinstance(value, list) else str(value)
+
+
+def format_tuning(result: Result, others: Iterable[Result]) -> dict[str, str]:
+    """The cell of the chosen values, if any of these results was tuned."""
+    return {"tuned": in_words(result.tuned) or "-"} if any(own.tuned for own in others) else {}
 
 
 def marked(name: str, warnings: list[str]) -> str:

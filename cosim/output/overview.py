@@ -1,101 +1,143 @@
 """The plot of one metric over a study: bars for one point, and lines for a sweep."""
 
-import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
-from cosim.errors import InputError
-from cosim.output.numbers import format_metric, marked
-from cosim.output.plots import WARNED, Curve, Panels, draw_curves, new_figure, place_legend
+from cosim.output.numbers import format_metric, in_words, marked
+from cosim.output.panels import (
+    Groups,
+    axis_label,
+    draw_panels,
+    family_curves,
+    grouped,
+    is_numeric,
+    longest_key,
+    spans_decades,
+    without,
+)
+from cosim.output.plots import WARNED, Curve, Panels, draw_curves, new_figure
 from cosim.output.styles import house_style, key_label, line_style, literal, styles_of
-from cosim.results.model import Result, Results, cell, format_point
+from cosim.results.model import Result, Results
 
-_MAX_PANELS = 6
-_LOG_SPAN = 50
+_MOST_TICKS = 12
+
+
+def _curve(label: str, results: Sequence[Result], x: list[Any], metric: str, style: int) -> Curve:
+    order = sorted(range(len(x)), key=x.__getitem__) if is_numeric(x) else range(len(x))
+    own, x = [results[at] for at in order], [x[at] for at in order]
+    y, warned = [r.metrics.get(metric) for r in own], [bool(r.warnings) for r in own]
+    struck = [metric in r.metrics and r.metrics[metric] is None for r in own]
+    return Curve(label, x, y, own[0].ideal, warned, style, struck)
+
+
+def _positions(values: list[Any], among: list[Any]) -> list[Any]:
+    """Numbers as they are. Anything else in words, without the keys that all tables share."""
+    if is_numeric(among):
+        return values
+    if all(isinstance(table, dict) for table in among):
+        shared = [key for key in among[0] if all(own.get(key) == among[0][key] for own in among)]
+        values = [
+            {key: own[key] for key in own if key not in shared} or "default" for own in values
+        ]
+    return [literal(textwrap.fill(in_words(value), 20)) for value in values]
 
 
 def scheduler_curves(
     results: Sequence[Result], key: str, metric: str, styles: dict[str, int] | None = None
 ) -> list[Curve]:
     """One curve for each scheduler, over a swept key."""
-    curves, numeric = [], _is_numeric([result.point[key] for result in results])
-    styles = styles or styles_of(result.scheduler for result in results)
-    for name in dict.fromkeys(result.scheduler for result in results):
-        own = [result for result in results if result.scheduler == name]
-        own = sorted(own, key=lambda result: result.point[key]) if numeric else own
-        x = [
-            r.point[key] if numeric else literal(textwrap.fill(str(cell(r.point[key])), 20))
-            for r in own
-        ]
-        y, warned = [r.metrics.get(metric) for r in own], [bool(r.warnings) for r in own]
-        struck = [metric in r.metrics and r.metrics[metric] is None for r in own]
-        curves.append(Curve(name, x, y, own[0].ideal, warned, styles[name], struck))
-    return curves
-
-
-def _label(results: Sequence[Result], metric: str) -> str:
-    traits = next((r for r in results if metric in r.own), results[0]).traits(metric)
-    return literal(textwrap.fill(traits.description, 45))
-
-
-def _is_numeric(values: Sequence[Any]) -> bool:
-    return all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
-
-
-def _spans_decades(values: Sequence[Any]) -> bool:
-    return bool(values) and _is_numeric(values) and 0 < _LOG_SPAN * min(values) <= max(values)
+    styles, swept = (
+        styles or styles_of(r.scheduler for r in results),
+        [r.point[key] for r in results],
+    )
+    return [
+        _curve(name, own, _positions([r.point[key] for r in own], swept), metric, styles[name])
+        for name, own in grouped(results, lambda result: result.scheduler).items()
+    ]
 
 
 def _is_geometric(values: Sequence[Any]) -> bool:
     """Not so 1, 25, 50, 75, 100, which a log axis would crowd into its right end."""
-    if not _spans_decades(values):
+    if not spans_decades(values):
         return False
     ordered = sorted(set(values))
     return len(ordered) < 3 or bool(ordered[(len(ordered) - 1) // 2] < 0.3 * ordered[-1])
 
 
+def _tick_swept_values(axes: Axes, values: list[Any]) -> None:
+    """A label that would run into the one before is left out."""
+    ticks, is_log = sorted(set(values)), _is_geometric(values)
+    if is_log:
+        axes.set_xscale("log")
+    if not 1 < len(ticks) <= _MOST_TICKS or not np.isfinite(ticks).all():
+        return
+    places, texts = (
+        np.log(ticks) if is_log else np.array(ticks),
+        [f"{x:.4g}" if x % 1 else f"{x:g}" for x in ticks],
+    )
+    room, last = np.ptp(places) * (1 + max(map(len, texts))) / 50, -np.inf
+    for at, place in enumerate(places):
+        texts[at], last = (texts[at], place) if place - last >= room else ("", last)
+    axes.set_xticks(ticks, texts)
+    axes.xaxis.set_minor_locator(NullLocator())
+
+
+def _draw_lines(axes: Axes, curves: list[Curve], key: str, results: Results, metric: str) -> None:
+    means = [found.mean for result in results if (found := result.metrics.get(metric))]
+    axes.set_yscale("log" if spans_decades(means) else "linear")
+    draw_curves(axes, curves)
+    if is_numeric(values := [x for curve in curves for x in curve.x]):
+        _tick_swept_values(axes, values)
+    axes.set(xlabel=literal(key_label(key)), ylabel=axis_label(results.traits(metric).label))
+
+
 @house_style()
 def overview(results: Results, metric: str, panels_for: Panels = new_figure) -> Figure:
     """A sweep is drawn over its longest key, in a panel for each setting of the others."""
-    styles = styles_of(results.schedulers)
-    if len(list(results.by_point())) == 1:
+    styles, is_one_point = styles_of(results.schedulers), len(list(results.by_point())) == 1
+    if is_one_point and any(result.settings for result in results):
+        return _own_sweeps(results, metric, panels_for)
+    if is_one_point:
         figure, (axes,) = panels_for(1, 1, (6.4, 1.0 + 0.42 * len(results)))
-        _draw_bars(axes, results.entries, metric, styles)
+        _draw_bars(axes, results, metric, styles)
         return figure
-    swept = {key: [r.point[key] for r in results] for key in results[0].point}
-    key = max(swept, key=lambda k: (_is_numeric(swept[k]), len(set(map(repr, swept[k])))))
-    groups: dict[str, list[Result]] = {}
-    for result in results:
-        others = format_point({name: value for name, value in result.point.items() if name != key})
-        groups.setdefault(others, []).append(result)
-    shown = list(groups)[:_MAX_PANELS]
-    columns = min(len(shown), 2)
-    figure, panels = panels_for(math.ceil(len(shown) / columns), columns, (6.6, 3.6))
-    if len(panels) < len(shown):
-        raise InputError(f"this sweep needs {len(shown)} panels; give a list of as many", "ax")
-    means = [m.mean for title in shown for r in groups[title] if (m := r.metrics.get(metric))]
-    for axes, title in zip(panels, shown, strict=False):
-        if axes is not panels[0]:
-            axes.sharey(panels[0])
-        axes.set_yscale("log" if _spans_decades(means) else "linear")
-        draw_curves(axes, scheduler_curves(groups[title], key, metric, styles))
-        if _is_geometric(swept[key]):
-            axes.set_xscale("log")
-        place_legend(axes, "upper left", (1, 1))  # beside the lines, wherever they run
-        axes.set(xlabel=literal(key_label(key)), ylabel=_label(results.entries, metric))
-        axes.set_title(literal(textwrap.fill(title, 60)), fontsize=9, pad=10)
-    for axes in panels[len(shown) :]:
-        axes.set_visible(False)
-    if len(groups) > len(shown):
-        figure.suptitle(f"The first {len(shown)} of {len(groups)} settings; the tables have all")
-    return figure
+    key = longest_key([result.point for result in results])
+
+    def draw(axes: Axes, _title: str, group: list[Result]) -> None:
+        _draw_lines(axes, scheduler_curves(group, key, metric, styles), key, results, metric)
+
+    return draw_panels(grouped(results, lambda r: without(r.point, key)), panels_for, draw)
 
 
-def _draw_bars(axes: Axes, results: Sequence[Result], metric: str, styles: dict[str, int]) -> None:
+def _own_sweeps(results: Results, metric: str, panels_for: Panels) -> Figure:
+    """A panel for each key that schedulers sweep. One without a sweep is a level line in each."""
+    families = list(family_curves(results.entries))
+    styles = styles_of(label for label, _, _ in families)
+    groups: Groups = {}
+    for _, key, members in (family for family in families if family[1]):
+        groups.setdefault(str(key), []).extend(members)
+
+    def draw(axes: Axes, key: str, group: list[Result]) -> None:
+        swept, curves = [result.settings[key] for result in group], []
+        for label, own_key, own in families:
+            if own_key == key:
+                x = _positions([result.settings[key] for result in own], swept)
+                curves.append(_curve(label, own, x, metric, styles[label]))
+            elif own_key is None:
+                x = list(dict.fromkeys(_positions(swept, swept)))
+                curves.append(_curve(label, own * len(x), x, metric, styles[label]))
+        _draw_lines(axes, curves, key, results, metric)
+
+    return draw_panels(groups, panels_for, draw, titled=False)
+
+
+def _draw_bars(axes: Axes, results: Results, metric: str, styles: dict[str, int]) -> None:
     for row, result in enumerate(results):
         found = result.metrics.get(metric)
         low, high = (found and found.ci95) or (0, 0)
@@ -106,10 +148,14 @@ def _draw_bars(axes: Axes, results: Sequence[Result], metric: str, styles: dict[
             axes.plot([low, high], [row, row], color="0.15", marker="|")
         end, text = max(high, found.mean if found else 0, 0), format_metric(result, metric)
         axes.annotate(text, (end, row), (6, 0), textcoords="offset points", va="center", fontsize=9)
-    labels = [marked(literal(textwrap.fill(r.scheduler, 30)), r.warnings) for r in results]
+    names = (r.scheduler + f" ({in_words(r.tuned)})" * bool(r.tuned) for r in results)
+    labels = [
+        marked(literal(textwrap.fill(name, 30)), r.warnings)
+        for name, r in zip(names, results, strict=True)
+    ]
     axes.set_yticks(range(len(results)), labels)
     axes.set_ylim(len(results) - 0.5, -0.5)
     axes.grid(False, axis="y")
     axes.margins(x=0.28)
     warned = f"   ({WARNED})" if any(result.warnings for result in results) else ""
-    axes.set_xlabel(f"{_label(results, metric)}, with 95% intervals{warned}")
+    axes.set_xlabel(f"{axis_label(results.traits(metric).label)}, with 95% intervals{warned}")

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -46,6 +47,14 @@ def new_figure(
     return _with_panels(figure, rows, columns)
 
 
+class _FigureWithoutType3(Figure):
+    """Publishers refuse Type 3 fonts, and the kind is chosen only when a figure is saved."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
+
+
 def users_panels(given: Any) -> Panels:
     """The axes given, or those of a pyplot figure, which a notebook shows by itself."""
     if given is not None:
@@ -57,7 +66,10 @@ def users_panels(given: Any) -> Panels:
     pyplot.draw_if_interactive()
 
     def create(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
-        figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        inches = (size[0] * columns, size[1] * rows)
+        figure = pyplot.figure(
+            figsize=inches, layout="constrained", FigureClass=_FigureWithoutType3
+        )
         return _with_panels(figure, rows, columns)
 
     return create
@@ -72,19 +84,40 @@ def _with_panels(figure: Figure, rows: int, columns: int) -> tuple[Figure, list[
     return figure, panels
 
 
+def emphasis(curves: Sequence[Any]) -> list[dict[str, Any]]:
+    """The sizes of each curve's line and markers. One that later ones would hide is wider."""
+    values = [np.asarray(curve, float) for curve in curves]
+    finite = np.concatenate([own[np.isfinite(own)] for own in values])
+    span, sizes = np.ptp(finite) if finite.size else 0, []
+    for place, own in enumerate(values):
+        alike = (later for later in values[place + 1 :] if later.shape == own.shape and own.size)
+        near = np.minimum(0.01 * span, 0.1 * np.abs(own)) if span else 0
+        above = min(sum(np.mean(np.abs(later - own) <= near) >= 0.5 for later in alike), 3)
+        hollow = {"markerfacecolor": "none"} if above else {}
+        sizes.append({"markersize": 4 + 4 * above, "linewidth": 1.3 + 1.2 * above, **hollow})
+    return sizes
+
+
+def add_legend(axes: Axes, lines: list[Line2D], labels: Sequence[str], note: str | None) -> None:
+    texts = [literal(textwrap.fill(label, 30)) for label in labels]
+    axes.legend(
+        lines, texts, frameon=False, fontsize=9, handlelength=3, title=note, title_fontsize=8
+    )
+
+
 def draw_curves(axes: Axes, curves: Sequence[Curve]) -> None:
     """Lines with their 95% bands. A point without a number is marked at the top."""
     lines, styled, marked = [], 0, 0
-    for curve in curves:
+    all_means = [[found.mean if found else math.nan for found in curve.y] for curve in curves]
+    for curve, means, sizes in zip(curves, all_means, emphasis(all_means), strict=True):
         style = (
             LIMIT_STYLE
             if curve.is_limit
             else line_style(styled if curve.style is None else curve.style)
         )
         styled += not curve.is_limit
-        means = [found.mean if found else math.nan for found in curve.y]
         spacing = math.ceil(len(means) / 40)
-        lines += axes.plot(curve.x, means, markersize=4, linewidth=1.3, markevery=spacing, **style)
+        lines += axes.plot(curve.x, means, markevery=spacing, **sizes, **style)
         bands = [(found and found.ci95) or (math.nan, math.nan) for found in curve.y]
         low, high = zip(*bands, strict=True)
         axes.fill_between(curve.x, low, high, color=style["color"], alpha=0.25, linewidth=0)
@@ -99,14 +132,12 @@ def draw_curves(axes: Axes, curves: Sequence[Curve]) -> None:
     if all(isinstance(x, int) for x in curves[0].x):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     note = WARNED if any(any(curve.warned) for curve in curves) else None
-    labels = [literal(textwrap.fill(curve.label, 30)) for curve in curves]
+    labels = [curve.label for curve in curves]
     if marked:
         lines.append(Line2D([], [], color="0.3", **_STRUCK))
-        labels.append("diverged or\nunsettled")
+        labels.append("diverged or unsettled")
         axes.margins(y=0.05 + 0.04 * marked)
-    axes.legend(
-        lines, labels, frameon=False, fontsize=9, handlelength=3, title=note, title_fontsize=8
-    )
+    add_legend(axes, lines, labels, note)
 
 
 def place_legend(axes: Axes, corner: Any, anchor: tuple[float, float]) -> None:

@@ -2,7 +2,8 @@
 
 import html
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -61,15 +62,70 @@ class Results(model.Results):
             raise InputError("nothing was recorded; set it to a number of slots", "record")
         return _frame(rows.trace_rows(self))
 
-    def plot(self, metric: str | None = None, *, ax: Any = None) -> Any:
-        """Draw a metric with pyplot, or into `ax`. Returns the axes; for several, an array."""
+    def distribution(self, name: str | None = None) -> "DataFrame":
+        """The distribution of a metric that has a `quantile`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point, scheduler and `value`, with `ccdf`, the chance of more than that
+            value, and its limits `ci95_low` and `ci95_high`.
+        """
+        return _frame(rows.distribution_rows(self, [self._having("distributions", name)]))
+
+    def over_time(self, name: str | None = None) -> "DataFrame":
+        """The time course of a metric that has `over_time`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point, scheduler and `slot`, with the `mean` and its limits `ci95_low`
+            and `ci95_high`.
+        """
+        return _frame(rows.time_course_rows(self, [self._having("time_courses", name)]))
+
+    def _having(self, kind: str, name: str | None) -> str:
+        """That metric, or the first for which this kind of series was kept."""
+        if (names := self.with_series(kind)) and name in (None, *names):
+            return name or names[0]
+        key = "quantile = 0.99" if kind == "distributions" else "over_time = true"
+        mend = f"it needs a metric of your own with {key}, whose values did not overflow"
+        kept = f" (kept: {', '.join(names)})" if names else ""
+        raise InputError(f"this was not kept for {name or 'any metric'}{kept}; {mend}")
+
+    def plot(self, metric: str | None = None, *, x: str | None = None, ax: Any = None) -> Any:
+        """Draw a metric with pyplot, or into `ax`. Returns the axes; for several, an array.
+
+        With `x`, another metric, each scheduler's sweep is one curve of the first against it.
+        """
         from cosim.output.overview import overview
-        from cosim.output.plots import users_panels
+        from cosim.output.series_plots import trade_off
 
         metric = metrics.chosen(metric or self.headline, self.metric_names)
-        figure = overview(self, metric, users_panels(ax))
-        drawn = [axes for axes in figure.axes if axes.get_visible()]
-        return ax if ax is not None else drawn[0] if len(drawn) == 1 else np.array(drawn)
+        if x is None:
+            return _drawn(partial(overview, self, metric), ax)
+        return _drawn(partial(trade_off, self, metric, metrics.chosen(x, self.metric_names)), ax)
+
+    def plot_distribution(self, name: str | None = None, *, ax: Any = None) -> Any:
+        """Draw `distribution(name)` with its band, as `plot` does."""
+        from cosim.output.series_plots import distribution_plot
+
+        return _drawn(partial(distribution_plot, self, self._having("distributions", name)), ax)
+
+    def plot_over_time(self, name: str | None = None, *, ax: Any = None) -> Any:
+        """Draw `over_time(name)` with its band, as `plot` does."""
+        from cosim.output.series_plots import time_course_plot
+
+        return _drawn(partial(time_course_plot, self, self._having("time_courses", name)), ax)
+
+    def to_latex(self, metrics: str | Sequence[str] | None = None) -> str:
+        """A `tabular` of these metrics; by default the headline and up to two more.
+
+        Numbers are rounded as in the printed table, and names are escaped. It needs no package.
+        """
+        from cosim.output.latex import latex_table
+
+        return latex_table(self, [metrics] if isinstance(metrics, str) else metrics)
 
     def plot_trace(self, which: int | str = 0, terminal: int = 0) -> Any:
         """Draw what `record` kept of `self[which]`. Returns an array of axes."""
@@ -88,6 +144,13 @@ class Results(model.Results):
 
         write_report(self, page := Path(path).expanduser(), baseline)
         return page
+
+
+def _drawn(draw: Callable[[Any], Any], ax: Any) -> Any:
+    from cosim.output.plots import users_panels
+
+    drawn = [axes for axes in draw(users_panels(ax)).axes if axes.get_visible()]
+    return ax if ax is not None else drawn[0] if len(drawn) == 1 else np.array(drawn)
 
 
 def _frame(table: Iterable[Row]) -> "DataFrame":

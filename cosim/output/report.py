@@ -10,9 +10,19 @@ import tomli_w
 from matplotlib.figure import Figure
 
 from cosim.inputs.files import write_atomically, write_keeping_old, writing
-from cosim.output.numbers import format_bounds, format_estimate, format_exact, format_metric, marked
+from cosim.output.latex import latex_table
+from cosim.output.numbers import (
+    BOUNDS_TITLE,
+    format_bounds,
+    format_estimate,
+    format_exact,
+    format_metric,
+    format_tuning,
+    marked,
+)
 from cosim.output.overview import overview
 from cosim.output.plots import render
+from cosim.output.series_plots import further_figures
 from cosim.output.trace_plot import trace_plot
 from cosim.results.model import Result, Results, format_point
 from cosim.results.rows import fairness_rows
@@ -35,7 +45,7 @@ def write_report(results: Results, path: Path, baseline: str | None = None) -> N
     )
     page = templates.get_template("report.html.jinja").render(
         metric=metric,
-        description=results.traits(metric).description,
+        description=results.traits(metric).label,
         direction="higher" if results.traits(metric).higher_is_better else "lower",
         baseline=baseline,
         point_count=len(groups),
@@ -46,9 +56,10 @@ def write_report(results: Results, path: Path, baseline: str | None = None) -> N
             (r.scheduler, format_point(r.point), text) for r in results for text in r.warnings
         ],
         plots=[
-            (results.traits(n).description, _embedded(overview(results, n)))
-            for n in _plotted(results)
+            (results.traits(n).label, _embedded(overview(results, n))) for n in _plotted(results)
         ],
+        further=[(stem, _embedded(figure)) for stem, figure in further_figures(results)],
+        latex=latex_table(results) if len(groups) <= MAX_POINTS_SHOWN else None,
         traces=[_embedded(trace_plot(results, r)) for r in groups[0][:4] if r.recorded],
         scenario=tomli_w.dumps(_for_toml(results.scenario)),
         command=_command(results.provenance["options"]),
@@ -95,6 +106,7 @@ def _section(
         row = {
             "Rank": "ceiling" if result.ideal else rank,
             "Scheduler": marked(result.scheduler, result.warnings),
+            **format_tuning(result, group),
             metric: format_metric(result, metric),
             **({"Exact": format_exact(result, [metric])[metric]} if has_exact else {}),
             "Paired difference": format_estimate(difference, signed=True) if difference else "-",
@@ -118,7 +130,11 @@ def _section(
     return {
         "title": format_point(group[0].point),
         "sizes": sizes,
-        "tables": [_table(rows) for rows in (ranking, bounds, details) if rows],
+        "tables": [
+            (title, _table(rows))
+            for title, rows in (("", ranking), (BOUNDS_TITLE, bounds), ("", details))
+            if rows
+        ],
     }
 
 

@@ -2,10 +2,13 @@
 
 import zlib
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import matplotlib as mpl
 import matplotlib.style
+import numpy as np
+from matplotlib.colors import to_rgb
 
 # Okabe and Ito's colours, then Paul Tol's.
 _COLOURS = (
@@ -15,6 +18,7 @@ _COLOURS = (
 )
 _MARKERS = "s^oDvPX<>*h"
 _DASHES = (":", "--", "-", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_CHOICES, _TOO_ALIKE = 120, 0.19
 LIMIT_STYLE: dict[str, Any] = {"color": "0.35", "linestyle": (0, (6, 3)), "marker": ""}
 _OWN_STYLES = (
     *("round-robin", "aoi", "uoi", "uoi-csma", "uoi-whittle", "priority-csma", "learned"),
@@ -48,16 +52,32 @@ def line_style(index: int) -> dict[str, Any]:
     return {key: options[index % len(options)] for key, options in choices.items()}
 
 
+@cache
+def _distance(style: int, other: int) -> float:
+    """How far apart two styles look, by their colours; much less if their markers are the same."""
+    one, another = (np.array(to_rgb(line_style(at)["color"])) for at in (style, other))
+    shared = [line_style(style)[key] == line_style(other)[key] for key in ("marker", "linestyle")]
+    distance = np.linalg.norm((one - another) * (0.8, 1, 0.7)) + 0.01
+    return float(distance * (0.1 if shared[0] else 1) * (0.8 if shared[1] else 1))
+
+
 def styles_of(schedulers: Iterable[str]) -> dict[str, int]:
-    """A name decides its style, so it is the same in every plot, unless two names meet in one."""
-    names = set(schedulers)
-    styles = {name: at for at, name in enumerate(_OWN_STYLES) if name in names}
-    spare = len(_COLOURS) - len(_OWN_STYLES)
-    for name in sorted(names - set(styles)):
-        first = len(_OWN_STYLES) + zlib.crc32(name.encode()) % spare
-        taken = {style % len(_COLOURS) for style in styles.values()}
-        free = (at for at in range(first, first + len(_COLOURS)) if at % len(_COLOURS) not in taken)
-        styles[name] = next(free, first + len(styles))
+    """A name decides its style, the same in every plot, unless it would look like another."""
+    names, spare = set(schedulers), len(_COLOURS) - len(_OWN_STYLES)
+    usual = {name: at for at, name in enumerate(_OWN_STYLES) if name in names}
+    for name in sorted(names - set(usual)):
+        usual[name] = len(_OWN_STYLES) + zlib.crc32(name.encode()) % spare
+    styles: dict[str, int] = {}
+
+    def clearance(style: int) -> float:
+        return min((_distance(style, other) for other in styles.values()), default=1.0)
+
+    for place, (name, style) in enumerate(usual.items()):
+        if place >= len(_COLOURS):
+            style = _CHOICES + place
+        elif clearance(style) < _TOO_ALIKE:
+            style = max(range(_CHOICES), key=clearance)
+        styles[name] = style
     return styles
 
 

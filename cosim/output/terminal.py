@@ -3,7 +3,15 @@
 import shutil
 from collections.abc import Iterator
 
-from cosim.output.numbers import format_bounds, format_estimate, format_exact, format_metric, marked
+from cosim.output.numbers import (
+    BOUNDS_TITLE,
+    format_bounds,
+    format_estimate,
+    format_exact,
+    format_metric,
+    format_tuning,
+    marked,
+)
 from cosim.results.model import Result, Results, format_point
 
 Row = dict[str, str]
@@ -19,10 +27,13 @@ def format_table(rows: list[Row], keys: int = 1) -> str:
         if sum(widths[column] for column in (*panels[-1], name)) > limit:
             panels.append(names[:keys])
         panels[-1].append(name)
-    return "\n\n".join(
-        "\n".join("".join(row.get(n, "-").ljust(widths[n]) for n in panel).rstrip() for row in rows)
-        for panel in panels
-    )
+
+    def lines(panel: list[str]) -> Iterator[str]:
+        for row in rows:
+            if panel == panel[:keys] or any(row.get(name, "-") for name in panel[keys:]):
+                yield "".join(row.get(name, "-").ljust(widths[name]) for name in panel).rstrip()
+
+    return "\n\n".join("\n".join(lines(panel)) for panel in panels)
 
 
 def _labels(result: Result) -> Row:
@@ -35,18 +46,20 @@ def sections(
 ) -> Iterator[tuple[str, list[Row], int]]:
     """Each table's title, its rows, and how many columns say whose row it is."""
     names, keys = names or results.metric_names, len(results[0].point) + 1
-    rows = []
+    rows, tuned = [], [result for result in results if result.tuned]
     for result in results:
-        rows.append(_labels(result) | {name: format_metric(result, name) for name in names})
+        means = {name: format_metric(result, name) for name in names}
+        rows.append(_labels(result) | (format_tuning(result, tuned)) | means)
         if set(result.exact) & set(names):
             label = dict.fromkeys(result.point, "") | {"scheduler": "  exact"}
+            label |= dict.fromkeys(format_tuning(result, tuned), "")
             rows.append(label | format_exact(result, names))
     yield "", rows, keys
     bounds = [
         _labels(r) | row for r in results for row in format_bounds(r) if row["metric"] in names
     ]
     if bounds:
-        yield "Bounds, with their grid errors", bounds, keys + 1
+        yield BOUNDS_TITLE, bounds, keys + 1
     paired = [
         _labels(result) | {n: format_estimate(found[n], signed=True) for n in names if n in found}
         for result, found in (results.differences(results.baseline) if results.baseline else ())
@@ -60,6 +73,9 @@ def format_results(results: Results, names: list[str] | None = None) -> str:
         f"{title}\n{format_table(rows, keys)}" for title, rows, keys in sections(results, names)
     )
     note = "Means with 95% intervals."
+    for name in names or results.metric_names:
+        if name in results.metric_names and (level := results.traits(name).quantile):
+            note += f" {name} is a {level:.10g} quantile."
     if any(result.warnings for result in results):
         note += " * has a warning."
     return "\n\n".join([*tables, note]).removeprefix("\n")

@@ -3,6 +3,7 @@
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -14,8 +15,8 @@ from cosim.errors import InputError
 from cosim.formulas.binding import check_formulas
 from cosim.formulas.keys import Formula, Parameters, Terms, formula
 from cosim.formulas.scope import Scope, Shape
-from cosim.inputs.component import Component, Settings, resolve
-from cosim.inputs.parameters import MAX_TERMINALS, whole
+from cosim.inputs.component import Component, Settings, resolve, shown
+from cosim.inputs.parameters import MAX_TERMINALS, share, whole
 from cosim.inputs.registry import import_named
 from cosim.protocols.plant import Plant
 
@@ -71,8 +72,15 @@ def _value(given: Any) -> Any:
     return given if callable(given) else formula(given)
 
 
+def _level(given: Any) -> float:
+    with suppress(InputError):
+        if 0 < (level := share(given)) < 1:
+            return level
+    raise InputError(f"should be above 0 and below 1, such as 0.99, but is {shown(given)}")
+
+
 class OwnMetric(Settings):
-    """The mean of a value over terminals and slots."""
+    """The mean, or a quantile, of a value over terminals and slots."""
 
     value: Annotated[Any, PlainValidator(_value)]
     """A formula, a function of a view, or a cosim.Metric."""
@@ -82,6 +90,10 @@ class OwnMetric(Settings):
         Annotated[tuple[Annotated[int, whole(0, MAX_TERMINALS)], ...], Field(min_length=1)] | None
     ) = None
     """Only these plant entries count, numbered from 0."""
+    quantile: Annotated[float, PlainValidator(_level)] | None = None
+    """Such as 0.99: that quantile stands in place of the mean, and the distribution is kept."""
+    over_time: StrictBool = False
+    """If true, the mean of each slot is kept."""
     higher_is_better: StrictBool = False
     """The direction, for rankings, capacity and rewards."""
     label: Annotated[str, Field(max_length=200)] | None = None

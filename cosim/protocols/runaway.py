@@ -10,9 +10,17 @@ _SAFE_GROWTH = 1e7
 
 def runs_away(plant: Plant) -> bool:
     """Whether a source's state would soon drown its noise in round-off."""
+    return _grows(plant) is True and not plant.context.reads_state(plant)
+
+
+def cannot_overflow(plant: Plant) -> bool:
+    return _grows(plant) is False
+
+
+def _grows(plant: Plant) -> bool | None:
+    """None unless it is a linear source with an exact predictor."""
     system = plant.linear_system()
-    if system is None or plant.actions or plant.context.reads_state(plant):
-        return False
+    if system is None or plant.actions or not plant.predictor.is_exact(plant):
+        return None
     with np.errstate(all="ignore"):
-        growth = np.abs(np.linalg.matrix_power(system.a, _LONG_RUN)).max()
-    return not growth < _SAFE_GROWTH and plant.predictor.is_exact(plant)
+        return not np.abs(np.linalg.matrix_power(system.a, _LONG_RUN)).max() < _SAFE_GROWTH

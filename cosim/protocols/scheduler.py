@@ -2,12 +2,12 @@
 
 import unicodedata
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from cosim.compute.arrays import Array
 from cosim.compute.stages import Call
@@ -15,6 +15,7 @@ from cosim.errors import InputError
 from cosim.inputs.component import Component
 from cosim.inputs.inheritance import OnOverride
 from cosim.protocols.fleet import Fleet
+from cosim.protocols.scheduler_settings import completed, swept_values, tuned_ranges
 from cosim.protocols.scheduler_view import SchedulerView
 
 SILENT, SENDS, COLLIDES = 0, 1, 2
@@ -62,6 +63,24 @@ class Scheduler(Component):
 
     name: Annotated[str, AfterValidator(_printable)] | None = None
     """The label in results; the kind if left out."""
+    # These fields are named apart from their keys, which a user's class may use for its own ends.
+    own_sweep: dict[str, tuple[Any, ...]] | None = Field(default=None, alias="sweep")
+    """Keys or parameters of this scheduler, with values; every combination is run."""
+    own_tuning: dict[str, tuple[Any, ...]] | None = Field(default=None, alias="tune")
+    """Keys or parameters, each with [low, high]; the best values are found at each point."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _complete_settings(cls, given: Any) -> Any:
+        return completed(cls, given) if isinstance(given, Mapping) else given
+
+    @field_validator("own_sweep", "own_tuning", mode="plain")
+    @classmethod
+    def _read_settings(cls, given: Any, info: ValidationInfo) -> Any:
+        key = cls.key_of(str(info.field_name))
+        if given is None or key in cls.model_fields:
+            return None
+        return (swept_values if key == "sweep" else tuned_ranges)(cls, given) or None
 
     @property
     def label(self) -> str:

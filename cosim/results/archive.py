@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,14 @@ from cosim.compute.arrays import Array
 from cosim.errors import InputError
 from cosim.inputs.files import replacing
 from cosim.metrics import own_traits
+from cosim.results.distributions import Series
 from cosim.results.model import Bounds, Result, Results
 from cosim.results.statistics import Estimate
 
 FORMAT_VERSION = 3
 FILE_NAME = "results.json"
-_ARRAYS = ("samples", "per_terminal", "recorded")
+_ARRAYS = ("samples", "per_terminal", "recorded", "deviations")
+_SERIES = ("distributions", "time_courses")
 
 
 def _listed(array: Array) -> Any:
@@ -32,17 +34,21 @@ def save_results(results: Results, folder: Path) -> None:
         for index, (result, entry) in enumerate(
             zip(results, results.summary()["results"], strict=True)
         ):
-            entry |= {"warmup": result.warmup, "ideal": result.ideal}
+            entry |= {"warmup": result.warmup, "ideal": result.ideal, "family": result.family}
             entry["own"] = {
                 name: {
                     "label": own.description,
                     "higher_is_better": own.higher_is_better,
                     "is_event": own.is_event,
+                    "quantile": own.quantile,
                 }
                 for name, own in result.own.items()
             }
             for key in _ARRAYS:
                 entry[key] = {name: _listed(array) for name, array in getattr(result, key).items()}
+            for key in _SERIES:
+                named = getattr(result, key).items()
+                entry[key] = {name: list(map(_listed, astuple(own))) for name, own in named}
             file.write(("," if index else "") + "\n" + json.dumps(entry, allow_nan=False))
         file.write("\n]}\n")
 
@@ -78,9 +84,16 @@ def _result(entry: dict[str, Any]) -> Result:
     bounds = Bounds(**{key: entry.get("bounds", {}).get(key) for key in asdict(Bounds())})
     parts: dict[str, Any] = {key: entry.get(key, {}) for key in ("exact", "verdicts")}  # since 2
     parts["limits"] = {name: Bounds(**limit) for name, limit in entry.get("limits", {}).items()}
+    parts |= {key: entry.get(key, {}) for key in ("settings", "tuned")}  # since 3
+    parts["family"] = entry.get("family", entry["scheduler"])
     own = entry.get("own", {})  # since 3
     parts["own"] = {name: own_traits(**traits) for name, traits in own.items()}
     for key in _ARRAYS:
-        parts[key] = {name: np.array(values, dtype=float) for name, values in entry[key].items()}
+        parts[key] = {
+            name: np.array(values, dtype=float) for name, values in entry.get(key, {}).items()
+        }
+    for key in _SERIES:
+        named = entry.get(key, {}).items()
+        parts[key] = {n: Series(np.array(x), *np.array(rest, float)) for n, (x, *rest) in named}
     basics = (entry["scheduler"], entry["point"], estimates, entry["warnings"], entry["warmup"])
     return Result(*basics, bounds, entry["ideal"], **parts)

@@ -9,6 +9,7 @@ from cosim import metrics
 from cosim.compute.arrays import Array
 from cosim.errors import InputError, unknown
 from cosim.metrics import Traits
+from cosim.results.distributions import Series, quantile_difference
 from cosim.results.statistics import Estimate, paired_difference, rare_difference
 
 Row = dict[str, Any]
@@ -53,6 +54,16 @@ class Result:
     """By metric, the other lower bounds: above all those for schedulers that see only ages."""
     own: dict[str, Traits] = field(default_factory=dict, repr=False)
     """The label and the direction of each of the user's own metrics."""
+    distributions: dict[str, Series] = field(default_factory=dict, repr=False)
+    deviations: dict[str, Array] = field(default_factory=dict, repr=False)
+    """Of each quantile, by group of replications; they give its paired differences."""
+    time_courses: dict[str, Series] = field(default_factory=dict, repr=False)
+    family: str = field(default="", repr=False)
+    """The scheduler's label without the values of its own sweep."""
+    settings: dict[str, Any] = field(default_factory=dict)
+    """Those values."""
+    tuned: dict[str, Any] = field(default_factory=dict)
+    """The values that tuning has chosen."""
 
     def traits(self, metric: str) -> Traits:
         return self.own.get(metric) or metrics.METRICS[metric]
@@ -80,6 +91,10 @@ class Result:
                 differences[name] = rare_difference(*pair, own, other)
             else:
                 differences[name] = paired_difference(*pair)
+        for name in (name for name in self.deviations if name in baseline.deviations):
+            if (own := self.metrics[name]) and (other := baseline.metrics[name]):
+                pair = (self.deviations[name], baseline.deviations[name])
+                differences[name] = quantile_difference(own, other, pair)
         return differences
 
     def labels(self) -> Row:
@@ -140,6 +155,10 @@ class Results:
         """A metric's label and direction."""
         return next((result for result in self if metric in result.own), self[0]).traits(metric)
 
+    def with_series(self, kind: str) -> list[str]:
+        """The metrics that have "distributions", or "time_courses"."""
+        return list(dict.fromkeys(name for result in self for name in getattr(result, kind)))
+
     @property
     def headline(self) -> str:
         return self.provenance["options"].get("metric") or self.metric_names[0]
@@ -187,7 +206,8 @@ class Results:
                 entry["bounds"] = bounds | ({} if result.gap is None else {"gap": result.gap})
             if result.limits:
                 entry["limits"] = {name: limit.known() for name, limit in result.limits.items()}
-            entry |= {key: part for key in ("exact", "verdicts") if (part := getattr(result, key))}
+            optional = ("exact", "verdicts", "settings", "tuned")
+            entry |= {key: part for key in optional if (part := getattr(result, key))}
             if result in paired:
                 differences = {name: asdict(value) for name, value in paired[result].items()}
                 entry["paired"] = {"baseline": self.baseline, "metrics": differences}

@@ -1,10 +1,12 @@
 """Results as the rows of tables, for DataFrames and CSV files."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cosim.results.model import Bounds, Results, Row
+from cosim.results.distributions import Series
+from cosim.results.model import Bounds, Results, Row, cell
 from cosim.results.statistics import Estimate
 
 
@@ -14,10 +16,12 @@ def _interval(found: Estimate | None, name: str = "mean") -> Row:
 
 
 def mean_rows(results: Results) -> Iterator[Row]:
+    varied = dict.fromkeys(key for result in results for key in result.settings | result.tuned)
     for result in results:
+        settings = {key: cell((result.settings | result.tuned).get(key)) for key in varied}
         for name, found in result.metrics.items():
             bounds = result.bounds if name == "uoi" else Bounds()
-            yield {
+            row = {
                 **result.labels(),
                 "metric": name,
                 **_interval(found),
@@ -26,7 +30,9 @@ def mean_rows(results: Results) -> Iterator[Row]:
                 "warnings": " | ".join(result.warnings),
                 "exact": result.exact.get(name),
                 "verdict": result.verdicts.get(name, ""),
+                **({"family": result.family} if varied else {}),
             }
+            yield row | {"scheduler." * (key in row) + key: own for key, own in settings.items()}
 
 
 def paired_rows(results: Results, baseline: str) -> Iterator[Row]:
@@ -76,6 +82,26 @@ def fairness_rows(results: Results) -> Iterator[Row]:
                 "worst_terminal": worst,
                 "worst_value": values[worst].item(),
             }
+
+
+def _series_rows(labels: Row, series: Series, x: str, y: str) -> Iterator[Row]:
+    for at, *numbers in zip(*(column.tolist() for column in vars(series).values()), strict=True):
+        cells = (number if math.isfinite(number) else None for number in numbers)
+        yield {**labels, x: at, **dict(zip((y, "ci95_low", "ci95_high"), cells, strict=True))}
+
+
+def distribution_rows(results: Results, names: Sequence[str]) -> Iterator[Row]:
+    for result in results:
+        for name in (name for name in names if name in result.distributions):
+            labels = {**result.labels(), "metric": name}
+            yield from _series_rows(labels, result.distributions[name], "value", "ccdf")
+
+
+def time_course_rows(results: Results, names: Sequence[str]) -> Iterator[Row]:
+    for result in results:
+        for name in (name for name in names if name in result.time_courses):
+            labels = {**result.labels(), "metric": name}
+            yield from _series_rows(labels, result.time_courses[name], "slot", "mean")
 
 
 def trace_rows(results: Results) -> Iterator[Row]:

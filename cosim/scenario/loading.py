@@ -11,12 +11,12 @@ from typing import Any
 from cosim.errors import InputError, located
 from cosim.inputs.component import normal_key, validated
 from cosim.inputs.files import InputFile, relative_to
+from cosim.inputs.sweeps import key_parts, sweep_axes
 from cosim.inputs.typed import mended_line
 from cosim.protocols.link import Link
 from cosim.protocols.plant import Plant
 from cosim.scenario.model import Scenario
-from cosim.scenario.overrides import key_parts, with_value
-from cosim.scenario.sweeps import sweep_axes
+from cosim.scenario.overrides import with_value
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 

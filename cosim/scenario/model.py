@@ -11,12 +11,12 @@ from cosim.errors import InputError
 from cosim.inputs.component import Settings, one_of, resolve
 from cosim.inputs.files import base_folder
 from cosim.inputs.parameters import Slots, SlotsOrZero, whole
+from cosim.inputs.sweeps import sweep_axes
 from cosim.protocols.link import Link
 from cosim.protocols.metric import OwnMetric
 from cosim.protocols.plant import Plant, default_kind
 from cosim.protocols.scheduler import Scheduler
 from cosim.scenario.own_metrics import metric_table
-from cosim.scenario.sweeps import sweep_axes
 
 FORMAT_VERSION = 1
 MAX_REPLICATIONS = 1_000_000

@@ -8,6 +8,7 @@ from typing import Any
 from cosim.errors import InputError, join_key, located
 from cosim.inputs.component import Settings, normal_key, shown
 from cosim.inputs.parameters import Ramp
+from cosim.inputs.sweeps import key_parts
 from cosim.inputs.typed import typed_path, typed_value
 
 
@@ -23,8 +24,13 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         return key, typed_value(value)
 
 
-def key_parts(key: str) -> list[str]:
-    return re.sub(r"\[(\d+)\]", r".\1", key.replace('"', "").replace("'", "")).split(".")
+def _pinned(scheduler: dict[str, Any], setting: str) -> dict[str, Any]:
+    """A scheduler's own `sweep` and `tune`, without a setting that is now given a value."""
+    return {
+        key: {name: values for name, values in own.items() if name != setting} or None
+        for key, own in scheduler.items()
+        if key in ("sweep", "tune") and isinstance(own, Mapping) and setting in own
+    }
 
 
 def with_value(node: Any, parts: list[str], value: Any, walked: str = "") -> Any:
@@ -48,6 +54,8 @@ def with_value(node: Any, parts: list[str], value: Any, walked: str = "") -> Any
     elif not isinstance(node, Mapping | None):
         raise InputError(f"{walked} is {shown(node)}, which has no keys; set it whole", here)
     table = dict(node or {})
+    if re.fullmatch(r"schedulers\.\d+", walked):
+        table |= _pinned(table, rest[0] if rest and part == "parameters" else part)
     alike = (key for key in table if normal_key(key) == normal_key(part))
     name = (
         part if part in table else next(alike, part)

@@ -6,13 +6,14 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from cosim.errors import InputError, Unsolved, blamed_on, located
 from cosim.inputs.component import check_overrides
 from cosim.inputs.parameters import MAX_TERMINALS
+from cosim.inputs.sweeps import MAX_POINTS, key_parts
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, success_of
 from cosim.protocols.metric import OwnMetric, own_metrics_of
@@ -20,15 +21,15 @@ from cosim.protocols.plant import Plant, has_episodes, queue_of, sampler_of
 from cosim.scenario.identity import distinct_labels, is_built_in, to_data
 from cosim.scenario.loading import load
 from cosim.scenario.model import Scenario
-from cosim.scenario.overrides import key_parts
 from cosim.scenario.pairs import check_pairs
-from cosim.scenario.sweeps import MAX_POINTS
 from cosim.scenario.timing import Timing
+from cosim.scenario.variants import Variant, at_the_ends, variants_of
 
 MAX_TERMINAL_STEPS = 10**14
 MAX_VALUES_PER_REPLICATION = 2**28
 MAX_RECORDED_VALUES = 10**7
 MAX_AUTOMATIC_WARMUP = 50_000
+MAX_SLOTS_OVER_TIME = 100_000
 _SHORTEST_WARMUP = 500
 _QUEUE_WARMUP = 5000
 _VALUES_PER_METRIC = 12
@@ -40,6 +41,16 @@ class Point:
 
     scenario: Scenario
     values: dict[str, Any]
+    variants: dict[str, Variant] = field(default_factory=dict)
+    """By label, where each scheduler has come from."""
+
+    @staticmethod
+    def of(scenario: Scenario, values: dict[str, Any]) -> "Point":
+        """With a scheduler for each setting of a scheduler's own sweep."""
+        found = list(variants_of(scenario))
+        if any(scheduler.own_sweep for scheduler in scenario.schedulers):
+            scenario = load(scenario, {"schedulers": [scheduler for scheduler, _ in found]})
+        return Point(scenario, values, {own.label: variant for own, variant in found})
 
     @cached_property
     def fleet(self) -> Fleet:
@@ -78,6 +89,11 @@ class Point:
             *(scheduler.settling_slots(fleet) for scheduler in self.scenario.schedulers),
         )
         return math.ceil(min(needed, MAX_AUTOMATIC_WARMUP))
+
+    @property
+    def slots_over_time(self) -> range:
+        """A warm-up that the user did not ask for must not hide a transient."""
+        return range(self.scenario.warmup or 0, self.warmup + self.scenario.slots)
 
     @property
     def slots_played(self) -> int:
@@ -136,7 +152,8 @@ class Point:
                 if scheduler.label in labels[:index]:
                     problem = f"two schedulers are called {scheduler.label!r}"
                     raise InputError(f"{problem}; give each a name of its own", "name")
-                scheduler.check(self.fleet.stretched(scheduler.slot_length()))
+                for fixed in at_the_ends(scheduler):
+                    fixed.check(self.fleet.stretched(fixed.slot_length()))
 
     def _check_metrics(self) -> None:
         for name, metric in self.metrics.items():
@@ -144,6 +161,9 @@ class Point:
                 if name in self.values:
                     raise InputError(f"is the name of a swept key; rename it, as to my_{name}")
                 metric.check(self.scenario.plants)
+                if metric.over_time and len(self.slots_over_time) > MAX_SLOTS_OVER_TIME:
+                    problem = f"would keep more than the limit of {MAX_SLOTS_OVER_TIME:,} slots"
+                    raise InputError(f"{problem}; lower slots, and raise replications", "over_time")
 
     def _check_size(self) -> None:
         scenario = self.scenario
@@ -177,7 +197,7 @@ def count_points(scenario: Scenario) -> int:
 def points(scenario: Scenario) -> Iterator[Point]:
     """The points in order, last key fastest, built one at a time."""
     if not scenario.sweep:
-        yield Point(scenario, {})
+        yield Point.of(scenario, {})
         return
     count_points(scenario)
     # A whole table is put in place before keys inside it.
@@ -194,7 +214,7 @@ def points(scenario: Scenario) -> Iterator[Point]:
         point = load(scenario, {"sweep": {}, **{key: chosen[key][0] for key in order}})
         for key in order:
             _check_swept_parameter(key, point)
-        yield Point(point, {key: label for key, (_, label) in chosen.items()})
+        yield Point.of(point, {key: label for key, (_, label) in chosen.items()})
 
 
 def _check_swept_parameter(key: str, point: Scenario) -> None:
@@ -213,6 +233,6 @@ def single_point(scenario: Scenario, command: str) -> Point:
     with located(file=scenario._file):
         if scenario.sweep:
             raise InputError(f"{command} takes one point; pin it with --set 'sweep={{}}'", "sweep")
-        point = Point(scenario, {})
+        point = Point.of(scenario, {})
         point.check()
     return point

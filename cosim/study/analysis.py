@@ -13,6 +13,7 @@ from cosim.protocols.scheduler import Scheduler
 from cosim.results.model import Bounds, Result
 from cosim.results.statistics import Estimate
 from cosim.scenario.points import Point
+from cosim.scenario.variants import Variant
 from cosim.study.bounds import bounds_of_its_class, bounds_on_uoi
 from cosim.verdicts.diagnosis import diagnose
 from cosim.verdicts.intervals import interval_of
@@ -30,9 +31,9 @@ class Outlook:
     limits: dict[str, Bounds]
 
     @staticmethod
-    def of(point: Point, scheduler: Scheduler) -> "Outlook":
+    def of(point: Point, scheduler: Scheduler, with_bounds: bool = True) -> "Outlook":
         theory = judge_by_theory(point.fleet.stretched(scheduler.slot_length()), scheduler)
-        if scheduler.ideal or not features_of(scheduler) <= BOUNDED_SCHEDULERS:
+        if scheduler.ideal or not with_bounds or not features_of(scheduler) <= BOUNDED_SCHEDULERS:
             return Outlook(scheduler, theory, Bounds(), {})
         bounds = (bounds_on_uoi(point, scheduler), bounds_of_its_class(point, scheduler))
         return Outlook(scheduler, theory, *bounds)
@@ -53,15 +54,17 @@ def analyse(point: Point, outlook: Outlook, tally: Tally) -> tuple[Result, float
     own = judge_own_metrics(point, scheduler, tally, found)
     estimates = own.estimates | estimates
     sound = {n: VALUE + n if n in own.traits else n for n, mean in estimates.items() if mean}
+    sound = {name: key for name, key in sound.items() if name not in own.distributions}
     with np.errstate(invalid="ignore"):
         per_terminal = {name: np.divide(*tally.terminals[key]) for name, key in sound.items()}
     if (uoi := estimates.get("uoi")) is not None:
         found.warnings += _below_bound(uoi, outlook.bounds) + _above_bound(uoi, outlook.bounds)
+    variant = point.variants.get(scheduler.label, Variant(scheduler.label))
     result = Result(
         scheduler.label,
         point.values,
         estimates,
-        found.warnings + own.found.warnings,
+        [*found.warnings, *own.found.warnings, *variant.warnings],
         point.warmup,
         bounds=Bounds() if uoi is None else outlook.bounds,
         ideal=scheduler.ideal,
@@ -71,6 +74,12 @@ def analyse(point: Point, outlook: Outlook, tally: Tally) -> tuple[Result, float
         exact=found.exact,
         verdicts=own.found.verdicts | found.verdicts,
         own=own.traits,
+        family=variant.family,
+        settings=variant.settings,
+        tuned=variant.tuned,
+        distributions=own.distributions,
+        deviations=own.deviations,
+        time_courses=own.time_courses,
         limits={name: limit for name, limit in outlook.limits.items() if name in sound},
     )
     return result, found.shortfall

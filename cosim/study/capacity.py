@@ -53,7 +53,7 @@ def capacity(
     Not every count is run. A result warns if the metric was seen to improve as the count grew.
     """
     scenario = load(scenario, overrides)
-    single_point(scenario, "capacity")
+    scenario = single_point(scenario, "capacity").scenario
     announce(readings(scenario))
     if not math.isfinite(target):
         raise InputError(f"should be a finite number, but is {target}", "--target")

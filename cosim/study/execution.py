@@ -3,6 +3,7 @@
 import math
 import threading
 from collections import deque
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
@@ -10,13 +11,37 @@ from cosim.engine.jobs import Job
 from cosim.engine.summary import Summary
 from cosim.results.model import Result
 from cosim.scenario.model import Scenario
-from cosim.scenario.points import count_points, points
-from cosim.study.rounds import Precision, Rounds
+from cosim.scenario.points import Point, count_points, points
+from cosim.study.manifest import block_keys
+from cosim.study.options import Options
+from cosim.study.rounds import Rounds
 from cosim.study.store import Store
+from cosim.study.tuning import Tuner
 from cosim.study.workers import Share, Workers
 
 _HEAD_START = 0.015  # seconds
 _LONG_JOB = 10**7  # terminal-steps
+
+
+def execute(
+    scenario: Scenario, options: Options, pool: Workers, store: Store | None, bar: Any
+) -> list[Result]:
+    """Every scheduler at every point. One that asks for it is tuned as its point is opened."""
+
+    def run_trial(point: Point) -> Result:
+        bar.total += Job(point, 0, 0, point.scenario.replications).terminal_steps
+        rounds = Rounds(0, point, None, with_bounds=False)
+        return Execution(iter([rounds]), 1, pool, None, bar).finish()[0]
+
+    def opened() -> Iterator[Rounds]:
+        for index, point in enumerate(points(scenario)):
+            if any(scheduler.own_tuning for scheduler in point.scenario.schedulers):
+                point = Tuner(run_trial, options.metric, store).tuned(point)
+                if store is not None:
+                    store.keys[index] = block_keys(point)
+            yield Rounds(index, point, options.wanted_precision())
+
+    return Execution(opened(), count_points(scenario), pool, store, bar).finish()
 
 
 class Execution:
@@ -24,15 +49,14 @@ class Execution:
 
     def __init__(
         self,
-        scenario: Scenario,
-        precision: Precision | None,
+        points: Iterator[Rounds],
+        count: int,
         pool: Workers,
         store: Store | None,
         bar: Any,
     ) -> None:
         self.pool, self.store, self.bar, self.bar_lock = pool, store, bar, threading.Lock()
-        self.unopened = (Rounds(i, point, precision) for i, point in enumerate(points(scenario)))
-        self.points_left, self.jobs_at_a_point = count_points(scenario), 0
+        self.unopened, self.points_left, self.jobs_at_a_point = points, count, 0
         self.submitted = 0
         """Jobs, since the workers were last idle."""
         self.queued: deque[tuple[Rounds, Job]] = deque()

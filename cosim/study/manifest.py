@@ -26,6 +26,11 @@ def block_keys(point: Point) -> list[str]:
         return [fingerprint([shared, scheduler])[:20] for scheduler in point.scenario.schedulers]
 
 
+def tuning_key(point: Point, metric: str | None) -> str:
+    """A digest of all that the best setting of a point's only scheduler depends on."""
+    return fingerprint([*block_keys(point), point.scenario.replications, metric])[:20]
+
+
 def _leaves(data: Any, key: str = "") -> Iterator[tuple[str, str]]:
     if isinstance(data, list) and data and isinstance(data[0], dict):
         data = dict(enumerate(data))
@@ -57,6 +62,10 @@ class Manifest:
             if first == "schedulers" and rest:
                 rest[0] = names[min(int(rest[0]), len(names) - 1)]
             swept.append(join_key(first, *rest))
+        for name, scheduler in named.items():
+            for setting in scheduler.own_sweep or ():
+                parts = (f"sweep.{setting}", setting, f"parameters.{setting}")
+                swept += [join_key("schedulers", name, part) for part in parts]
         sizes = [*scenario.earlier_replications, scenario.replications]
         return Manifest(settings, names, swept, sizes)
 

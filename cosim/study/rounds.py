@@ -26,7 +26,10 @@ class Precision:
 
 
 class Rounds:
-    def __init__(self, index: int, point: Point, precision: Precision | None) -> None:
+    def __init__(
+        self, index: int, point: Point, precision: Precision | None, with_bounds: bool = True
+    ) -> None:
+        self._with_bounds = with_bounds
         self.index, self.point, self.precision = index, point, precision
         self.tallies = [Tally() for _ in point.scenario.schedulers]
         self.blocks = self.replications = self.outstanding = 0
@@ -36,7 +39,9 @@ class Rounds:
     def look_ahead(self) -> list[Outlook]:
         """What needs no sample is worked out once, and may be while the blocks run."""
         schedulers = self.point.scenario.schedulers
-        self._outlooks = self._outlooks or [Outlook.of(self.point, own) for own in schedulers]
+        self._outlooks = self._outlooks or [
+            Outlook.of(self.point, own, self._with_bounds) for own in schedulers
+        ]
         return self._outlooks
 
     def first_jobs(self) -> list[Job]:

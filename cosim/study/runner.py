@@ -21,7 +21,7 @@ from cosim.scenario.identity import announce, to_data
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.model import Scenario
 from cosim.scenario.points import points
-from cosim.study.execution import Execution
+from cosim.study.execution import execute
 from cosim.study.manifest import Manifest
 from cosim.study.options import DEFAULT_MAX_REPLICATIONS, PLAIN, Options
 from cosim.study.progress import progress_bar
@@ -72,7 +72,8 @@ def run(
 
 def run_quietly(scenario: Scenario, options: Options = PLAIN) -> Results:
     """`run` for callers that pass its warnings on themselves."""
-    wanted, metric, baseline = options.wanted_precision(), options.metric, options.baseline
+    options.wanted_precision()  # so that a fault in it shows before any work
+    metric, baseline = options.metric, options.baseline
     survey = Survey.of(scenario, stored=options.out is not None)
     announce(survey.readings if options.announces else ())
     if metric is not None:
@@ -93,7 +94,7 @@ def run_quietly(scenario: Scenario, options: Options = PLAIN) -> Results:
             options.progress, total=survey.steps, unit=" steps", unit_scale=True, delay=0.5
         )
         with bar:
-            entries = Execution(scenario, wanted, pool, store, bar).finish()
+            entries = execute(scenario, options, pool, store, bar)
         results = Results(entries, _resolved(scenario, entries), _provenance(survey, options))
         if store is not None:
             from cosim.output.folder import write_results  # matplotlib is slow to import

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,9 @@ FORMAT_VERSION = 2
 ENGINE_REVISION = 3
 """Raise this when a change alters the numbers of a block, so that old and new are never mixed."""
 
+Choice = tuple[dict[str, Any], list[str]]
+"""The best settings of a scheduler, and the warnings about them."""
+
 _OUTPUTS = (
     "blocks",
     "results.*",
@@ -29,16 +33,22 @@ _OUTPUTS = (
     "trace.csv",
     "trace.png",
     "trace.pdf",
+    "distributions.csv",
+    "distribution-*.p*",
+    "over-time.csv",
+    "over-time-*.p*",
+    "trade-off.p*",
 )
 _ELSEWHERE = "choose another --out folder"
 
 
 class Store:
     def __init__(self, folder: Path, manifest: Manifest, keys: list[list[str]]) -> None:
-        self.folder, self.manifest, self._keys = folder, manifest, keys
+        self.folder, self.manifest, self.keys = folder, manifest, keys
+        """By point and scheduler, the digest in the names of its blocks."""
 
     def _path(self, point: int, job: Job) -> Path:
-        name = f"{self._keys[point][job.scheduler]}-{job.block}-{job.replications}.npz"
+        name = f"{self.keys[point][job.scheduler]}-{job.block}-{job.replications}.npz"
         return self.folder / "blocks" / name
 
     def load(self, point: int, job: Job) -> Summary | None:
@@ -55,6 +65,16 @@ class Store:
     def save(self, point: int, job: Job, summary: Summary) -> None:
         with replacing(self._path(point, job)) as path, path.open("wb") as file:
             np.savez(file, allow_pickle=False, **summary)
+
+    def load_choice(self, key: str) -> Choice | None:
+        try:
+            values, warnings = json.loads((self.folder / "blocks" / f"{key}.json").read_bytes())
+            return dict(values), list(warnings)
+        except (OSError, ValueError, TypeError):
+            return None
+
+    def save_choice(self, key: str, choice: Choice) -> None:
+        write_atomically(self.folder / "blocks" / f"{key}.json", json.dumps(choice))
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from cosim.scenario.points import Point, points
 from cosim.study.manifest import block_keys
 
 MAX_RESULT_VALUES = 2 * 10**8
+_VALUES_OF_A_DISTRIBUTION = 10_000
 
 
 @dataclass
@@ -48,6 +49,9 @@ class Survey:
             len(scenario.schedulers) * Job(point, 0, 0, scenario.replications).terminal_steps
         )
         per_result = 8 * (2 * scenario.replications + point.fleet.terminals)
+        for metric in point.metrics.values():
+            per_result += 4 * len(point.slots_over_time) * metric.over_time
+            per_result += _VALUES_OF_A_DISTRIBUTION * (metric.quantile is not None)
         self.values += len(scenario.schedulers) * per_result + point.recorded_values
         if self.values > MAX_RESULT_VALUES:
             problem = f"the results would hold more than the limit of {MAX_RESULT_VALUES:,} values"

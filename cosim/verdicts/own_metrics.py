@@ -6,21 +6,24 @@ mean diverges has to show that its own tail is lighter.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from cosim.compute.arrays import Array
 from cosim.engine.own_meters import GRADED, RUINED, SIZE, VALUE
 from cosim.engine.tally import Tally
 from cosim.metrics import Traits, own_traits
 from cosim.protocols.metric import OF_THE_PLANT, OwnMetric
 from cosim.protocols.scheduler import Scheduler
+from cosim.results.distributions import Series, time_course
 from cosim.results.statistics import Estimate, change, estimate, is_rare, rare_limits, ratio
 from cosim.results.verdicts import INFINITE, OVERFLOWED, PROBABLY_INFINITE, SOLVER_FAILED
 from cosim.scenario.points import Point
 from cosim.verdicts.clock import follows_the_clock
 from cosim.verdicts.evidence import EXPLOSION
 from cosim.verdicts.findings import Findings
+from cosim.verdicts.quantiles import Quantile
 from cosim.verdicts.settling import drift_of
 from cosim.verdicts.tails import tail_index
 
@@ -41,6 +44,9 @@ class OwnFindings:
     found: Findings
     traits: dict[str, Traits]
     estimates: dict[str, Estimate | None]
+    distributions: dict[str, Series] = field(default_factory=dict)
+    deviations: dict[str, Array] = field(default_factory=dict)
+    time_courses: dict[str, Series] = field(default_factory=dict)
 
 
 def judge_own_metrics(
@@ -49,20 +55,57 @@ def judge_own_metrics(
     """`built_in` is what has been found of the built-in metrics, which stays as it is."""
     own = OwnFindings(Findings(list(point.metrics)), {}, dict.fromkeys(point.metrics))
     for name, metric in point.metrics.items():
-        is_event = False
+        is_event = is_seldom = False
         if not tally.terminals:
             own.found.verdicts[name] = SOLVER_FAILED
+        elif (tally.overflowed and scheduler.reads_errors) or tally.terminals[RUINED + name][
+            0
+        ].any():
+            reason = "a state overflowed, so round-off hides what it reads"
+            own.found.strike([name], OVERFLOWED, reason)
         else:
             with np.errstate(all="ignore"):
-                run = _Run(name, metric, point, scheduler, tally, built_in, own.found)
-                own.estimates[name], is_event = run.judge(), run.is_event or run.is_seldom
-        own.traits[name] = own_traits(metric.label or name, metric.higher_is_better, is_event)
+                if metric.quantile is None:
+                    run = _Run(name, metric, point, scheduler, tally, built_in, own.found)
+                    own.estimates[name], is_event, is_seldom = (
+                        run.judge(),
+                        run.is_event,
+                        run.is_seldom,
+                    )
+                else:
+                    _judge_quantile(name, metric.quantile, point, tally, own)
+            if metric.over_time:
+                sums, first = tally.time_courses[name], point.slots_over_time.start
+                own.time_courses[name] = time_course(first, sums, tally.replications, is_event)
+        traits = (metric.higher_is_better, is_event or is_seldom, metric.quantile)
+        own.traits[name] = own_traits(metric.label or name, *traits)
     return own
+
+
+def _never_held(name: str) -> str:
+    return f"{name}: its `when` never held in the measured slots; loosen it, or raise slots"
+
+
+def _unsettled(drift: str, point: Point) -> str:
+    mend = f"raise warmup (now {point.warmup:,}); if the drift stays, it diverges"
+    return f"has not settled: {drift}; {mend}"
+
+
+def _judge_quantile(name: str, level: float, point: Point, tally: Tally, own: OwnFindings) -> None:
+    if not len(tally.histograms[name]):
+        own.found.warnings.append(_never_held(name))
+        return
+    quantile = Quantile(name, level, tally.histograms[name])
+    own.estimates[name] = quantile.judge(own.found)
+    own.distributions[name] = quantile.tail.series
+    own.deviations[name] = quantile.tail.deviations(level)
+    if drift := quantile.drift():
+        own.found.warnings.append(_unsettled(drift, point))
 
 
 @dataclass
 class _Run:
-    """One metric under one scheduler."""
+    """The mean of one metric under one scheduler."""
 
     name: str
     metric: OwnMetric
@@ -85,14 +128,10 @@ class _Run:
             self.read |= {*OF_THE_PLANT, "age", "weight"}
 
     def judge(self) -> Estimate | None:
-        is_led_astray = self.tally.overflowed and self.scheduler.reads_errors
-        if is_led_astray or self.halves[RUINED + self.name][:, 0].any():
-            self._strike("a state overflowed, so round-off hides what it reads", OVERFLOWED)
-        elif not self.sample[1].any():
-            problem = f"{self.name}: its `when` never held in the measured slots"
-            self.found.warnings.append(f"{problem}; loosen it, or raise slots")
+        if not self.sample[1].any():
+            self.found.warnings.append(_never_held(self.name))
             return None
-        elif not self.sizes[:, 0].max() < 1e250:
+        if not self.sizes[:, 0].max() < 1e250:
             self._strike("it took an infinite value, or one too large to add up")
         elif twin := self._twin():
             self._share_standing(twin)
@@ -193,8 +232,7 @@ class _Run:
         # A mean near 0 changes by a large share of itself by chance alone.
         is_noisy = self.is_event or not np.array_equal(np.abs(self.values), self.sizes)
         if drift := drift_of(self.name, self.values, is_noisy):
-            mend = f"raise warmup (now {point.warmup:,}); if the drift stays, it diverges"
-            self.found.warnings.append(f"has not settled: {drift}; {mend}")
+            self.found.warnings.append(_unsettled(drift, point))
 
     def _interval(self) -> Estimate:
         """Student's, widened by Poisson's limits if an event, or its absence, is rare."""

@@ -15,6 +15,9 @@ from cosim.protocols.scheduler_view import Assignment, SchedulerView
 
 def start_scheduler(scheduler: Scheduler, view: SchedulerView) -> Assignment:
     """Its sub-channels are filled in only if they matter."""
+    if scheduler.own_tuning:
+        mend = "set the value that `cosim run` shows"
+        raise InputError(f"{scheduler.title}: only run and capacity can tune; {mend}", "schedulers")
     with blamed_on(scheduler.title):
         pick = scheduler.start(view)
     if isinstance(pick, Assignment):

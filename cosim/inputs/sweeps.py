@@ -10,9 +10,12 @@ import numpy as np
 from cosim.errors import InputError, located
 from cosim.inputs.component import shown
 from cosim.inputs.typed import NUMBER, number, stepped
-from cosim.scenario.overrides import key_parts
 
 MAX_POINTS = 10_000
+
+
+def key_parts(key: str) -> list[str]:
+    return re.sub(r"\[(\d+)\]", r".\1", key.replace('"', "").replace("'", "")).split(".")
 
 
 def _range_of_text(text: str) -> Any:

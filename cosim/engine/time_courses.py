@@ -1,0 +1,40 @@
+"""The sum of a user's metric in each slot, for each group of replications."""
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
+from cosim.compute.stages import Call, Clock, chain
+from cosim.engine.histograms import GROUPS
+from cosim.engine.own_meters import Meter
+
+
+@kernel
+def _add_slot(
+    now: Array, first: int, values: Array, counted: Array, groups: Array, own: Array, sums: Array
+) -> None:
+    row = now[0] - 1 - first  # the clock has ticked already
+    if row >= len(sums):
+        return
+    for r in range(groups.size):
+        own[0, r] = own[1, r] = 0.0
+    for n in range(len(values)):
+        for r in range(groups.size):
+            own[0, r] += either(counted[n, r], values[n, r], 0.0)
+            own[1, r] += counted[n, r]
+    for r in range(groups.size):
+        sums[row, 0, groups[r]] += own[0, r]
+        sums[row, 1, groups[r]] += own[1, r]
+
+
+def bind_time_course(
+    meters: list[Meter], groups: Array, clock: Clock, slots: range
+) -> tuple[Call, Array]:
+    """The call for the end of each of these slots, and its (slots, total and exposure, GROUPS)."""
+    sums, scratch = np.zeros((len(slots), 2, GROUPS)), np.zeros((2, groups.size))
+    calls = []
+    for meter in meters:
+        by_terminal = (batch.reshape(-1, groups.size) for batch in (meter.values, meter.counted))
+        calls.append(bind(_add_slot, clock.now, slots.start, *by_terminal, groups, scratch, sums))
+    return chain(*calls), sums

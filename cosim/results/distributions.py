@@ -1,0 +1,134 @@
+"""Distributions, quantiles and time courses, with 95% intervals from independent groups of runs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaincinv, ndtri, stdtrit
+
+from cosim.compute.arrays import Array
+from cosim.results.statistics import Estimate
+
+_MANY_HITS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Estimates over `x`. All are (points,), and limits are NaN where there is no interval."""
+
+    x: Array
+    mean: Array
+    low: Array
+    high: Array
+
+
+def _ratios(totals: Array, exposures: Array) -> tuple[Array, Array]:
+    """Means and half-widths from (points, groups), by the delta method and Student's t."""
+    groups = np.count_nonzero(exposures, axis=1)
+    with np.errstate(all="ignore"):
+        mean = totals.sum(axis=1) / exposures.sum(axis=1)
+        shares = (totals - mean[:, None] * exposures) / exposures.sum(axis=1, keepdims=True)
+        error = np.hypot.reduce(shares, axis=1) * np.sqrt(groups / (groups - 1))
+    return mean, error * stdtrit(np.where(groups > 1, groups - 1, np.nan), 0.975)
+
+
+def _binomial_limits(chance: Array, trials: Array) -> tuple[Array, Array]:
+    """Clopper and Pearson's. They are slow to find for many hits, where the normal ones agree."""
+    hits, misses = chance * trials, (1 - chance) * trials
+    spread = ndtri(0.975) * np.sqrt(chance * (1 - chance) / trials)
+    low, high, few = chance - spread, chance + spread, np.minimum(hits, misses) < _MANY_HITS
+    hits, misses = hits[few], misses[few]
+    low[few] = np.where(hits > 0, betaincinv(hits, misses + 1, 0.025), 0)
+    high[few] = np.where(misses > 0, betaincinv(hits + 1, misses, 0.975), 1)
+    return low, high
+
+
+def time_course(first_slot: int, sums: Array, replications: int, is_event: bool) -> Series:
+    """`sums` is (slots, total and exposure, groups)."""
+    mean, half_width = _ratios(sums[:, 0], sums[:, 1])
+    low, high = mean - half_width, mean + half_width
+    if is_event:  # Student's interval is too narrow if few runs saw the event, or few did not
+        hits = np.minimum(sums[:, 0], sums[:, 1] - sums[:, 0]).astype(bool).sum(axis=1)
+        few = _binomial_limits(mean, np.minimum(replications, sums[:, 1].sum(axis=1)))
+        is_rare = (2 * hits <= np.count_nonzero(sums[:, 1], axis=1)) & np.isfinite(half_width)
+        low = np.where(is_rare, np.minimum(low, few[0]), low).clip(min=0)
+        high = np.where(is_rare, np.maximum(high, few[1]), high).clip(max=1)
+    return Series(first_slot + np.arange(len(mean)), mean, low, high)
+
+
+class Tail:
+    """The chance of more than each bin's largest value, and the quantiles that follow from that.
+
+    Slots are correlated, so a run of n slots is worth fewer independent ones. How many is read off
+    the spread between the groups: n* = p (1 - p) (1.96 / h)², where h is Student's half-width. The
+    limits are then Clopper and Pearson's for n* trials (Korn and Graubard, 1998). Those of a
+    quantile are the values at which these limits cross its level (Woodruff, 1952).
+
+    Parameters
+    ----------
+    least, largest : (bins,)
+        The values at the ends of each bin, rising.
+    counts : (bins, groups)
+    """
+
+    def __init__(self, least: Array, largest: Array, counts: Array) -> None:
+        self._least, self.exposures = least, counts.sum(axis=0)
+        self.above = self.exposures - counts.cumsum(axis=0)
+        chance, half_width = _ratios(self.above, np.broadcast_to(self.exposures, counts.shape))
+        is_random = half_width > 1e-9 * chance
+        with np.errstate(all="ignore"):
+            trials = chance * (1 - chance) * (ndtri(0.975) / half_width) ** 2
+        # Nothing lies above the last bin, so it is taken to be as correlated as the one before.
+        if len(chance) > 1:
+            trials[-1], is_random[-1] = trials[-2], is_random[-2]
+        low, high = _binomial_limits(chance, np.where(is_random, trials, 1))
+        low, high = (np.where(is_random, end, chance + 0 * half_width) for end in (low, high))
+        # The true tail cannot rise, and so neither do its limits.
+        rising = np.maximum.accumulate
+        self.series = Series(largest, chance, np.minimum.accumulate(low), rising(high[::-1])[::-1])
+
+    def bin_of(self, level: float) -> int:
+        return int(np.argmax(self.series.mean <= (1 - level) * (1 + 1e-9)))
+
+    def quantile(self, level: float) -> Estimate:
+        """The least value that this share does not exceed. It has no interval if none bounds it."""
+        series = self.series
+        value, low, high = (
+            self._crossing(p, level) for p in (series.mean, series.low, series.high)
+        )
+        return Estimate(value, (low, high) if math.isfinite(low + high) else None)
+
+    def _crossing(self, chances: Array, level: float) -> float:
+        """Within a bin, the values are taken to be spread evenly."""
+        if not (is_past := chances <= (1 - level) * (1 + 1e-9)).any():
+            return math.inf
+        at = int(is_past.argmax())
+        before, least, largest = chances[at - 1] if at else 1, self._least[at], self.series.x[at]
+        share = min((before - (1 - level)) / (before - chances[at]), 1)
+        return float(least + share * (largest - least) if least < largest else largest)
+
+    def deviations(self, level: float) -> Array:
+        """(groups,): by how many slots each exceeds the quantile more often than all do."""
+        at = max(min(self.bin_of(level), len(self.above) - 2), 0)
+        return self.above[at] - self.series.mean[at] * self.exposures
+
+
+def quantile_difference(
+    own: Estimate, other: Estimate, deviations: tuple[Array, Array]
+) -> Estimate:
+    """Each limit combines the two distances on its side, with the correlation of the shared noise.
+
+    This is the method of variance estimates recovery (Zou and Donner, 2008).
+    """
+    difference = own.mean - other.mean
+    if own.ci95 is None or other.ci95 is None:
+        return Estimate(difference, None)
+    size = float(np.prod(np.linalg.norm(deviations, axis=1)))
+    correlation = min(deviations[0] @ deviations[1] / size, 1) if size else 0
+
+    def combined(one: float, another: float) -> float:
+        return math.sqrt(max(one**2 + another**2 - 2 * correlation * one * another, 0))
+
+    (own_down, own_up), (other_down, other_up) = own.reach, other.reach
+    down, up = combined(own_down, other_up), combined(own_up, other_down)
+    return Estimate(difference, (difference - down, difference + up))

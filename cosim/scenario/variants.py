@@ -1,0 +1,106 @@
+"""The variants of a scheduler: one for each setting of its own `sweep`, and tuned ones."""
+
+import itertools
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from cosim.errors import InputError, located
+from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.scheduler_settings import is_a_key, with_settings
+from cosim.scenario.identity import distinct_labels, is_built_in, to_data
+from cosim.scenario.model import Scenario
+
+_LONGEST_NAME = 100
+_NEAR_AN_END = 1e-9
+
+
+@dataclass(frozen=True)
+class Variant:
+    family: str
+    """The label of the scheduler as the scenario lists it."""
+    settings: dict[str, Any] = field(default_factory=dict)
+    """The values of its own `sweep`."""
+    tuned: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+def set_to(scheduler: Scheduler, values: Mapping[str, Any]) -> Scheduler:
+    """A copy in which these settings are fixed, and no longer swept or tuned."""
+    table = {key: value for key, value in scheduler.given().items() if key != "kind"}
+    for key, open_ones in (("sweep", scheduler.own_sweep), ("tune", scheduler.own_tuning)):
+        if open_ones:
+            table[key] = {
+                name: own for name, own in open_ones.items() if name not in values
+            } or None
+    return scheduler.model_copy(update=with_settings(type(scheduler), table, values))
+
+
+def variants_of(scenario: Scenario) -> Iterator[tuple[Scheduler, Variant]]:
+    for index, scheduler in enumerate(scenario.schedulers):
+        with located(f"schedulers.{index}"):
+            _check_parameters_are_read(scheduler)
+            if not (sweep := scheduler.own_sweep):
+                yield scheduler, Variant(scheduler.label)
+                continue
+            axes = (
+                zip(own, distinct_labels(own, scenario._folder), strict=True)
+                for own in sweep.values()
+            )
+            for number, chosen in enumerate(itertools.product(*axes)):
+                values, labels = (
+                    dict(zip(sweep, side, strict=True)) for side in zip(*chosen, strict=True)
+                )
+                name = f"{scheduler.label} ({', '.join(f'{k} = {v}' for k, v in labels.items())})"
+                name = name if len(name) <= _LONGEST_NAME else f"{scheduler.label[:90]} #{number}"
+                member = set_to(scheduler, values).model_copy(update={"name": name})
+                yield member, Variant(scheduler.label, labels)
+
+
+def _check_parameters_are_read(scheduler: Scheduler) -> None:
+    """A misspelt name would add a parameter that nothing reads, and give a flat curve."""
+    for key, settings in (("sweep", scheduler.own_sweep), ("tune", scheduler.own_tuning)):
+        for setting in (own for own in settings or () if not is_a_key(type(scheduler), own)):
+            data, name = to_data(scheduler), setting.removeprefix("parameters.")
+            formulas = [
+                data[k] for k in data if k not in ("kind", "name", "parameters", "sweep", "tune")
+            ]
+            text = json.dumps(formulas, ensure_ascii=False).replace("\\n", " ")
+            if is_built_in(scheduler) and not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text):
+                raise InputError(
+                    f"no formula reads {name!r}; check its spelling", f"{key}.{setting}"
+                )
+
+
+def takes(scheduler: Scheduler, values: Mapping[str, Any]) -> bool:
+    try:
+        set_to(scheduler, values)
+    except InputError:
+        return False
+    return True
+
+
+def tuning_ranges(scheduler: Scheduler) -> dict[str, tuple[Any, Any]]:
+    """The ends of a key that takes only whole numbers are ints, and all others floats.
+
+    A low end that the key does not take, such as a probability of 0, is moved just inside.
+    """
+    ranges: dict[str, tuple[Any, Any]] = {}
+    for key, (low, high) in (scheduler.own_tuning or {}).items():
+        if not takes(scheduler, {key: high - min(0.5, (high - low) / 3)}):
+            ranges[key] = (low, high)
+        elif takes(scheduler, {key: low}):
+            ranges[key] = (float(low), float(high))
+        else:
+            ranges[key] = (low + _NEAR_AN_END * (high - low), float(high))
+    return ranges
+
+
+def at_the_ends(scheduler: Scheduler) -> list[Scheduler]:
+    """The scheduler itself; or, if it is to be tuned, with all settings low and with all high."""
+    if not (ranges := tuning_ranges(scheduler)):
+        return [scheduler]
+    with located("tune"):
+        return [set_to(scheduler, {key: ends[at] for key, ends in ranges.items()}) for at in (0, 1)]

@@ -1,0 +1,122 @@
+"""Finding each scheduler's best setting at a point, on seeds that the reported run does not use."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from cosim.compute.arrays import Array
+from cosim.protocols.scheduler import Scheduler
+from cosim.results.model import Result, metric_names
+from cosim.scenario.loading import load
+from cosim.scenario.points import Point
+from cosim.scenario.variants import set_to, tuning_ranges
+from cosim.study.manifest import tuning_key
+from cosim.study.store import Choice, Store
+
+RUNS_PER_SETTING = 40
+_OTHER_SEEDS = 2**62
+_WIDE_SPAN, _NEAR_AN_END, _NO_NUMBER = 50, 0.01, 1e3
+
+
+@dataclass(frozen=True)
+class _Range:
+    low: Any
+    high: Any
+
+    def at(self, share: float) -> Any:
+        """The value so far along. In a wide range, small values are tried more closely."""
+        if share in (0, 1):
+            return self.high if share else self.low
+        if 0 <= self.low < 1e-8 * self.high:
+            value = self.low + share**3 * (self.high - self.low)
+        elif 0 < _WIDE_SPAN * self.low <= self.high:
+            value = self.low * (self.high / self.low) ** share
+        else:
+            value = self.low + share * (self.high - self.low)
+        if isinstance(self.low, int):
+            return round(value)
+        # Few digits, so that the value that is shown is the one that was run.
+        digits = 3 - math.floor(math.log10(min(abs(value) or 1, self.high - self.low)))
+        return min(max(round(value, digits), self.low), self.high)
+
+    def is_near_an_end(self, value: Any) -> bool:
+        return not self.at(_NEAR_AN_END) < value < self.at(1 - _NEAR_AN_END)
+
+
+@dataclass(frozen=True)
+class Tuner:
+    run: Callable[[Point], Result]
+    metric: str | None
+    store: Store | None
+
+    def tuned(self, point: Point) -> Point:
+        """The point with every `tune` replaced by its outcome."""
+        schedulers, variants = list(point.scenario.schedulers), dict(point.variants)
+        for index, scheduler in enumerate(schedulers):
+            if scheduler.own_tuning:
+                values, warnings = self._choice(point, scheduler)
+                schedulers[index], label = set_to(scheduler, values), scheduler.label
+                variants[label] = replace(variants[label], tuned=values, warnings=tuple(warnings))
+        scenario = load(point.scenario, {"schedulers": schedulers})
+        return replace(point, scenario=scenario, variants=variants)
+
+    def _choice(self, point: Point, scheduler: Scheduler) -> Choice:
+        scenario = point.scenario
+        # A study that grows keeps its setting, so that its earlier blocks still count.
+        sizes = {"replications": min([scenario.replications, *scenario.earlier_replications])}
+        trial = sizes | {"earlier_replications": (), "record": 0, "schedulers": [scheduler]}
+        point = Point(load(scenario, trial | {"seed": scenario.seed ^ _OTHER_SEEDS}), {})
+        if self.store is None:
+            return self._search(point, scheduler)
+        key = tuning_key(point, self.metric)
+        if (stored := self.store.load_choice(key)) is None:
+            self.store.save_choice(key, stored := self._search(point, scheduler))
+        return stored
+
+    def _search(self, point: Point, scheduler: Scheduler) -> Choice:
+        """DIRECT (Jones and others, 1993) needs no slope, and thresholds give costs in steps."""
+        from scipy.optimize import direct  # it is slow to import
+
+        ranges = {key: _Range(*ends) for key, ends in tuning_ranges(scheduler).items()}
+        costs: dict[tuple[Any, ...], float] = {}
+
+        def cost_at(values: dict[str, Any]) -> float:
+            if (key := tuple(values.values())) not in costs:
+                trial = load(point.scenario, {"schedulers": [set_to(scheduler, values)]})
+                costs[key] = self._cost_of(self.run(Point(trial, {})))
+            return costs[key]
+
+        def compressed(shares: Array) -> float:
+            """So that a setting that nearly diverges does not drown the others."""
+            cost = cost_at(
+                {key: ranges[key].at(u) for key, u in zip(ranges, shares.tolist(), strict=True)}
+            )
+            unit = next((abs(own) for own in costs.values() if 0 < abs(own) < math.inf), 1)
+            return min(math.asinh(10 * cost / unit), _NO_NUMBER)
+
+        def best_so_far() -> dict[str, Any]:
+            """Of equal costs the first counts, which is the most central."""
+            return dict(zip(ranges, min(costs, key=costs.__getitem__), strict=True))
+
+        runs = RUNS_PER_SETTING * len(ranges)
+        direct(compressed, [(0, 1)] * len(ranges), maxfun=runs, len_tol=1e-3)
+        at_an_end = {  # DIRECT never tries the ends
+            key: min(cost_at(best_so_far() | {key: end}) for end in (own.low, own.high))
+            for key, own in ranges.items()
+        }
+        best, least = best_so_far(), min(costs.values())
+        if least == max(costs.values()):
+            outcome = "no number" if least == math.inf else "the same number"
+            return best, [f"tuning: every setting that was tried gave {outcome}; change the range"]
+        return best, [
+            f"tuning: the best {key}, {value:g}, lies at an end of its range, or does no better "
+            "than one; widen the range if you can"
+            for key, value in best.items()
+            if ranges[key].is_near_an_end(value) or at_an_end[key] == least
+        ]
+
+    def _cost_of(self, result: Result) -> float:
+        name = self.metric or metric_names([result])[0]
+        found = result.metrics.get(name)
+        return -result.traits(name).direction * found.mean if found else math.inf

@@ -1,0 +1,52 @@
+"""A quantile of a user's metric, and what is in doubt about it."""
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.engine.histograms import LARGEST, LEAST, counts_in
+from cosim.results.distributions import Tail
+from cosim.results.statistics import Estimate, change
+from cosim.results.verdicts import PROBABLY_INFINITE
+from cosim.verdicts.findings import Findings
+
+_FEWEST_BEYOND = 10
+_LARGEST_NUMBER = 1e300
+
+
+class Quantile:
+    """`table` is a histogram's, and is not empty."""
+
+    def __init__(self, name: str, level: float, table: Array) -> None:
+        table = table[np.argsort(table[:, LARGEST], kind="stable")]
+        ends = table[:, [LEAST, LARGEST]].clip(-_LARGEST_NUMBER, _LARGEST_NUMBER)
+        self.name, self.level, self._counts = name, level, counts_in(table)
+        self.tail = Tail(ends[:, 0], ends[:, 1], self._counts.sum(axis=1))
+
+    def judge(self, found: Findings) -> Estimate | None:
+        estimate, exposures = self.tail.quantile(self.level), self.tail.exposures
+        if abs(estimate.mean) >= _LARGEST_NUMBER:
+            found.strike([self.name], PROBABLY_INFINITE, "it was infinite in that share of slots")
+            return None
+        beyond = min(self.level, 1 - self.level) * exposures.sum()
+        is_unbounded = estimate.ci95 is None and np.count_nonzero(exposures) > 1
+        if is_unbounded or beyond < _FEWEST_BEYOND:
+            problem = f"the {self.level:.10g} quantile is beyond what the run saw often enough"
+            mend = "the true one may be much further out, so raise slots or replications"
+            found.warnings.append(f"rare events ({self.name}): {problem}; {mend}")
+            return Estimate(estimate.mean, None)
+        return estimate
+
+    def drift(self) -> str | None:
+        """How the share of slots above the median, or above the quantile, moved between halves."""
+        counts = self._counts[..., self.tail.exposures > 0]
+        for level in (0.5, self.level):
+            at = self.tail.bin_of(level)
+            first, second = np.stack([counts[at + 1 :].sum(axis=0), counts.sum(axis=0)], axis=1)
+            if not (first[1].any() and second[1].any()):
+                return None
+            size, p_value = change(first, second)
+            if abs(size) > 0.1 and p_value < 1e-3:
+                before, after = (half[0].sum() / half[1].sum() for half in (first, second))
+                shares = f"{before:.3g} of the first half's slots, and {after:.3g} of the second's"
+                return f"{self.name} was above {self.tail.series.x[at]:.4g} in {shares}"
+        return None

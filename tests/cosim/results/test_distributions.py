@@ -1,0 +1,180 @@
+"""Quantiles, distributions and time courses, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import cosim
+from cosim.compute.streams import WHOLE, Strand
+from cosim.engine.jobs import Job, play, summary_of
+from cosim.engine.measurement import to_the_end
+from cosim.scenario.points import single_point
+from helpers import SAMPLES, assert_near, scenario
+
+
+def quantile(value, level=0.99, **keys):
+    return {"value": value, "quantile": level, **keys}
+
+
+def run(metrics, schedulers=("round-robin",), **keys):
+    return cosim.run(scenario("wiener", schedulers, metrics=metrics, **keys))
+
+
+def test_the_age_is_geometric():
+    results = run({"q": quantile("age")}, success=0.2, slots=20_000)
+    assert (results[0].metrics["q"].mean, results[0].warnings) == (21, [])
+    table = results.distribution("q").set_index("value")
+    assert table.ccdf[5] == pytest.approx(0.32768, abs=table.ci95_high[5] - table.ci95_low[5])
+    assert table.ccdf.iloc[-1] == 0 < table.ci95_high.iloc[-1]
+
+
+@pytest.mark.parametrize("size", [1e-100, 1, 3e7, 1e100])
+def test_a_quantile_holds_at_any_scale_and_sign(size):
+    own = {
+        "absolute": quantile("size * abs(error)", 0.999),
+        "low": quantile("size * error", 0.05),
+        "steps": quantile("size * (slot % 10)", 0.75),
+    }
+    own = {name: metric | {"parameters": {"size": size}} for name, metric in own.items()}
+    found = run(own, ["ideal"], slots=10_000)[0].metrics
+    assert_near(found["absolute"], 3.2905 * size)
+    assert_near(found["low"], norm.ppf(0.05) * size)
+    assert found["steps"].ci95 == (7 * size, 7 * size)
+
+
+def test_large_whole_numbers_are_exact_and_a_condition_selects():
+    own = {"q": quantile("100000 + terminal", 0.5), "peak": quantile("age", 0.1, when="delivered")}
+    found = run(own, count=5, slots=100)[0].metrics
+    assert (found["q"].mean, found["peak"].mean) == (100_002, 5)
+
+
+BURSTS = {"kind": "gilbert-elliott", "good_to_bad": 0.02, "bad_to_good": 0.1}
+LINKS = {
+    "memoryless": ({"success": 0.2}, lambda n: 0.8**n),
+    "bursty": (BURSTS | {"success_good": 1, "success_bad": 0}, lambda n: 0.9 ** (n - 1) / 6),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("link", LINKS)
+def test_intervals_cover_the_truth_although_slots_are_correlated(link):
+    channel, above = LINKS[link]
+    ages = np.arange(1, 400)
+    chances = -np.diff([1, *above(ages)])
+    sizes = np.linspace(0, 30, 30_001)
+    error_above = 2 * norm.sf(sizes[:, None] / np.sqrt(ages)) @ chances
+    truths = {"q": ages[above(ages) <= 0.01][0], "e": sizes[error_above <= 0.01][0]}
+    own, hits = {"q": quantile("age"), "e": quantile("abs(error)")}, []
+    for result in run(own, channel=channel, sweep={"seed": range(200)}, replications=16):
+        tail = result.distributions["q"]
+        limits = [(*result.metrics[name].ci95, truth) for name, truth in truths.items()]
+        limits.append((*(np.interp(20, tail.x, end) for end in (tail.low, tail.high)), above(20)))
+        hits.append([low <= truth <= high for low, high, truth in limits])
+    assert np.mean(hits, axis=0).min() >= 0.9
+
+
+def test_what_the_run_cannot_show_gets_a_warning():
+    own = {
+        "far": quantile("abs(error)", 1 - 1e-7),
+        "growing": quantile("slot + error", 0.9),
+        "never": quantile("age", when="age > 99"),
+        "endless": quantile("1 / (age - 1)"),
+    }
+    result = run(own)[0]
+    starts = ["rare events (far)", "has not settled: growing", "never: its", "probably diverged"]
+    for start in starts:
+        assert any(warning.startswith(start) for warning in result.warnings)
+    assert (
+        result.metrics["far"].ci95 is result.metrics["never"] is result.metrics["endless"] is None
+    )
+
+
+def test_a_quantile_keeps_its_number_when_the_mean_is_infinite():
+    table = scenario(
+        {"kind": "linear", "a": 1.5}, success=0.5, metrics={"q": quantile("abs(error)", 0.5)}
+    )
+    result = cosim.run(table)[0]
+    deviations = np.sqrt(np.cumsum(2.25 ** np.arange(60)))
+    above = (
+        2
+        * norm.sf(np.array(result.metrics["q"].ci95)[:, None] / deviations)
+        @ 0.5 ** np.arange(1, 61)
+    )
+    assert result.verdicts["mse"] == "infinite"
+    assert np.abs(above - 0.5).max() < 0.015
+
+
+def test_twins_differ_by_nothing_and_a_better_scheduler_by_something():
+    twins = ["round-robin", {"kind": "round-robin", "name": "twin"}, "uoi"]
+    base, twin, better = run({"q": quantile("abs(error)")}, twins, count=4, success=0.7)
+    assert np.abs(twin.minus(base)["q"].ci95).max() < 0.5 * base.metrics["q"].half_width
+    assert better.minus(base)["q"].ci95[1] < 0
+
+
+def test_the_mean_age_builds_up_as_it_should():
+    own = {
+        "a": {"value": "age", "over_time": True},
+        "old": {"value": "age > 60", "over_time": True},
+    }
+    results = run(own, success=0.2, warmup=0, slots=40, replications=4096)
+    table = results.over_time("a")
+    truth = 5 * (1 - 0.8 ** (table.slot + 1))
+    assert table.slot.tolist() == list(range(40))
+    assert (abs(table["mean"] - truth) <= table.ci95_high - table.ci95_low + 1e-12).all()
+    assert table["mean"].mean() == pytest.approx(results[0].metrics["a"].mean)
+    assert (results.over_time("old").ci95_high > 0).all()
+
+
+def test_only_a_warm_up_that_was_asked_for_is_left_out():
+    own = {"t": {"value": "slot", "over_time": True}}
+    for warmup, first, last in ((None, 0, 509), (7, 7, 16)):
+        table = run(own, slots=10, warmup=warmup).over_time()
+        assert table["mean"].tolist() == table.slot.tolist() == list(range(first, last + 1))
+
+
+BOTH = {"q": quantile("error", over_time=True, when="age > 1")}
+
+
+def test_no_bit_depends_on_the_strands():
+    table = scenario(count=3, success=0.7, metrics=BOTH, slots=100)
+    job = Job(single_point(cosim.load(table), "a test"), 0, 0, 40)
+    whole, woven = (
+        summary_of([to_the_end(play(job, strand)) for strand in strands])
+        for strands in ([WHOLE], [Strand(first, 4) for first in range(4)])
+    )
+    for key, values in whole.items():
+        np.testing.assert_array_equal(values, woven[key])
+
+
+def test_blocks_of_one_replication_give_intervals_and_are_stored_whole(tmp_path):
+    table = scenario(count=5000, subchannels=2500, metrics=BOTH, slots=20, replications=3, warmup=5)
+    runs = [cosim.run(table, out=tmp_path) for _ in range(2)]
+    for results in (*runs, cosim.load_results(tmp_path), cosim.run(table, workers=1)):
+        assert results[0].metrics["q"].half_width < 0.2
+        assert results.distribution().equals(runs[0].distribution())
+        assert results.over_time().equals(runs[0].over_time())
+    stems = {path.name for path in tmp_path.iterdir()}
+    assert {"distribution-q.pdf", "over-time-q.png", "distributions.csv", "results.tex"} <= stems
+
+
+def test_results_of_format_3_open_with_their_series_and_settings():
+    results = cosim.load_results(SAMPLES / "results-v3.json")
+    assert results.distribution("old").ccdf.iloc[0] == pytest.approx(0.75)
+    assert len(results.over_time("old")) == len(results) * 20
+    assert [(r.settings, list(r.tuned)) for r in results][2:] == [
+        ({"wait": 5}, []),
+        ({}, ["probability"]),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("metric", "keys", "message"),
+    [
+        (quantile("age", 99), {}, "above 0 and below 1"),
+        ({"value": "age", "over_time": True}, {"slots": 10**6}, "limit of 100,000 slots"),
+        ("age", {}, "needs a metric of your own with quantile"),
+    ],
+)
+def test_bad_input_is_named(metric, keys, message):
+    with pytest.raises(cosim.InputError, match=message):
+        run({"q": metric}, **keys).distribution("q")
