@@ -8,6 +8,7 @@ from cosim.compute.stages import STRETCH, is_compiled
 from cosim.engine.block import Block
 from cosim.engine.measurement import measure, to_the_end
 from cosim.scenario.points import points
+from cosim.scenario.variants import at_the_ends
 from helpers import (
     EXAMPLES,
     RARE_WEIGHTS,
@@ -124,7 +125,7 @@ FOLLOWING = {"kind": "linear", "a": 0.9, "b": 1, "reference": "sine", "cost": {"
 def test_a_slot_of_built_in_parts_is_one_compiled_call(table):
     point = next(points(cosim.load(table)))
     for scheduler in point.scenario.schedulers:
-        assert is_compiled(Block(point, scheduler, 0, 2).slot)
+        assert is_compiled(Block(point, at_the_ends(scheduler)[0], 0, 2).slot)
 
 
 def test_a_reference_is_followed_across_the_stretches_in_which_it_is_loaded():
