@@ -7,14 +7,13 @@ from pydantic import model_validator
 
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.products import bind_products, square_root
-from cosim.compute.stages import Stage, chain
-from cosim.compute.streams import Stream
+from cosim.compute.stages import Call, Stage, chain, chain_where
 from cosim.control_theory.linearization import linearized
 from cosim.control_theory.riccati import NoSolution, solve_riccati
 from cosim.control_theory.stability import unreachable_modes
 from cosim.errors import InputError
 from cosim.inputs.matrices import Matrix, Semidefinite, check_shape, widened
-from cosim.protocols.loop import Sensor
+from cosim.protocols.loop import Sensor, SensorView
 from cosim.protocols.plant import EpisodicPlant, Plant
 
 
@@ -73,24 +72,25 @@ class Raw(_Outputs):
     def raw_outputs(self) -> tuple[Array, Array]:
         return np.array(self.c), np.array(self.noise_cov)
 
-    def start(self, plant: Plant, state: Array, action: Array, stream: Stream) -> Stage:
-        c, noise_cov = self.raw_outputs()
+    def start(self, view: SensorView) -> Call:
+        (c, noise_cov), state = self.raw_outputs(), view.state
         outputs, noise = zeros(len(state), len(c)), zeros(len(state), len(c))
         observe = bind_products(outputs, (c, state), (square_root(noise_cov), noise))
-        stage = Stage(chain(stream.normal(noise), observe), outputs)
-        stage.run()
-        return stage
+        return Stage(chain(view.stream.normal(noise), observe), outputs)
 
 
 class Kalman(_Outputs):
     """Measures y = C x + v in each slot, and sends the steady-state filtered estimate."""
 
-    def start(self, plant: Plant, state: Array, action: Array, stream: Stream) -> Stage:
+    def start(self, view: SensorView) -> Call:
+        plant, state = view.plant, view.state
         seen, on_noise = self.steady_filter(plant)
         estimate, noise = zeros(*state.shape), zeros(len(state), len(self.c))
         estimate[:] = state
         correct = bind_products(
             estimate, (np.eye(plant.states) - seen, estimate), (seen, state), (on_noise, noise)
         )
-        predict = plant.bind_prediction(estimate, action)
-        return Stage(chain(stream.normal(noise), predict, correct), estimate)
+        update = chain(
+            view.stream.normal(noise), plant.bind_prediction(estimate, view.action), correct
+        )
+        return Stage(chain_where(view.clock.now, [update]), estimate)  # not in slot 0

@@ -22,7 +22,7 @@ class OnDemand(Sampler):
     on_demand = True
 
     def rate(self, plant: Plant) -> Array:
-        return np.ones(plant.count)
+        return np.ones(plant.terminal_count)
 
     def cycle(self, plant: Plant, terminal: int) -> tuple[float, ...]:
         return (1.0,)
@@ -50,14 +50,14 @@ class Periodic(Sampler):
 
     def _offsets(self, plant: Plant) -> Array:
         given = self.offset[0] if len(self.offset) == 1 else self.offset
-        return spread(given, plant.count, "offset").astype(np.int64)
+        return spread(given, plant.terminal_count, "offset").astype(np.int64)
 
     def check(self, plant: Plant) -> None:
         if self._offsets(plant).max() >= self.period:
             raise InputError(f"should be from 0 to {self.period - 1}, below the period", "offset")
 
     def rate(self, plant: Plant) -> Array:
-        return np.full(plant.count, 1 / self.period)
+        return np.full(plant.terminal_count, 1 / self.period)
 
     def cycle(self, plant: Plant, terminal: int) -> tuple[float, ...] | None:
         if self.period > MAX_MODES:
@@ -84,7 +84,7 @@ class Bernoulli(Sampler):
             raise InputError("is 0, so a terminal never has a sample; raise it", "probability")
 
     def rate(self, plant: Plant) -> Array:
-        return spread(self.probability, plant.count, "probability")
+        return spread(self.probability, plant.terminal_count, "probability")
 
     def for_terminals(self, plant: Plant, terminals: slice) -> Self:
         return self.model_copy(update={"probability": self.rate(plant)[terminals]})

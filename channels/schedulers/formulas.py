@@ -146,7 +146,7 @@ def _array_of(view: SchedulerView, loop: LoopView, success_now: Array | None, na
         vector = loop.measurement if name == "sample" else loop.estimate
         return vector.reshape(-1, loop.plant.states, order="F", copy=False)
     if name in _LONG_RUN_MEANS:
-        tiled = zeros(view.replications, loop.plant.count)
+        tiled = zeros(view.replications, loop.plant.terminal_count)
         tiled[:] = getattr(view, name)[loop.terminals]
         return flat(tiled)
     if name == "success_now" and success_now is not None:

@@ -53,7 +53,7 @@ def feature_count(states: int) -> int:
 
 def features(view: SchedulerView, loop: LoopView) -> Stage:
     """(batch, features): Q and x̂, scaled; the lengths of Q and of sqrt(ω) Q; p; π over its mean."""
-    states, batch = loop.plant.states, view.replications * loop.plant.count
+    states, batch = loop.plant.states, view.replications * loop.plant.terminal_count
     out = zeros(batch, feature_count(states))
     out[:, _SUCCESS] = np.repeat(view.success[loop.terminals], view.replications)
     share = shares(view.fleet)

@@ -65,8 +65,9 @@ class Block:
         after, view = self.fleet.measure == "after", View(self.clock, self.stream.child("metrics"))
         meters = [Meters(path, after) for path in uplink.paths]
         measure_own, charge_own, self.own_meters = bind_own_metrics(self.point.metrics, loops, view)
-        # 1. Weights and links move, and samples arise. Each terminal weighs what it knows.
-        prepare = chain(count_idle, *(loop.advance_context for loop in loops), uplink.prepare)
+        # 1. Sensors read, weights and links move, and samples arise. Terminals weigh their errors.
+        sense = chain(*(chain(loop.sense, loop.advance_context) for loop in loops))
+        prepare = chain(count_idle, sense, uplink.prepare)
         observe = chain(
             *(meter.before_sending for meter in meters), nothing if after else measure_own
         )

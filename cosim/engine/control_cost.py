@@ -38,5 +38,5 @@ def bind_control_cost(loop: PlantLoop) -> Call:
     on_action = quadratic_form(np.array(cost.r), action)
     terms, total = (on_state.output, on_action.output), loop.total("control_cost")
     return chain(
-        centre, on_state.run, on_action.run, bind(_add_pair, *terms, loop.terminals.active, total)
+        centre, on_state.run, on_action.run, bind(_add_pair, *terms, loop.per_plant.active, total)
     )

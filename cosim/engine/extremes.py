@@ -104,8 +104,7 @@ class Extremes:
         )
         for entry, loop in enumerate(block.loops):
             for name in (SIZE + own for own in block.point.metrics):
-                if name in block.totals.sums and block.totals.applies[name][loop.span.start]:
-                    total = flat(block.totals.sums[name][:, loop.span])
+                if (total := block.totals.kept_for(name, loop.span)) is not None:
                     self._kept[f"{entry}/{name}"] = _costs_of(total, step)
             plant, system = loop.plant, loop.plant.linear_system()
             is_walk = system and not plant.actions and system.a.size == 1 and abs(system.a) <= 1
@@ -115,8 +114,7 @@ class Extremes:
             if system:
                 self._waits[f"{entry}/age"] = _waits_of(block.terminals.age[:, loop.span])
             for name in moments:
-                if name != "uoi" and block.totals.applies[name][loop.span.start]:
-                    total = flat(block.totals.sums[name][:, loop.span])
+                if name != "uoi" and (total := block.totals.kept_for(name, loop.span)) is not None:
                     self._kept[f"{entry}/{name}"] = _costs_of(total, step)
         length = min(_LONGEST_STRETCH, _ELEMENTS_IN_A_STRETCH // (math.prod(block.shape) * step))
         timing = (self._now, self._first, self._end, max(length, 1))

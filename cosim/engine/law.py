@@ -32,7 +32,13 @@ def bind_actuation(plant: Plant, action: Array) -> Call:
 
 class Law:
     def __init__(
-        self, plant: Plant, estimate: Array, next_age: Array, place: Place, stream: Stream
+        self,
+        plant: Plant,
+        estimate: Array,
+        next_age: Array,
+        restarted: Array,
+        place: Place,
+        stream: Stream,
     ) -> None:
         """`next_age` is the truth's, which after the deliveries holds the next slot's."""
         self._clock, self._next_age, self._age = place.clock, next_age, zeros(len(estimate))
@@ -42,6 +48,7 @@ class Law:
             len(estimate) // plant.count,
             plant.count,
             place,
+            read_only(restarted),
             plant,
             read_only(estimate),
             read_only(self._age),

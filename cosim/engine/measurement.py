@@ -30,6 +30,8 @@ class Measurement:
 
     applies: dict[str, Array]
     """For each sum, which terminals add to it."""
+    terminals: dict[str, Array]
+    """For each sum, the terminal that each of its columns stands for."""
     halves: list[tuple[int, dict[str, Array]]] = field(default_factory=list)
     """The slots and the sums of each half of the run."""
     episodes: dict[str, Array] = field(default_factory=dict)
@@ -67,7 +69,10 @@ def _slots_between_pauses(block: Block, pauses: int) -> int:
 def measure(block: Block, recorded: int, pauses: int = 1) -> Playing[Measurement]:
     """It pauses at least so often, unless the run is very short."""
     slots, stride = block.point.scenario.slots, _slots_between_pauses(block, pauses)
-    found = Measurement(block.totals.applies | block.episode_totals.applies)
+    found = Measurement(
+        block.totals.applies | block.episode_totals.applies,
+        block.totals.terminals | block.episode_totals.terminals,
+    )
 
     def play(count: int, recorded: int = 0) -> Playing[None]:
         for first in range(0, count, stride):

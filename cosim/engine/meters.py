@@ -91,12 +91,12 @@ class Meters:
     def __init__(self, path: Path, after: bool) -> None:
         loop = self._loop = path.loop
         self._believed, self._after, terminals = path.believed, after, loop.terminals
-        self._next_weight = loop.measured_weight(after)
+        self._next_weight, self._known_weight = loop.measured_weight(after), path.weight
         known = (terminals.squared_error, terminals.urgency)
         if path.mending is loop.state and path.believed is loop.estimate and not after:
             measure, inform = self._bind_metrics(*known), nothing
         else:
-            measure = self._bind_metrics(self._unused(), self._unused())
+            measure = self._bind_metrics(*zeros(len(loop.state), 2).T)
             inform = self._bind_error(path.mending, path.believed, *known)
         count, correct = self._bind_known_aoii(path.mending, known[0], terminals.known_wrong_for)
         self.before_sending = chain(nothing if after else measure, inform, count)
@@ -122,7 +122,7 @@ class Meters:
         return count, chain(weigh, bind(_forget_if_right, left, tolerance**2, wrong_for))
 
     def _unused(self) -> Array:
-        return zeros(len(self._loop.state))
+        return zeros(self._loop.terminals.age.size)
 
     def _compared(self, one: Array, other: Array) -> tuple[Call, Array, Array]:
         """Two vectors whose difference is the error between these."""
@@ -136,7 +136,7 @@ class Meters:
     ) -> Call:
         loop, (compare, one, other) = self._loop, self._compared(one, other)
         factors = unrolled([1 / scale for scale in loop.plant.scale()])
-        weights = (loop.weight.T, self._next_weight.T)
+        weights = (loop.weight.T, self._next_weight.T) if totals else (self._known_weight.T,) * 2
         errors = _Errors(one.T, other.T, factors, *weights, squared_error, urgency)
         return chain(compare, bind(_measure_errors if totals else _weigh_errors, errors, *totals))
 
@@ -151,7 +151,7 @@ class Meters:
             _bind_tracking_error(loop),
         ]
         if plant.aoii_tolerance is not None:
-            counts = (loop.terminals.wrong_for, loop.total("aoii"))
+            counts = (loop.per_plant.wrong_for, loop.total("aoii"))
             calls.append(bind(_count_wrong, squared_error, plant.aoii_tolerance**2, *counts))
         return chain(*calls)
 
@@ -165,7 +165,7 @@ def _add_weighted(values: Array, weight: Array, active: Array, total: Array) -> 
 
 
 def _bind_sum(loop: PlantLoop, metric: str, values: Array) -> Call:
-    return bind(_add_weighted, values.T, loop.weight.T, loop.terminals.active, loop.total(metric))
+    return bind(_add_weighted, values.T, loop.weight.T, loop.per_plant.active, loop.total(metric))
 
 
 @kernel

@@ -1,6 +1,9 @@
 """The run state of one plant entry: plants, estimates, weights and actions."""
 
-from cosim.compute.arrays import Array, read_only, zeros
+from typing import Any
+
+from cosim.compute.arrays import Array, flat, read_only, zeros
+from cosim.compute.kernels import bind, kernel
 from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, Stage, View, as_stage, chain, nothing
 from cosim.engine.frames import start_frame
@@ -9,13 +12,24 @@ from cosim.engine.law import Law
 from cosim.engine.terminals import Terminals, Totals
 from cosim.errors import blamed_on
 from cosim.formulas.binding import Place
-from cosim.protocols.loop import ContextView
+from cosim.protocols.loop import ContextView, SensorView
 from cosim.protocols.plant import Plant, PlantInputs, raw_outputs_of
 from cosim.scenario.timing import Timing
 
 
+@kernel
+def _repeat(rows: Array, out: Array) -> None:
+    each = len(out) // len(rows)
+    for row in range(len(out)):
+        for r in range(out.shape[1]):
+            out[row, r] = rows[row // each, r]
+
+
 class PlantLoop:
-    """Vectors are (batch, dimensions), with batch = replications x count."""
+    """Vectors are (batch, dimensions), with batch = replications x count.
+
+    A plant may have several terminals, so what belongs to those has a batch of its own.
+    """
 
     def __init__(
         self,
@@ -31,30 +45,39 @@ class PlantLoop:
         self.span, self.timing = span, timing
         self.clock, self.stream = clock, stream = view.clock, view.stream
         self.terminals, self._totals = terminals.part(span), totals
-        batch = self.terminals.age.size
+        batch = self.terminals.age.size // plant.terminals_per_plant
+        self.replications, self.per_plant = batch // plant.count, self.terminals
+        """Whether each plant is active, the age of its newest sample, and the like."""
+        if plant.terminals_per_plant > 1:
+            apart = Terminals.create(batch, 1, mirrored=True, backlogs=False)
+            self.per_plant = apart.part(slice(None))
+        self.finished = zeros(batch, dtype=bool)
 
         self.estimate = zeros(batch, plant.states)
         self.basis = zeros(batch, plant.states) if timing.lead else self.estimate
         """The estimate for the first slot that a command can reach."""
         self.law = Law(
-            plant, self.basis, self.terminals.age, self.place, stream.child("controller")
+            plant,
+            self.basis,
+            self.per_plant.age,
+            self.finished,
+            self.place,
+            stream.child("controller"),
         )
         self.command = self.law.output
         self.action = self.command if timing.downlink is None else zeros(batch, plant.actions)
         self.assumed = self.action if timing.knows_actions else zeros(batch, plant.actions)
         """The action that the controller takes to have been applied."""
 
-        self.finished = zeros(batch, dtype=bool)
         with blamed_on(plant.title):
             self.run = plant.start(
-                PlantInputs(stream, self.action, self.finished, self.terminals.active)
+                PlantInputs(stream, self.action, self.finished, self.per_plant.active)
             )
         self.state = self.estimate[:] = self.run.state
 
-        sensed = Stage(nothing, self.state)
-        if plant.sensor is not None:
-            sensed = plant.sensor.start(plant, self.state, self.action, stream.child("sensor"))
-        self.measurement, is_raw = sensed.output, raw_outputs_of(plant) is not None
+        sensed = self._start_sensor()
+        self.sense, self.measurement = sensed.run, sensed.output
+        is_raw = raw_outputs_of(plant) is not None
         recentre, self.prediction = start_frame(
             plant,
             self.state,
@@ -63,11 +86,51 @@ class PlantLoop:
             self.assumed,
         )
         self.history = History(clock, timing.memory, self.prediction.drive)
-        self.step = chain(recentre, self.run.step, sensed.run, self.history.record)
+        self.step = chain(recentre, self.run.step, self.history.record)
         self.weight, self.next_weight, self.advance_context = self._start_context()
 
     def total(self, name: str, dtype: type = float) -> Array:
+        """A sum for each plant. Results show it at the plant's first terminal."""
+        return self._totals.of(name, self.span, dtype, every=self.plant.terminals_per_plant)
+
+    def traffic_total(self, name: str, dtype: type = float) -> Array:
+        """A sum for each terminal."""
         return self._totals.of(name, self.span, dtype)
+
+    def for_terminals(self, array: Array) -> Stage:
+        """An array of the plants' batch, with each row repeated for each terminal of its plant."""
+        if (each := self.plant.terminals_per_plant) == 1:
+            return Stage(nothing, array)
+        out = zeros(each * len(array), *array.shape[1:], dtype=array.dtype)
+        sides = (
+            flat(array).reshape(-1, self.replications),
+            flat(out).reshape(-1, self.replications),
+        )
+        return Stage(bind(_repeat, *sides), out)
+
+    def _view_parts(self, purpose: str) -> tuple[Any, ...]:
+        """What the views of a sensor and of a context begin with."""
+        own = (
+            self.clock,
+            self.stream.child(purpose),
+            self.replications,
+            self.plant.count,
+            self.place,
+        )
+        return (
+            *own,
+            read_only(self.finished),
+            self.plant,
+            *map(read_only, (self.state, self.action)),
+        )
+
+    def _start_sensor(self) -> Stage:
+        if (sensor := self.plant.sensor) is None:
+            return Stage(nothing, self.state)
+        view = SensorView(*self._view_parts("sensor"))
+        with blamed_on(sensor.title):
+            produce = view.as_batch(sensor.start(view))
+            return as_stage(produce, self.state.copy(order="F"), sensor.title)
 
     def measured_weight(self, after: bool) -> Array:
         """The weights of the next measuring point, as the scheduler decides."""
@@ -75,18 +138,7 @@ class PlantLoop:
 
     def _start_context(self) -> tuple[Array, Array, Call]:
         context, batch = self.plant.context, len(self.state)
-        stream = self.stream.child("context")
-        view = ContextView(
-            self.clock,
-            stream,
-            batch // self.plant.count,
-            self.plant.count,
-            self.place,
-            self.plant,
-            read_only(self.state),
-            read_only(self.action),
-            self.terminals.level,
-        )
+        view = ContextView(*self._view_parts("context"), level=self.per_plant.level)  # type: ignore[misc]
         shape = (batch, self.plant.states if context.per_dimension else 1)
         with blamed_on(context.title):
             stage = as_stage(view.as_batch(context.start(view)), zeros(*shape), context.title)

@@ -45,8 +45,8 @@ def summarize(strands: list[Measurement]) -> Summary:
         exposure = slots - sums.pop("idle", np.zeros(sums["age"].shape))
         for name in [key.removeprefix(COUNTED) for key in sums if key.startswith(COUNTED)]:
             own = {key: sums.pop(key) for key in (VALUE + name, SIZE + name)}
-            _add(summary, half, own, sums.pop(COUNTED + name), first.applies)
-        _add(summary, half, sums, exposure, first.applies)
+            _add(summary, half, own, sums.pop(COUNTED + name), first)
+        _add(summary, half, sums, exposure, first)
     for key in first.extremes:
         summary[f"extremes/{key}"] = merged([strand.extremes[key] for strand in strands])[:, None]
     for name in first.histograms:
@@ -58,20 +58,20 @@ def summarize(strands: list[Measurement]) -> Summary:
         summary[f"drift/{name}"] = np.stack([end[name].mean(axis=1) for end in ends])
     if sums := _woven([strand.episodes for strand in strands]):
         exposure = sums.pop("episodes")
-        _add(summary, 1, sums, exposure, first.applies)
+        _add(summary, 1, sums, exposure, first)
     for column in first.traces[0] if first.traces else ():
         summary[f"trace/{column}"] = np.concatenate([trace[column] for trace in first.traces])
     return summary
 
 
 def _add(
-    summary: Summary, half: int, sums: dict[str, Array], exposure: Array, applies: dict[str, Array]
+    summary: Summary, half: int, sums: dict[str, Array], exposure: Array, layout: Measurement
 ) -> None:
     replications, terminals = exposure.shape
     for name, total in sums.items():
         by_replication = summary.setdefault(f"replications/{name}", np.zeros((2, 2, replications)))
         by_terminal = summary.setdefault(f"terminals/{name}", np.zeros((2, terminals)))
-        for row, values in enumerate((total, exposure * applies[name])):
+        for row, values in enumerate((total, exposure * layout.applies[name])):
             with np.errstate(all="ignore"):
                 by_replication[half, row] = values.sum(axis=1, dtype=float)
-                by_terminal[row] += values.sum(axis=0, dtype=float)
+                by_terminal[row, layout.terminals[name]] += values.sum(axis=0, dtype=float)

@@ -95,11 +95,27 @@ class Totals:
         self.shape = (replications, terminals)
         self.sums: dict[str, Array] = {}
         self.applies: dict[str, Array] = {}
+        self.terminals: dict[str, Array] = {}
+        """The terminal that each column of a sum stands for."""
 
-    def of(self, name: str, span: slice = slice(None), dtype: type = float) -> Array:
-        """The flat part of a sum that these terminals add to."""
+    def of(
+        self, name: str, span: slice = slice(None), dtype: type = float, every: int = 1
+    ) -> Array:
+        """The flat part of a sum that these terminals add to, or every so many of them.
+
+        Those few are then kept side by side, at the start of the span.
+        """
         if name not in self.sums:
             self.sums[name] = zeros(*self.shape, dtype=dtype)
             self.applies[name] = np.zeros(self.shape[1], bool)
-        self.applies[name][span] = True
-        return flat(self.sums[name][:, span])
+            self.terminals[name] = np.arange(self.shape[1])
+        start, stop, _ = span.indices(self.shape[1])
+        kept = slice(start, start + (stop - start) // every)
+        self.applies[name][kept] = True
+        self.terminals[name][span] = np.arange(start, stop).reshape(-1, every).T.ravel()
+        return flat(self.sums[name][:, kept])
+
+    def kept_for(self, name: str, span: slice) -> Array | None:
+        """The flat part of a sum that a plant entry adds to, if it does."""
+        count = self.applies[name][span].sum() if name in self.sums else 0
+        return flat(self.sums[name][:, span.start : span.start + count]) if count else None

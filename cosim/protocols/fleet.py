@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Fleet:
 
     @cached_property
     def terminals(self) -> int:
-        return sum(plant.count for plant in self.plants)
+        return sum(plant.terminal_count for plant in self.plants)
 
     @property
     def subchannels(self) -> int:
@@ -38,8 +38,8 @@ class Fleet:
     @cached_property
     def slices(self) -> list[slice]:
         """The terminals of each plant entry."""
-        ends = accumulate(plant.count for plant in self.plants)
-        return [slice(end - plant.count, end) for plant, end in zip(self.plants, ends, strict=True)]
+        ends = accumulate((plant.terminal_count for plant in self.plants), initial=0)
+        return [slice(*pair) for pair in pairwise(ends)]
 
     @cached_property
     def signalling(self) -> Signalling:
@@ -112,7 +112,7 @@ class Fleet:
 
     def per_terminal(self, value_of: Callable[[Plant], float]) -> Array:
         values = np.array([value_of(plant) for plant in self.plants], dtype=float)
-        return read_only(np.repeat(values, [plant.count for plant in self.plants]))
+        return read_only(np.repeat(values, [plant.terminal_count for plant in self.plants]))
 
     def stretched(self, factor: float) -> "Fleet":
         if factor == 1:

@@ -8,7 +8,6 @@ import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.compute.stages import Call, Stage, View
-from cosim.compute.streams import Stream
 from cosim.formulas.binding import Place
 from cosim.inputs.component import Component
 from cosim.inputs.inheritance import OnOverride
@@ -31,6 +30,8 @@ class BatchView(View):
     replications: int
     count: int
     place: Place
+    restarted: Array
+    """(batch,): whose last episode ended in the slot before, so that a memory has to be cleared."""
 
     def by_terminal(self, array: Array) -> Array:
         """(batch, ...) as (replications, count, ...). The view's own arrays stay current so."""
@@ -107,14 +108,26 @@ class Context(LoopPart):
         return 1
 
 
+@dataclass(eq=False)
+class SensorView(BatchView):
+    plant: OwningPlant
+    state: Array
+    """(batch, states): the true state."""
+    action: Array
+    """(batch, actions): that which was applied in the slot before."""
+
+
 class Sensor(LoopPart):
     """Stands between the state and what the terminal sends."""
 
     family = "sensors"
 
     @abstractmethod
-    def start(self, plant: OwningPlant, state: Array, action: Array, stream: Stream) -> Stage:
-        """The terminal's own estimate, (batch, states), updated after each step of the plant."""
+    def start(self, view: SensorView) -> Call:
+        """Return a function that gives what the terminal takes the state to be, (batch, states).
+
+        It is called at the start of every slot.
+        """
 
     def steady_filter(self, plant: OwningPlant) -> tuple[Array, Array] | None:
         """L C, and L times the root of v's covariance, for the steady-state Kalman gain L."""

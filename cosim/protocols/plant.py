@@ -136,7 +136,7 @@ class Plant(Component):
     """If true, states are labels, and the error is 1 between any two."""
 
     count: Count = 1
-    """Terminals with this plant."""
+    """Copies of this plant."""
     context: Annotated[Context, one_of(Context)] = default_kind("constant")
     """The weight of an error."""
     controller: ControllerKey = None
@@ -161,6 +161,15 @@ class Plant(Component):
     """What is applied when the downlink loses a command: zero, hold or buffer."""
     buffer_length: Annotated[int, whole(1, 100)] = 5
     """Future actions in each command, for the buffer actuator."""
+
+    @property
+    def terminals_per_plant(self) -> int:
+        return 1
+
+    @property
+    def terminal_count(self) -> int:
+        """The entry's terminals: all of its first plant's, then all of its second's."""
+        return self.count * self.terminals_per_plant
 
     def step(self, state: Array, action: Array, noise: Array) -> Array:
         """The next state, (batch, states). `noise` is standard normal, and 0 for the predictor."""

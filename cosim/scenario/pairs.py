@@ -11,7 +11,7 @@ from cosim.scenario.timing import MAX_COMMAND_DELAY, CommandLayout, command_layo
 
 def check_pairs(scenario: Scenario) -> None:
     with located("channel"):
-        _check_ack(scenario.channel, sum(plant.count for plant in scenario.plants))
+        _check_ack(scenario.channel, sum(plant.terminal_count for plant in scenario.plants))
     _check_queues(scenario)
     if scenario.downlink is not None:
         with located("downlink"):
@@ -74,6 +74,6 @@ def _check_downlink(scenario: Scenario, downlink: Link) -> None:
         if looks_elsewhere and "slot" in plant.place_inputs():
             problem = f"a delay or a buffer needs predictions for other slots, but plants.{index}"
             raise InputError(f"{problem} reads slot; make the time one of its states")
-    _check_ack(downlink, sum(plant.count for plant in scenario.plants))
+    _check_ack(downlink, sum(plant.terminal_count for plant in scenario.plants))
     if downlink.knowledge in ("previous", "present"):
         raise InputError("has no scheduler to tell; remove this key", "knowledge")

@@ -113,14 +113,18 @@ class Point:
         for plant in self.scenario.plants:
             buffered = plant.buffer_length * plant.actions * (plant.actuator == "buffer")
             vectors = 6 + signalling.round_trip + queue_of(plant).depth() - 1
-            total += plant.count * (20 + vectors * (plant.states + plant.actions) + buffered)
-            total += plant.count * self.timing(plant).values_per_terminal
-            total += plant.count * 6 * len(self.fleet.link.subchannel_links())
+            total += plant.terminal_count * (
+                20 + vectors * (plant.states + plant.actions) + buffered
+            )
+            total += plant.terminal_count * self.timing(plant).values_per_terminal
+            total += plant.terminal_count * 6 * len(self.fleet.link.subchannel_links())
         return total + 3 * max(s.values_per_replication() for s in self.scenario.schedulers)
 
     @property
     def recorded_values(self) -> int:
-        columns = sum(plant.count * (3 * plant.states + 5) for plant in self.scenario.plants)
+        columns = sum(
+            plant.terminal_count * (3 * plant.states + 5) for plant in self.scenario.plants
+        )
         return self.scenario.record * columns * len(self.scenario.schedulers)
 
     def check(self) -> None:

@@ -33,7 +33,9 @@ def torch_module(network):
 
 
 def law_on(estimate, network):
-    view = ControllerView(Clock(), Stream(0), len(estimate), 1, Place(), CartPole(), estimate, None)
+    view = ControllerView(
+        Clock(), Stream(0), len(estimate), 1, Place(), None, CartPole(), estimate, None
+    )
     return network_law(network, view)
 
 

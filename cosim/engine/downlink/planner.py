@@ -39,7 +39,9 @@ def bind_planning(loop: PlantLoop, commands: Commands, expectation: Expectation)
     if layout.entries == 1:
         return calls[0]
     if_played, older_action = zeros(*loop.basis.shape), zeros(*loop.action.shape)
-    law = Law(plant, if_played, loop.terminals.age, loop.place, loop.stream.child("plan"))
+    law = Law(
+        plant, if_played, loop.per_plant.age, loop.finished, loop.place, loop.stream.child("plan")
+    )
     calls.append(bind_copy(loop.basis, if_played))
     if_late, step_played = if_played, nothing  # without a buffer, c is 1 and the two are equal
     if layout.buffer_length:

@@ -110,7 +110,7 @@ class Belief:
         store: Store,
         signalling: Signalling,
     ) -> None:
-        batch, terminals = len(loop.state), loop.terminals
+        batch, terminals = loop.terminals.age.size, loop.terminals
         grounds = _Grounds(
             cell=no_cells(batch),
             stamp=np.zeros(batch, Stamp),
@@ -130,4 +130,6 @@ class Belief:
         self.restart = chain(
             bind(_begin_anew, flight.now, loop.finished, flight.cells, grounds), share
         )
-        chain(bind(_begin_anew, flight.now - 1, ~loop.finished, flight.cells, grounds), share)()
+        chain(
+            bind(_begin_anew, flight.now - 1, np.ones(batch, bool), flight.cells, grounds), share
+        )()

@@ -30,6 +30,8 @@ class Path:
         self.loop = loop
         self.mending, self.believed = loop.measurement, loop.estimate
         """The `measurement` and `estimate` of the scheduler's LoopView."""
+        self.weight = loop.measured_weight(after)
+        """Its `weight`."""
         self.newest: Array | None = None
         """Like `mending` for the newest sample, in a fleet with backlogs."""
         self.prepare: Call = nothing
@@ -85,7 +87,9 @@ class PacketPath(Path):
         counts_attempts: bool,
         backlogs: bool,
     ) -> None:
-        self.loop, terminals, batch = loop, loop.terminals, len(loop.state)
+        self.loop, terminals, batch = loop, loop.terminals, loop.terminals.age.size
+        weights = loop.for_terminals(loop.measured_weight(after))
+        self.weight = weights.output
         self._flight = flight = new_flight(loop.clock.now, batch, signalling.round_trip)
         is_raw = raw_outputs_of(loop.plant) is not None
         payload = Payload(loop.measurement, loop.estimate, loop.prediction)
@@ -115,7 +119,7 @@ class PacketPath(Path):
         assess = bind(_assess, *stamps, terminals.active, free_from, *known)
         shown = self._if_delivered(offer, terminals.known_age)
         self.mending, self.newest = shown.output, None
-        self.prepare = chain(sample, offer.prepare, assess, remember, shown.run)
+        self.prepare = chain(weights.run, sample, offer.prepare, assess, remember, shown.run)
         if backlogs:
             newest = queued
             if queue_of(loop.plant).keeps_order:
@@ -156,7 +160,7 @@ class PacketPath(Path):
     def _start_sampler(self, payload: Payload, signalling: Signalling) -> tuple[Call, QueueInputs]:
         loop, plant = self.loop, self.loop.plant
         sampler = sampler_of(plant)
-        fresh = zeros(len(loop.state) // plant.count, plant.count, dtype=bool)
+        fresh = zeros(loop.replications, plant.terminal_count, dtype=bool)
         sample = sampler.start(plant, View(loop.clock, loop.stream.child("samples")), fresh)
         inputs = QueueInputs(
             measurement=payload.measurement,
@@ -169,7 +173,7 @@ class PacketPath(Path):
             assumes_delivery=signalling.assumes_delivery,
             flight=self._flight,
             prediction=payload.prediction,
-            total=loop.total,
+            total=loop.traffic_total,
         )
         return sample.run, inputs
 

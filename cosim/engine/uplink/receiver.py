@@ -24,7 +24,7 @@ def bind_direct_reception(loop: PlantLoop, after: bool) -> Call:
     terminals = loop.terminals
     return chain(
         bind_copy_where(terminals.arrived, loop.measurement, loop.estimate),
-        bind(_age_or_renew, terminals.arrived, after, terminals.age, loop.total("age")),
+        bind(_age_or_renew, terminals.arrived, after, terminals.age, loop.traffic_total("age")),
     )
 
 
@@ -59,10 +59,10 @@ class Receiver:
         self, loop: PlantLoop, payload: Payload, flight: Flight, store: Store, after: bool
     ) -> None:
         terminals, adopted = loop.terminals, new_picks(flight.stamp.size)
-        self.newest = no_stamps(len(loop.state))
+        self.newest = no_stamps(terminals.age.size)
         """The stamp of the newest packet that arrived in this slot."""
         self.receive = chain(
             bind(_collect, flight, terminals.age, terminals.arrived, self.newest, adopted),
             store.bind_get(adopted, payload.estimate),
-            bind(_age, flight.now, self.newest, after, terminals.age, loop.total("age")),
+            bind(_age, flight.now, self.newest, after, terminals.age, loop.traffic_total("age")),
         )

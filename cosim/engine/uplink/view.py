@@ -16,9 +16,9 @@ def scheduler_view(
 ) -> SchedulerView:
     def loop_view(path: Path, sample: Array | None) -> LoopView:
         plant, sample = path.loop.plant, path.mending if sample is None else sample
-        shape = (base.replications, plant.count, plant.states)
+        shape = (base.replications, plant.terminal_count, plant.states)
         sample, believed = (read_only(v.reshape(shape, order="F")) for v in (sample, path.believed))
-        weight = read_only(path.loop.measured_weight(fleet.measure == "after"))
+        weight = read_only(path.weight)
         return LoopView(plant, path.loop.span, sample, believed, weight)
 
     live = _read_only(
