@@ -51,6 +51,12 @@ def against_twins():
         own = {"metrics.tail": {"value": value, "quantile": 0.99}}
         loads = (workload("wiener", 30, 2, 2e8), workload("wiener", 30, 2, 2e8, changes=own))
         pairs[f"the distribution of {value}"] = loads
+    sensed = cosim.load(SCENARIOS.parent / "models" / "pendulum-sensor.toml", {"sweep": {}})
+    sizes = {"plants.0.count": 20, "channel.subchannels": 4, "replications": 256, "warmup": 0}
+    for kind in ("kalman", "raw"):
+        both = ({"plants.0.sensor": None}, {"plants.0.sensor.kind": kind})
+        loads = [(cosim.load(sensed, sizes | own | {"schedulers": ["uoi"]}), 0) for own in both]
+        pairs[f"an extended filter, {kind}"] = (loads[0], loads[1])
     print("Cost over the built-in run, on one core:")
     for label, loads in pairs.items():
         built_in, formulas = mean_times(*(runner(scenario, 1) for scenario, _ in loads))

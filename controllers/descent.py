@@ -55,7 +55,7 @@ class LoopModel:
     q: Array
     r: Array
     terminal_cost: Array
-    limit: Array | None
+    limit: tuple[Array, Array] | None
     lead: int
     holds: bool
     knows_actions: bool
@@ -102,8 +102,9 @@ class _Saturation(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, action: Tensor, limit: Tensor) -> Tensor:
-        context.side = action.sign() * (action.abs() > limit)
-        return action.clamp(-limit, limit)
+        limited = action.clamp(limit[0], limit[1])
+        context.side = (action - limited).sign()
+        return limited
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from controllers.set_points import check_reference, near_set_point
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.products import bind_products
 from cosim.compute.signals import bind_signal
@@ -19,8 +20,8 @@ from cosim.protocols.plant import Plant
 
 
 def _feedback(gain: Array, view: ControllerView) -> Stage:
-    action = zeros(len(view.estimate), view.plant.actions)
-    return Stage(bind_products(action, (-gain, view.estimate)), action)
+    action, seen = zeros(len(view.estimate), view.plant.actions), near_set_point(view)
+    return Stage(chain(seen.run, bind_products(action, (-gain, seen.output))), action)
 
 
 def _with_offsets(
@@ -42,6 +43,7 @@ class LinearLaw(_Linear):
 
     def check(self, plant: Plant) -> None:
         check_shape(self.gain, (plant.actions, plant.states), "gain", "actions x states")
+        check_reference(plant)
 
     def feedback_gain(self, plant: Plant) -> Array:
         return np.array(self.gain)
@@ -57,6 +59,7 @@ class Lqr(_Linear):
 
     def check(self, plant: Plant) -> None:
         regulator_of(plant)
+        check_reference(plant)
 
     def feedback_gain(self, plant: Plant) -> Array:
         return regulator_of(plant).gain
@@ -75,7 +78,7 @@ class TrackingLaw(_Linear):
     def check(self, plant: Plant) -> None:
         if plant.target(0) is None:
             raise InputError(f"{plant.title} has no reference to track; use lqr or linear")
-        if SetPoints.of(plant) is not None:
+        if SetPoints.of(plant) is not None or plant.own_reference:
             raise InputError('is the law of the plant kind "tracking"; use lqr, mpc or linear')
         if not linearized(plant).b.all():
             raise InputError("with b = 0 no action moves the plant (not stabilizable); correct b")

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from controllers.set_points import near_set_point
 from cosim.compute.arrays import zeros
 from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, Stage, chain, nothing
@@ -40,7 +41,7 @@ class Mlp(Controller):
     def check(self, plant: Plant) -> None:
         with located("path"):
             network = self.network()
-        if SetPoints.of(plant) is not None:
+        if SetPoints.of(plant) is not None or plant.own_reference:
             raise InputError("a network does not see the reference; use lqr, mpc or a function")
         needed = (plant.states + self._takes_age(), plant.choices or plant.actions)
         if (network.inputs, network.outputs) != needed:
@@ -52,10 +53,13 @@ class Mlp(Controller):
             )
 
     def start(self, view: ControllerView) -> Call:
+        seen = near_set_point(view)
         if not self._takes_age():
-            return network_law(self.network(), view)
+            return network_law(self.network(), replace(view, estimate=seen.output), seen.run)
         inputs = zeros(len(view.age), view.plant.states + 1)
-        gather = chain(bind_copy(view.estimate, inputs[:, :-1]), bind_copy(view.age, inputs[:, -1]))
+        gather = chain(
+            seen.run, bind_copy(seen.output, inputs[:, :-1]), bind_copy(view.age, inputs[:, -1])
+        )
         return network_law(self.network(), replace(view, estimate=inputs), gather)
 
 

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
+from controllers.set_points import check_reference, near_set_point
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.box_qp import bind_box_projection
 from cosim.compute.products import bind_copy, bind_products
@@ -49,6 +50,7 @@ class Mpc(Controller):
         if self.horizon * plant.actions > MAX_UNKNOWNS:
             problem = f"times {plant.actions} actions is past the limit of {MAX_UNKNOWNS} unknowns"
             raise InputError(f"{problem}; shorten it", "horizon")
+        check_reference(plant)
         inverse = self._program(plant)[2]
         scale = np.sqrt(np.diag(inverse))
         condition = np.linalg.cond(inverse / np.outer(scale, scale))
@@ -63,9 +65,10 @@ class Mpc(Controller):
         plant, batch = view.plant, len(view.estimate)
         from_state, from_departures, inverse = self._program(plant)
         plan, action = zeros(batch, len(inverse)), zeros(batch, plant.actions)
-        limit = action_limit_of(plant)
+        limit, seen = action_limit_of(plant), near_set_point(view)
         solve = chain(
-            bind_products(plan, (from_state, view.estimate)),
+            seen.run,
+            bind_products(plan, (from_state, seen.output)),
             self._bind_reference(view, from_departures, plan),
             nothing
             if limit is None

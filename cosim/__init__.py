@@ -19,10 +19,11 @@ if TYPE_CHECKING:
     from cosim.learning.api import identify, train
     from cosim.output.presentation import Results, load_results
     from cosim.protocols.link import Link
-    from cosim.protocols.loop import Context, Controller
+    from cosim.protocols.loop import Context, Controller, Predictor, Sensor
     from cosim.protocols.metric import Metric
     from cosim.protocols.plant import EpisodicPlant, Plant
     from cosim.protocols.scheduler import Scheduler
+    from cosim.protocols.traffic import Sampler
     from cosim.scenario.loading import load
     from cosim.scenario.model import Scenario
     from cosim.study.capacity import capacity
@@ -37,10 +38,13 @@ __all__ = [
     "Link",
     "Metric",
     "Plant",
+    "Predictor",
     "ResultWarning",
     "Results",
+    "Sampler",
     "Scenario",
     "Scheduler",
+    "Sensor",
     "best_periodic",
     "capacity",
     "check",
@@ -66,7 +70,8 @@ _HOMES = {
     "cosim.learning.api": ("identify", "train"),
     "cosim.errors": ("InputError", "ResultWarning"),
     "cosim.protocols.link": ("Link",),
-    "cosim.protocols.loop": ("Context", "Controller"),
+    "cosim.protocols.loop": ("Context", "Controller", "Predictor", "Sensor"),
+    "cosim.protocols.traffic": ("Sampler",),
     "cosim.protocols.metric": ("Metric",),
     "cosim.protocols.plant": ("EpisodicPlant", "Plant"),
     "cosim.protocols.scheduler": ("Scheduler",),

@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from cosim.engine.agents import OutsideScheduler
+from cosim.compute.arrays import Array
+from cosim.engine.agents import OutsideController, OutsideScheduler
 from cosim.engine.block import Block
 from cosim.engine.measurement import measure, to_the_end
 from cosim.engine.summary import Summary, summarize
 from cosim.errors import InputError
 from cosim.inputs.component import Component
 from cosim.protocols.link import Link
-from cosim.protocols.loop import Context, Controller
+from cosim.protocols.loop import Context, Controller, Predictor, Sensor
 from cosim.protocols.metric import Metric
 from cosim.protocols.plant import Plant
 from cosim.protocols.scheduler import Scheduler
+from cosim.protocols.traffic import Sampler
 from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.points import Point, single_point
 
@@ -24,6 +26,14 @@ _SHORT = {"slots": 100, "warmup": 0, "record": 0, "sweep": {}}
 _REPLICATIONS = (3, 1)
 _FLEETS = ((7, 2), (5, 1), (2, 4))
 _CALIBRATION_REPLICATIONS, _CALIBRATION_SLOTS = 16, 400
+_USE_THE_VIEW = (
+    "draw random numbers from view.rng, and keep run state inside start(), not on the class or "
+    "module"
+)
+_HOW_TO_REPEAT = {
+    "plants": "use only step()'s noise and initial_state()'s rng, and keep any memory in the state",
+    "predictors": "let step() draw no random numbers, and keep no memory",
+}
 _BURSTY = {"kind": "iid", "weights": [1, 100], "probabilities": [0.9, 0.1]}
 
 
@@ -31,20 +41,20 @@ def check(component: Component | type[Component], scenario: ScenarioSource | Non
     """Raise an InputError if a component returns wrong shapes, overspends or does not repeat.
 
     It is tried in `scenario`, in place of the scheduler, the channel, the metrics, the first
-    plant, or that plant's context or controller. Without one, a few small fleets are used.
+    plant, or a part of that plant. Without one, a few small fleets are used.
     """
     instance = component() if isinstance(component, type) else component
     for point in _trials(instance, scenario):
         if isinstance(instance, Link):
             _check_told_chances(point)
+        if isinstance(instance, Plant | Predictor):
+            _check_rows(instance, point.scenario.plants[0])
         for replications in _REPLICATIONS:
             first = _summary(point, replications, disturb=False)
             second = _summary(point, replications, disturb=True)
             if any(not np.array_equal(first[key], second[key], equal_nan=True) for key in first):
-                raise InputError(
-                    f"{instance.title} gave two results for one seed; draw random numbers from "
-                    "view.rng, and keep run state inside start(), not on the class or module"
-                )
+                mend = _HOW_TO_REPEAT.get(instance.family, _USE_THE_VIEW)
+                raise InputError(f"{instance.title} gave two results for one seed; {mend}")
             if not all(np.isfinite(first[key]).all() for key in first if key.startswith("repl")):
                 raise InputError(f"{instance.title} led to NaN or infinity within 100 slots")
 
@@ -58,6 +68,43 @@ def _summary(point: Point, replications: int, *, disturb: bool) -> Summary:
         measure(block, point.scenario.slots), lambda _: other.play(1) if other else None
     )
     return summarize([played])
+
+
+def _check_rows(component: Plant | Predictor, plant: Plant) -> None:
+    """Rows are other replications, and under a delay samples of other slots, so must not mix."""
+    if isinstance(component, Plant) and not plant.has_equations:
+        return
+    rng, rows = np.random.default_rng(0), 12
+
+    def drawn() -> list[Array]:
+        state = plant._initial_states(rng, rows)
+        state += rng.normal(size=state.shape) * plant.scale() * (not plant.has_labelled_states)
+        action = rng.normal(size=(rows, plant.actions))
+        if plant.choices:
+            action = plant.first_choice + 1.0 * rng.integers(plant.choices, size=action.shape)
+        return [state, action, rng.normal(size=(rows, plant.disturbances))]
+
+    def stepped(inputs: list[Array]) -> Array:
+        state, action, noise = (np.array(part, order="F") for part in inputs)
+        if isinstance(component, Plant):
+            plant.bind_step(state, action, noise)()
+        else:
+            component.bind_step(plant, state, action)()
+        return state
+
+    with np.errstate(all="ignore"):
+        inputs = drawn()
+        usual = stepped(inputs)
+        if not np.array_equal(usual, stepped(inputs), equal_nan=True):
+            return  # the runs will say that it does not repeat
+        for kept in (np.arange(rows) % 2 == 0, np.arange(rows) < rows // 2, np.arange(rows) > 0):
+            others = [np.where(kept[:, None], *pair) for pair in zip(inputs, drawn(), strict=True)]
+            if not np.allclose(stepped(others)[kept], usual[kept], rtol=1e-6, equal_nan=True):
+                raise InputError(
+                    f"{component.title}: in step(), a row depends on the other rows, but those are "
+                    "other replications, or samples of other slots; state coupled systems as one "
+                    "plant, with a terminal for each in `sensors`"
+                )
 
 
 def _check_told_chances(point: Point) -> None:
@@ -88,10 +135,15 @@ def _trials(component: Component, scenario: ScenarioSource | None) -> Iterator[P
         placed = {"metrics": {"checked": component}}
     elif isinstance(component, Plant):
         placed = {"plants.0": component}
-    elif isinstance(component, Context | Controller):
+        if component.actions and component.controller is None:  # it may be meant for training
+            placed["plants.0.controller"] = OutsideController()
+    elif isinstance(component, Context | Controller | Predictor | Sensor):
         placed = {f"plants.0.{component.family.removesuffix('s')}": component}
+    elif isinstance(component, Sampler):
+        placed = {"plants.0.sampling": component}
     else:
-        raise InputError("check() takes a Plant, Context, Link, Scheduler, Controller or Metric")
+        kinds = "Plant, Context, Link, Scheduler, Controller, Predictor, Sensor, Sampler or Metric"
+        raise InputError(f"check() takes a {kinds}")
     if scenario is not None:
         yield single_point(load(scenario, _SHORT | placed), "check")
         return

@@ -168,7 +168,7 @@ class Diverging(Context):
         if plant.states % 2:
             problem = f"needs states in pairs of a quantity and its rate, but has {plant.states}"
             raise InputError(f"{self.title} {problem}; use another context")
-        if plant.sensor is not None:
+        if plant.sensor or plant.own_sensors:
             problem = "reads the true state, which a terminal with a sensor does not know"
             raise InputError(f"{self.title} {problem}; use another context")
 

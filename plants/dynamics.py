@@ -31,6 +31,28 @@ _SHARE_WITHIN_TOLERANCE = 0.75
 """Where f jumps, as with friction, no step is short enough for the states that cross the jump."""
 
 
+_FIXED, _VARIES, _ADDS_NOISE, _MIXES = range(4)
+
+
+def _kind_of(node: ast.AST, kinds: Mapping[str, int]) -> int:
+    """How an expression depends on the noise."""
+    if isinstance(node, ast.Name):
+        return kinds.get(node.id, _VARIES)
+    parts = [
+        _kind_of(part, kinds) for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)
+    ]
+    if (worst := max(parts, default=_FIXED)) != _ADDS_NOISE:
+        return worst
+    match node:
+        case ast.Expression() | ast.BinOp(op=ast.Add() | ast.Sub()) | ast.UnaryOp(op=ast.USub()):
+            return worst
+        case ast.BinOp(op=ast.Mult()) if _FIXED in parts:
+            return worst
+        case ast.BinOp(op=ast.Div()) | ast.Subscript() if parts[1] == _FIXED:
+            return worst
+    return _MIXES
+
+
 @dataclass(frozen=True, eq=False)
 class Dynamics:
     equations: Mapping[str, str]
@@ -72,6 +94,14 @@ class Dynamics:
                 case ast.Name("noise"):
                     length = max(length, 1)
         return length
+
+    @cached_property
+    def adds_noise(self) -> bool:
+        """Whether each equation is a function of state and action plus a fixed multiple of noises."""
+        kinds = dict.fromkeys((*self.parameters, "pi"), _FIXED) | {"noise": _ADDS_NOISE}
+        for name, text in self.terms.items():
+            kinds[name] = _kind_of(parse(text).tree, kinds)
+        return all(_kind_of(parse(text).tree, kinds) != _MIXES for text in self.equations.values())
 
     @cached_property
     def _noise_root(self) -> Array:

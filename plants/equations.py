@@ -275,6 +275,16 @@ class Equations(EpisodicPlant):
         # A formula that fails here is reported by the run, if it fails there too.
         return np.broadcast_to(np.where(np.isfinite(squares), squares, 0).mean(axis=1), count)
 
+    def constant_noise_cov(self) -> Array | None:
+        if not self._dynamics.adds_noise:
+            return None
+        rows = self.disturbances + 1
+        state = self._initial_states(Stream(0).generator(), 1).repeat(rows, axis=0).copy(order="F")
+        noise = np.eye(rows, rows - 1, order="F")  # the last row has none
+        self.placed(Place()).bind_step(state, zeros(rows, self.actions), noise)()
+        kicks = state[:-1] - state[-1]
+        return kicks.T @ kicks if np.isfinite(kicks).all() else None
+
     def error_variance(self) -> float:
         return float(self.error_variances(Place())[0])
 

@@ -56,7 +56,7 @@ class FormulaContext(Context):
         if (count := len(self._stated(plant)[1])) not in (1, plant.states):
             problem = f"has {count} formulas for {plant.states} states"
             raise InputError(f"{problem}; give one for all, or one for each", "weight")
-        if self.reads_state(plant) and plant.sensor is not None:
+        if self.reads_state(plant) and (plant.sensor or plant.own_sensors):
             problem = "reads the true state, which a terminal with a sensor does not know"
             raise InputError(f"{problem}; remove the sensor, or use another weight", "weight")
 

@@ -146,11 +146,9 @@ class GymnasiumPlant(EpisodicPlant):
     def _takes_whole_numbers(self) -> bool:
         return bool(self._interface[1].dtype.kind != "f")
 
-    def action_reach(self) -> Array:
-        space, limit = self._interface[1], super().action_reach()
-        if self.choices or limit.any():
-            return limit
-        return np.nan_to_num(space.high / 2 - space.low / 2, posinf=0)
+    def action_range(self) -> tuple[Array, Array]:
+        space, (low, high) = self._interface[1], super().action_range()
+        return (low, high) if self.choices else (low.clip(min=space.low), high.clip(max=space.high))
 
     def check_lossy_downlink(self) -> None:
         if self.choices and self.actuator != "hold":

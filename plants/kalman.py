@@ -1,49 +1,111 @@
 """Sensors that see noisy outputs, for a Kalman filter at the terminal or at the receiver."""
 
-from typing import Self
+import ast
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import PlainValidator, model_validator
 
-from cosim.compute.arrays import Array, zeros
-from cosim.compute.products import bind_products, square_root
-from cosim.compute.stages import Call, Stage, chain, chain_where
+from cosim.compute.angles import outputs_that_turn
+from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
+from cosim.compute.products import bind_copy_where, bind_products, square_root
+from cosim.compute.stages import Call, Stage, chain, chain_where, nothing
+from cosim.control_theory.filtering import KalmanFilter
 from cosim.control_theory.linearization import linearized
 from cosim.control_theory.riccati import NoSolution, solve_riccati
 from cosim.control_theory.stability import unreachable_modes
 from cosim.errors import InputError
+from cosim.formulas.binding import Place, bind_formulas, check_formulas
+from cosim.formulas.keys import Parameters, Terms, formulas_by_key, several_formulas
+from cosim.formulas.scope import Scope
+from cosim.formulas.syntax import parse
 from cosim.inputs.matrices import Matrix, Semidefinite, check_shape, widened
-from cosim.protocols.loop import Sensor, SensorView
-from cosim.protocols.plant import EpisodicPlant, Plant
+from cosim.protocols.loop import FilteredStage, Observation, Sensor, SensorView
+from cosim.protocols.plant import Plant, has_episodes, raw_sensors_of
+from cosim.protocols.runaway import runs_away
+
+_PLACE = {"slot", "terminal", "terminals"}
+_SETTLING_SLOTS = 30
 
 
 class _Outputs(Sensor):
-    c: Matrix
+    c: Matrix | None = None
     """C, outputs x states."""
+    output: Annotated[Any, PlainValidator(lambda given: given and several_formulas(given))] = None
+    """In place of c: a formula of the state for each output."""
     noise_cov: Semidefinite
     """The covariance of the Gaussian v, outputs x outputs."""
+    parameters: Parameters | None = None
+    """Named numbers, lists and tables for the formulas."""
+    terms: Terms | None = None
+    """Named intermediate results, in order."""
 
     @model_validator(mode="after")
     def _noise_fits_the_outputs(self) -> Self:
-        self._settle(noise_cov=widened(self.noise_cov, len(self.c)))
+        if (self.c is None) == (not self.output):
+            raise InputError("give either c, or output as formulas", "c")
+        self._settle(noise_cov=widened(self.noise_cov, len(self.c or self._formulas)))
         return self
 
+    @property
+    def _formulas(self) -> dict[str, str]:
+        names = tuple(self.output) if isinstance(self.output, dict) else ()
+        return formulas_by_key("output", self.output, names)
+
+    def _scope(self, plant: Plant) -> Scope:
+        scope = plant.formula_scope({"state": (plant.states,)})
+        return scope.with_own(self.parameters or {}, self.terms or {})
+
+    def _is_linear(self, plant: Plant) -> bool:
+        is_plain = not (plant.angle_mask().any() or plant.terminals_per_plant > 1)
+        return self.c is not None and plant.linear_system() is not None and is_plain
+
     def check(self, plant: Plant) -> None:
-        if plant.linear_system() is None:
-            raise InputError(f"{self.title} needs a linear plant; remove the sensor")
-        outputs = len(self.c)
-        check_shape(self.c, (outputs, plant.states), "c", "one column for each state")
+        if not plant.has_equations or plant.has_labelled_states:
+            problem = f"its filter needs equations in numbers, which {plant.title} does not have"
+            raise InputError(f"{problem}; remove the sensor, or subclass cosim.Sensor")
+        outputs = len(self.c or self._formulas)
         check_shape(self.noise_cov, (outputs, outputs), "noise_cov", "outputs x outputs")
-        self._filter(plant)
+        if self.c is None and runs_away(plant):
+            problem = "this source is unstable, so its state grows past any number"
+            raise InputError(f"{problem}; use c", "output")
+        if self.c is None:
+            check_formulas(self._scope(plant), self._formulas)
+        else:
+            check_shape(self.c, (outputs, plant.states), "c", "one column for each state")
+        if self._is_linear(plant):
+            self._filter(plant)
+
+    def _observation(self, plant: Plant) -> Observation:
+        noise_cov, is_angle = np.array(self.noise_cov), plant.angle_mask()
+        if self.c is not None:
+            c = np.array(self.c)
+            wraps = outputs_that_turn(c, is_angle)
+            return Observation(lambda x, out, _: bind_products(out, (c, x)), noise_cov, wraps, c)
+        wraps = np.array([_is_angle(text, plant) for text in self._formulas.values()])
+        return Observation(partial(self._bind_formulas, plant), noise_cov, wraps, None)
+
+    def _bind_formulas(self, plant: Plant, state: Array, out: Array, place: Place) -> Call:
+        stated = (self._scope(plant), self._formulas)
+        return bind_formulas(*stated, out, lambda _: state, place, who=self.title)
+
+    def _measure(self, view: SensorView) -> Stage:
+        seen, batch = self._observation(view.plant), len(view.state)
+        outputs, noise = (zeros(batch, len(seen.noise_cov)) for _ in range(2))
+        terms = ((np.eye(len(seen.noise_cov)), outputs), (square_root(seen.noise_cov), noise))
+        exact = seen.bind(view.state, outputs, view.place)
+        return Stage(
+            chain(view.stream.normal(noise), exact, bind_products(outputs, *terms)), outputs
+        )
 
     def _filter(self, plant: Plant) -> tuple[Array, Array]:
-        """The gain and the innovation's covariance."""
+        """The steady gain of a linear model, and its innovation's covariance."""
         system, c, noise_cov = linearized(plant), np.array(self.c), np.array(self.noise_cov)
-        if modes := unreachable_modes(system.a.T, c.T):
-            problem = (
-                f"the pair (a, c) is not detectable: c cannot see a mode of size {modes[0]:.4g}"
-            )
-            raise InputError(f"{problem}; correct a or c", "c")
+        _check_detectable(system.a, c)
         try:
             dual = solve_riccati(system.a.T, c.T, system.noise_cov, noise_cov)
         except NoSolution as cause:
@@ -51,46 +113,130 @@ class _Outputs(Sensor):
             raise InputError(f"the filter has no steady state: {cause}; {mend}") from None
         return np.linalg.solve(dual.curvature, c @ dual.riccati).T, dual.curvature
 
-    def steady_filter(self, plant: Plant) -> tuple[Array, Array]:
+    def steady_filter(self, plant: Plant) -> tuple[Array, Array] | None:
+        if not self._is_linear(plant):
+            return None
         gain = self._filter(plant)[0]
         return gain @ np.array(self.c), gain @ square_root(np.array(self.noise_cov))
 
     def error_variance(self, plant: Plant) -> float:
+        if plant.terminals_per_plant > 1 and (share := _share_of_correction(self, plant)):
+            return share
+        if not self._is_linear(plant):
+            return super().error_variance(plant) / plant.terminals_per_plant
         gain, innovation = self._filter(plant)
         return float((np.diag(gain @ innovation @ gain.T) / np.square(plant.scale())).sum())
 
 
+def _check_detectable(a: Array, c: Array) -> None:
+    if modes := unreachable_modes(a.T, c.T):
+        problem = f"the pair (a, c) is not detectable: c cannot see a mode of size {modes[0]:.4g}"
+        raise InputError(f"{problem}; correct a or c", "c")
+
+
+def _share_of_correction(sensor: _Outputs, plant: Plant) -> float | None:
+    """By how much a sensor moves the estimate if all of a linear plant's report in every slot."""
+    sensors, system = raw_sensors_of(plant), plant.linear_system()
+    if system is None or any(own.c is None for own in sensors):
+        return None
+
+    def correction(prior: Array, own: _Outputs) -> Array:
+        linked = prior @ np.transpose(own.c or ())
+        return linked @ np.linalg.pinv(np.array(own.c) @ linked + own.noise_cov) @ linked.T
+
+    prior = system.noise_cov
+    for _ in range(_SETTLING_SLOTS):
+        for own in sensors:
+            prior = prior - correction(prior, own)
+        prior = system.a @ prior @ system.a.T + system.noise_cov
+    return float((np.diag(correction(prior, sensor)) / np.square(plant.scale())).sum())
+
+
+def _is_angle(formula: str, plant: Plant) -> bool:
+    """Whether it is an angle of the state or an atan2, or a sum or difference with one."""
+    angles, names = set(np.flatnonzero(plant.angle_mask())), plant.formula_names[0]
+
+    def is_one(node: ast.AST) -> bool:
+        match node:
+            case ast.Name(name):
+                return name in names and names.index(name) in angles
+            case ast.Subscript(ast.Name("state"), ast.Constant(index)):
+                return index in angles
+            case ast.Call(ast.Name("atan2")):
+                return True
+            case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+                return is_one(left) or is_one(right)
+            case ast.UnaryOp(_, operand) | ast.Expression(operand):
+                return is_one(operand)
+        return False
+
+    return is_one(parse(formula).tree)
+
+
 class Raw(_Outputs):
-    """Sends y = C x + v; the receiver runs the time-varying Kalman filter on what arrives."""
+    """Sends noisy outputs; the receiver's Kalman filter, extended if need be, takes them in."""
 
     def check(self, plant: Plant) -> None:
         super().check(plant)
-        if plant.predictor.matrices(plant) is None or isinstance(plant, EpisodicPlant):
-            problem = "feeds a Kalman filter, which needs a linear predictor and no episodes"
-            raise InputError(f"{self.title} {problem}; use the predictor model")
+        sensors, system = raw_sensors_of(plant), plant.linear_system()
+        if system and len(sensors) > 1 and self is sensors[-1] and all(own.c for own in sensors):
+            _check_detectable(system.a, np.vstack([own.c for own in sensors]))
+        read = set() if self.c else check_formulas(self._scope(plant), self._formulas)
+        if places := sorted((read | plant.place_inputs()) & _PLACE):
+            problem = f"the receiver's filter goes back in time, so cannot read {places[0]}"
+            mend = "make the time a state, or give each plant its own entry"
+            raise InputError(f"{problem}; {mend}, or use the sensor kalman")
 
-    def raw_outputs(self) -> tuple[Array, Array]:
-        return np.array(self.c), np.array(self.noise_cov)
+    def raw_observation(self, plant: Plant) -> Observation:
+        return self._observation(plant)
 
     def start(self, view: SensorView) -> Call:
-        (c, noise_cov), state = self.raw_outputs(), view.state
-        outputs, noise = zeros(len(state), len(c)), zeros(len(state), len(c))
-        observe = bind_products(outputs, (c, state), (square_root(noise_cov), noise))
-        return Stage(chain(view.stream.normal(noise), observe), outputs)
+        return self._measure(view)
+
+
+@kernel
+def _forget(restarted: Array, covariance: Array) -> None:
+    for entry in range(len(covariance)):
+        for i in range(restarted.size):
+            covariance[entry, i] = either(restarted[i], 0.0, covariance[entry, i])
 
 
 class Kalman(_Outputs):
-    """Measures y = C x + v in each slot, and sends the steady-state filtered estimate."""
+    """Filters noisy outputs in each slot, and sends its estimate: steady if linear, or extended."""
 
     def start(self, view: SensorView) -> Call:
-        plant, state = view.plant, view.state
-        seen, on_noise = self.steady_filter(plant)
-        estimate, noise = zeros(*state.shape), zeros(len(state), len(self.c))
-        estimate[:] = state
-        correct = bind_products(
-            estimate, (np.eye(plant.states) - seen, estimate), (seen, state), (on_noise, noise)
+        steady = self.steady_filter(view.plant)
+        stage = self._start_extended(view) if steady is None else self._start_steady(view, *steady)
+        stage.output[:] = view.state
+        update = chain_where(view.clock.now, [stage.run])  # there is no doubt in slot 0
+        restart = bind_copy_where(view.restarted, view.state, stage.output)
+        return replace(stage, run=chain(update, restart if has_episodes(view.plant) else nothing))
+
+    def _start_steady(self, view: SensorView, seen: Array, on_noise: Array) -> Stage:
+        estimate, noise = zeros(*view.state.shape), zeros(len(view.state), on_noise.shape[1])
+        terms = ((np.eye(len(seen)) - seen, estimate), (seen, view.state), (on_noise, noise))
+        predict = view.plant.bind_prediction(estimate, view.action)
+        return Stage(
+            chain(view.stream.normal(noise), predict, bind_products(estimate, *terms)), estimate
         )
+
+    def _start_extended(self, view: SensorView) -> Stage:
+        plant, batch, measured = view.plant, len(view.state), self._measure(view)
+        own, system = KalmanFilter(plant, batch), plant.linear_system()
+        seen, everyone = self._observation(plant), np.ones(batch, bool)
+        # The step that is predicted is that of the slot before.
+        clock = view.clock.follower()
+        earlier = plant.placed(replace(view.place, clock=clock))
         update = chain(
-            view.stream.normal(noise), plant.bind_prediction(estimate, view.action), correct
+            measured.run,
+            clock.bind_following(view.clock, -1),
+            own.bind_prediction(
+                earlier.bind_prediction, system and (system.a, system.b), view.action
+            ),
+            own.bind_correction(seen, measured.output, everyone, view.place),
         )
-        return Stage(chain_where(view.clock.now, [update]), estimate)  # not in slot 0
+        if has_episodes(plant):
+            update = chain(
+                update, bind(_forget, view.restarted, flat(own.covariance).reshape(-1, batch))
+            )
+        return FilteredStage(update, own.mean, own.covariance)

@@ -17,8 +17,8 @@ from cosim.errors import InputError, located
 from cosim.inputs.matrices import Matrix, Semidefinite, check_shape, widened
 from cosim.inputs.parameters import Positive, Real, as_list, check_length
 from cosim.protocols.plant import ControllerKey, LinearSystem, Plant
+from cosim.protocols.plant_keys import ReferenceKey
 from plants.noises import Gaussian
-from plants.references import ReferenceKey
 
 
 class _Earlier(tuple[Any, ...]):

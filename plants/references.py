@@ -1,42 +1,17 @@
 """The signal y that a tracking plant follows. Slots count from the start of the warm-up."""
 
-from abc import abstractmethod
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
-from pydantic import PlainValidator, model_validator
+from pydantic import model_validator
 
 from cosim.compute.arrays import Array
 from cosim.errors import InputError
-from cosim.inputs.component import Component, resolve
-from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.parameters import Column, File, Positive, Real, SlotsOrZero
 from cosim.inputs.tables import Table, read_table
 from cosim.inputs.tables.unused import reading_line, run_breaks, second_clock_notes, status_notes
-
-
-class Reference(Component):
-    family = "references"
-    on_override = OnOverride(claims=("level",), never_called=("at",))
-
-    @abstractmethod
-    def over(self, slots: Array) -> Array: ...
-
-    def at(self, slot: int) -> float:
-        return float(self.over(np.array([slot]))[0])
-
-    def level(self) -> float | None:
-        """The value, if it never changes."""
-        return None
-
-
-def _reference(given: Any) -> Component:
-    is_number = isinstance(given, int | float) and not isinstance(given, bool)
-    return resolve(Reference, {"kind": "constant", "value": given} if is_number else given)
-
-
-ReferenceKey = Annotated[Reference, PlainValidator(_reference)]
+from cosim.protocols.plant_keys import Reference
 
 
 class Constant(Reference):

@@ -8,12 +8,12 @@ from pydantic import BeforeValidator
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.draws import bind_coins
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.stages import Stage, View, nothing
+from cosim.compute.stages import Stage, nothing
 from cosim.control_theory.modes import MAX_MODES
 from cosim.errors import InputError
 from cosim.inputs.parameters import ProbabilityPerTerminal, Slots, SlotsOrZero, as_list, spread
 from cosim.protocols.plant import Plant
-from cosim.protocols.traffic import Sampler
+from cosim.protocols.traffic import Sampler, SamplerView
 
 
 class OnDemand(Sampler):
@@ -27,7 +27,8 @@ class OnDemand(Sampler):
     def cycle(self, plant: Plant, terminal: int) -> tuple[float, ...]:
         return (1.0,)
 
-    def start(self, plant: Plant, view: View, fresh: Array) -> Stage:
+    def start(self, view: SamplerView) -> Stage:
+        fresh = zeros(view.replications, view.count, dtype=bool)
         fresh[:] = True
         return Stage(nothing, fresh)
 
@@ -68,8 +69,9 @@ class Periodic(Sampler):
     def for_terminals(self, plant: Plant, terminals: slice) -> Self:
         return self.model_copy(update={"offset": self._offsets(plant)[terminals]})
 
-    def start(self, plant: Plant, view: View, fresh: Array) -> Stage:
-        due = bind(_mark_due, view.clock.now, self.period, self._offsets(plant), fresh.T)
+    def start(self, view: SamplerView) -> Stage:
+        fresh = zeros(view.replications, view.count, dtype=bool)
+        due = bind(_mark_due, view.clock.now, self.period, self._offsets(view.plant), fresh.T)
         return Stage(due, fresh)
 
 
@@ -95,7 +97,8 @@ class Bernoulli(Sampler):
     def drought_decay(self, plant: Plant) -> Array:
         return 1 - self.rate(plant)
 
-    def start(self, plant: Plant, view: View, fresh: Array) -> Stage:
+    def start(self, view: SamplerView) -> Stage:
+        fresh = zeros(view.replications, view.count, dtype=bool)
         chance = zeros(*fresh.shape)
-        chance[:] = self.rate(plant)
+        chance[:] = self.rate(view.plant)
         return Stage(bind_coins(view.stream, chance, fresh), fresh)

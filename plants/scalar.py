@@ -14,8 +14,8 @@ from cosim.errors import InputError
 from cosim.inputs.component import one_of
 from cosim.inputs.parameters import NonNegative, Real
 from cosim.protocols.plant import ControllerKey, LinearSystem, Plant, default_kind
+from cosim.protocols.plant_keys import ReferenceKey
 from plants.noises import Noise
-from plants.references import ReferenceKey
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from channels.schedulers.ranking import at_present_chance
 from channels.solvers.theory import shares
+from cosim.compute.angles import aligned
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage, chain
@@ -58,11 +59,18 @@ def features(view: SchedulerView, loop: LoopView) -> Stage:
     out[:, _SUCCESS] = np.repeat(view.success[loop.terminals], view.replications)
     share = shares(view.fleet)
     out[:, _SHARE] = np.repeat((share / share.mean())[loop.terminals], view.replications)
-    vectors = [a.reshape(batch, states, order="F").T for a in (loop.measurement, loop.estimate)]
+    sample, estimate = (
+        a.reshape(batch, states, order="F") for a in (loop.measurement, loop.estimate)
+    )
+    within_a_turn = aligned(loop.plant.angle_mask(), estimate)
+    near = aligned(loop.plant.angle_mask(), sample, within_a_turn.output)
+    vectors = (near.output.T, within_a_turn.output.T)
     # The estimate of an uncontrolled source wanders without bound, and says nothing of its urgency.
     estimate_counts = float(loop.plant.actions > 0)
     errors = (flat(array[:, loop.terminals]) for array in (view.squared_error, view.urgency))
     compute = chain(
+        within_a_turn.run,
+        near.run,
         bind(_vector_features, *vectors, np.array(loop.plant.scale()), estimate_counts, out.T),
         bind(_error_features, *errors, out[:, ERROR_LENGTH], out[:, _WEIGHTED_LENGTH]),
     )

@@ -14,7 +14,7 @@ from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call
 
-_SLACK = 1 + 1e-11
+_SLACK = 1e-11
 _MOST_STEPS_PER_BOUND = 20
 
 
@@ -49,7 +49,7 @@ def _move(inverse: Array, limits: Array, work: _Work, held: int) -> int:
     """Push coordinate `active[held]` to its bound, or until a held one comes free: which, or -1."""
     point, active, side, multiplier, factor, direction = work
     new, pivot = active[held], _extend_factor(inverse, work, held)
-    step, freed = (side[held] * point[new] - limits[new]) / pivot, -1
+    step, freed = side[held] * (point[new] - limits[int(side[held] > 0), new]) / pivot, -1
     for row in range(held - 1, -1, -1):
         total = factor[held, row]
         for k in range(row + 1, held):
@@ -73,15 +73,16 @@ def _project_one(inverse: Array, limits: Array, work: _Work) -> None:
     for _ in range(_MOST_STEPS_PER_BOUND * point.size):
         if not is_pushing:
             for row in range(held):
-                point[work.active[row]] = work.side[row] * limits[work.active[row]]
+                point[work.active[row]] = limits[int(work.side[row] > 0), work.active[row]]
             worst, new = _SLACK, -1
             for j in range(point.size):
-                if abs(point[j]) > worst * limits[j]:
-                    worst, new = abs(point[j]) / limits[j], j
+                excess = max(limits[0, j] - point[j], point[j] - limits[1, j])
+                if excess > worst * limits[2, j]:
+                    worst, new = excess / limits[2, j], j
             if new < 0:
                 return
             work.active[held], work.multiplier[held] = new, 0.0
-            work.side[held] = 1.0 if point[new] > 0 else -1.0
+            work.side[held] = 1.0 if point[new] > limits[1, new] else -1.0
         freed = _move(inverse, limits, work, held)
         is_pushing, held = freed >= 0, held - 1 if freed >= 0 else held + 1
         for row in range(freed, held + 1 if is_pushing else freed):
@@ -94,18 +95,23 @@ def _project_one(inverse: Array, limits: Array, work: _Work) -> None:
 def _project(inverse: Array, limits: Array, work: _Work, points: Array) -> None:
     for i in range(points.shape[1]):
         is_outside = False
-        for j in range(limits.size):
+        for j in range(len(points)):
             work.point[j] = points[j, i]
-            is_outside |= abs(points[j, i]) > limits[j]
+            is_outside |= (points[j, i] < limits[0, j]) | (points[j, i] > limits[1, j])
         if is_outside:
             _project_one(inverse, limits, work)
-            for j in range(limits.size):
-                points[j, i] = min(max(work.point[j], -limits[j]), limits[j])
+            for j in range(len(points)):
+                points[j, i] = min(max(work.point[j], limits[0, j]), limits[1, j])
 
 
 def bind_box_projection(inverse: Array, limits: Array, points: Array) -> Call:
-    """Replace each row p of `points` by the z with abs(z) <= limits and the least (z-p)'H(z-p)."""
-    size = len(limits)
+    """Replace each row p of `points` by the z within the limits that has the least (z-p)'H(z-p).
+
+    `limits` has a row of low ends and a row of high ones, which may be infinite.
+    """
+    size, sizes = limits.shape[1], np.nan_to_num(np.abs(limits), posinf=0).max(axis=0)
+    # A third row is the unit in which an excess is measured.
+    limits = np.vstack([limits, np.where(sizes > 0, sizes, np.sqrt(np.diag(inverse)))])
     work = _Work(
         point=zeros(size),
         active=zeros(size, dtype=np.int64),

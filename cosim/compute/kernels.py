@@ -135,6 +135,13 @@ def _call_some(wanted: Array, addresses: Array) -> None:
             call_at(addresses[i, 0], addresses[i, 1])
 
 
+@kernel
+def _call_while(goes_on: Array, addresses: Array) -> None:
+    while goes_on[0]:
+        for i in range(len(addresses)):
+            call_at(addresses[i, 0], addresses[i, 1])
+
+
 def _bind_caller(caller: Any, which: Array, kernels: list[BoundKernel]) -> BoundKernel:
     bound = bind(caller, which, np.array([own.addresses for own in kernels], np.int64))
     bound.owned = (bound.owned, kernels)
@@ -144,6 +151,11 @@ def _bind_caller(caller: Any, which: Array, kernels: list[BoundKernel]) -> Bound
 def fuse_repeated(times: Array, call: Compiled) -> BoundKernel:
     """One call that makes another as often as `times[0]` then says."""
     return _bind_caller(_call_each, times, call.parts)
+
+
+def fuse_while(goes_on: Array, call: Compiled) -> BoundKernel:
+    """One call that makes another for as long as `goes_on[0]` is not 0."""
+    return _bind_caller(_call_while, goes_on, call.parts)
 
 
 def fuse_where(wanted: Array, calls: Sequence[Compiled]) -> BoundKernel:

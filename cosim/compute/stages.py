@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 
 from cosim.compute.arrays import Array, zeros
-from cosim.compute.kernels import Compiled, Fused, bind, fuse_repeated, fuse_where, kernel
+from cosim.compute.kernels import (
+    Compiled,
+    Fused,
+    bind,
+    fuse_repeated,
+    fuse_where,
+    fuse_while,
+    kernel,
+)
 from cosim.compute.streams import Stream
 from cosim.errors import InputError, failure_of
 
@@ -163,6 +171,18 @@ def chain_where(wanted: Array, calls: Sequence[Any]) -> Call:
     def run() -> None:
         for position in np.flatnonzero(wanted).tolist():
             calls[position]()
+
+    return run
+
+
+def chain_while(goes_on: Array, call: Any) -> Call:
+    """One call that makes another for as long as `goes_on[0]` is not 0."""
+    if is_compiled(call):
+        return fuse_while(goes_on, call)
+
+    def run() -> None:
+        while goes_on[0]:
+            call()
 
     return run
 

@@ -1,11 +1,13 @@
 """Following a reference: its set points, and the optimal use of knowing it ahead."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.compute.arrays import Array
 from cosim.control_theory.balancing import balancing_units
+from cosim.control_theory.linearization import linearized
 from cosim.control_theory.riccati import Regulator
 from cosim.control_theory.stability import spectral_radius
 from cosim.errors import InputError
@@ -37,7 +39,7 @@ def set_point_maps(system: LinearSystem) -> tuple[Array, Array]:
 
 
 class SetPoints:
-    """Rows over a range of slots, for a plant whose system has an `output`."""
+    """Rows over a range of slots, for a plant whose state or outputs follow a reference."""
 
     def __init__(self, plant: Plant, system: LinearSystem) -> None:
         self._plant, self._system = plant, system
@@ -46,6 +48,12 @@ class SetPoints:
     @staticmethod
     def of(plant: Plant) -> "SetPoints | None":
         system = plant.linear_system()
+        if plant.own_reference and plant.is_tracking:
+            try:
+                system = replace(linearized(plant), output=np.eye(plant.states))
+            except InputError:  # nothing is known then of the action that holds a set point
+                same, no_effect = np.eye(plant.states), np.zeros((plant.states, plant.actions))
+                system = LinearSystem(same, no_effect, same, output=same)
         return None if system is None or system.output is None else SetPoints(plant, system)
 
     def over(self, slots: range) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosim import metrics
+from cosim.compute.angles import TURN
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.stages import Call, Stage, nothing
 from cosim.engine.block import Block
@@ -42,8 +43,10 @@ class OutsideController(Controller):
 
 def controller_inputs(loop: PlantLoop, with_age: bool) -> Array:
     """What a network would be given at BEFORE_CONTROL, whatever the loop's own law reads."""
-    age = loop.terminals.age[:, None] - 1 + loop.timing.lead
-    return np.hstack([loop.basis, age]) if with_age else loop.basis.copy()
+    age, estimate = loop.per_plant.age[:, None] - 1 + loop.timing.lead, loop.basis.copy()
+    if loop.plant.own_angles:
+        estimate -= TURN * np.floor(estimate / TURN + 0.5) * loop.plant.angle_mask()
+    return np.hstack([estimate, age]) if with_age else estimate
 
 
 def changed(point: Point, overrides: dict[str, Any]) -> Point:
@@ -54,6 +57,8 @@ def check_outside_control(point: Point) -> None:
     plant = point.scenario.plants[0]
     if not plant.actions:
         raise InputError(f"{plant.title} takes no actions, so it has no controller", "plants.0")
+    if plant.terminals_per_plant > 1:
+        raise InputError("an outside agent cannot control a plant with several", "plants.0.sensors")
     if point.timing(plant).entries > 1:
         mend = "use the actuator zero or hold, and a downlink whose delay is constant"
         raise InputError(
@@ -79,6 +84,17 @@ class Rewards:
             self._total = VALUE + self.metric
         else:
             self._traits = metrics.METRICS[self.metric]
+
+    def mean(self) -> Array:
+        """(replications,): the mean of `collect`, in which a plant's own metric counts once."""
+        applies, loops = self._block.totals.applies.get(self._total), self._block.loops
+        rows = sum(
+            loop.plant.terminal_count
+            if applies is not None and applies[loop.span].all()
+            else loop.plant.count
+            for loop in loops
+        )
+        return self.collect().sum(axis=1) / rows
 
     def counted(self) -> Array | None:
         """Since the last call, the slots that a user's metric has counted, if it has a `when`."""

@@ -81,7 +81,8 @@ class Block:
         # 4. The controller acts on its estimate, and the command crosses the downlink.
         foresee = chain(downlink.foresee, *(loop.law.bind_view(loop.timing.lead) for loop in loops))
         control = chain(*(loop.law.act for loop in loops), downlink.carry)
-        charge = chain(*map(bind_control_cost, loops), charge_own)
+        feed_back = chain(*(loop.local_feedback for loop in loops))
+        charge = chain(feed_back, *map(bind_control_cost, loops), charge_own)
         # 5. The plant steps with noise, and the predictions without. Finished episodes restart.
         step = chain(*(loop.step for loop in loops), uplink.step, downlink.step)
         finish = chain(*(episodes.finish for episodes in self.episodes))

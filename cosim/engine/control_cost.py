@@ -19,14 +19,15 @@ def _add_pair(one: Array, other: Array, active: Array, total: Array) -> None:
 
 def _bind_departures(loop: PlantLoop) -> tuple[Call, Array, Array]:
     """The state and the action, less their set points if there are any."""
-    if (set_points := SetPoints.of(loop.plant)) is None:
-        return nothing, loop.state, loop.action
-    state, action = zeros(*loop.state.shape), zeros(*loop.action.shape)
-    centre = chain(
-        bind_signal(loop.clock, lambda slots: -set_points.over(slots)[0], loop.state, state),
-        bind_signal(loop.clock, lambda slots: -set_points.over(slots)[1], loop.action, action),
-    )
-    return centre, state, action
+    state, action, centre = loop.state, loop.applied, chain()
+    if (set_points := SetPoints.of(loop.plant)) is not None:
+        state, action = zeros(*state.shape), zeros(*action.shape)
+        centre = chain(
+            bind_signal(loop.clock, lambda slots: -set_points.over(slots)[0], loop.state, state),
+            bind_signal(loop.clock, lambda slots: -set_points.over(slots)[1], loop.applied, action),
+        )
+    wrapped = loop.aligned(state)
+    return chain(centre, wrapped.run), wrapped.output, action
 
 
 def bind_control_cost(loop: PlantLoop) -> Call:

@@ -14,6 +14,13 @@ def _write(now: Array, back: int, source: Array, ring: Array) -> None:
         ring[row, i] = source[i]
 
 
+@kernel
+def _read(now: Array, ring: Array, out: Array) -> None:
+    row = now[0] % len(ring)
+    for i in range(out.size):
+        out[i] = ring[row, i]
+
+
 class Ring:
     """An array of (batch, ...) for each of the last slots. Slot t is in row t mod length."""
 
@@ -26,6 +33,9 @@ class Ring:
     def bind_write(self, source: Array, back: int = 0) -> Call:
         rows = self.rows.reshape(len(self.rows), source.size)
         return bind(_write, self._clock.now, back, flat(source), rows)
+
+    def bind_read(self, out: Array) -> Call:
+        return bind(_read, self._clock.now, self.rows.reshape(len(self.rows), out.size), flat(out))
 
 
 class History:

@@ -17,16 +17,16 @@ def _shift_age(next_age: Array, ahead: int, age: Array) -> None:
 
 
 @kernel
-def _saturate(limit: Array, action: Array) -> None:
-    for u in range(limit.size):
+def _saturate(low: Array, high: Array, action: Array) -> None:
+    for u in range(low.size):
         for i in range(action.shape[1]):
-            action[u, i] = min(max(action[u, i], -limit[u]), limit[u])
+            action[u, i] = min(max(action[u, i], low[u]), high[u])
 
 
 def bind_actuation(plant: Plant, action: Array) -> Call:
     """Turn a law's output, in place, into what the plant can apply."""
     limit = action_limit_of(plant)
-    saturate = nothing if limit is None else bind(_saturate, limit, action.T)
+    saturate = nothing if limit is None else bind(_saturate, *limit, action.T)
     return chain(plant.bind_actuation(action), saturate)
 
 

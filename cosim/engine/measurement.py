@@ -10,6 +10,7 @@ import numpy as np
 from cosim.compute.arrays import Array
 from cosim.compute.stages import chain, is_compiled
 from cosim.engine.block import Block
+from cosim.engine.error_clusters import bind_cluster_count
 from cosim.engine.extremes import Extremes
 from cosim.engine.histograms import Histogram, groups_of
 from cosim.engine.metric_inputs import largest_sound_state
@@ -41,6 +42,7 @@ class Measurement:
     traces: list[dict[str, Array]] = field(default_factory=list)
     histograms: dict[str, Array] = field(default_factory=dict)
     time_courses: dict[str, Array] = field(default_factory=dict)
+    clusters: dict[int, Array] = field(default_factory=dict)
     overflowed: bool = False
 
 
@@ -97,6 +99,10 @@ def measure(block: Block, recorded: int, pauses: int = 1) -> Playing[Measurement
     found.settling.append(_settling_state(block))
     extremes = Extremes(block)
     block.end_slots_with(chain(extremes.note, *(own.note for own in histograms.values())))
+    for entry, loop in enumerate(block.loops):
+        if loop.plant.linear_system() is None and loop.plant.kind not in ("cartpole", "markov"):
+            note, found.clusters[entry] = bind_cluster_count(loop)
+            block.end_slots_with(note)
     for half, count in enumerate((slots // 2, slots - slots // 2)):
         for total in block.totals.sums.values():
             total[:] = 0
@@ -110,6 +116,7 @@ def measure(block: Block, recorded: int, pauses: int = 1) -> Playing[Measurement
     found.histograms = {name: histogram.table() for name, histogram in histograms.items()}
     found.settling.append(_settling_state(block))
     found.extremes = extremes.found()
+    found.clusters = {entry: counts.copy() for entry, counts in found.clusters.items()}
     while left := max((episodes.slots_left() for episodes in block.episodes), default=0):
         block.play(min(left, stride, max(slots // 32, 4)))  # they may all end sooner
         yield 0

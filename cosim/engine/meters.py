@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim.compute.angles import aligned, outputs_that_turn
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel, unrolled
 from cosim.compute.products import bind_multiplication, bind_products
@@ -127,7 +128,8 @@ class Meters:
     def _compared(self, one: Array, other: Array) -> tuple[Call, Array, Array]:
         """Two vectors whose difference is the error between these."""
         if not self._loop.plant.has_labelled_states:
-            return nothing, one, other
+            near = self._loop.aligned(other, one)
+            return near.run, one, near.output
         unequal = zeros(*one.shape)
         return bind(mark_unequal, flat(one), flat(other), flat(unequal)), unequal, 0 * unequal
 
@@ -194,15 +196,17 @@ def _bind_violations(loop: PlantLoop, squared_error: Array) -> Call:
 
 
 def _bind_tracking_error(loop: PlantLoop) -> Call:
-    if loop.plant.target(0) is None:
+    if not loop.plant.is_tracking:
         return nothing
 
     system = loop.plant.linear_system()
     output = np.eye(loop.plant.states) if system is None or system.output is None else system.output
     miss = zeros(len(loop.state), len(output))
+    wrapped = aligned(outputs_that_turn(output, loop.plant.angle_mask()), miss)
     return chain(
         bind_products(miss, (output, loop.state)),
         bind_signal(loop.clock, lambda slots: -loop.plant.targets(slots), miss, miss),
-        bind_multiplication(miss, miss, miss),
+        wrapped.run,
+        bind_multiplication(wrapped.output, wrapped.output, miss),
         _bind_sum(loop, "tracking_error", miss),
     )

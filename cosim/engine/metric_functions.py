@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cosim.compute.arrays import Array, read_only, zeros
-from cosim.compute.stages import Call, View, returned
-from cosim.engine.metric_inputs import MetricInputs
+from cosim.compute.stages import Call, View, chain, returned
+from cosim.engine.metric_inputs import Rows
 from cosim.errors import InputError, blamed_on, unknown
 from cosim.formulas.binding import bind_formulas, length_of
 from cosim.protocols.metric import Metric, MetricView, OwnMetric
@@ -16,18 +16,18 @@ from cosim.protocols.metric import Metric, MetricView, OwnMetric
 class MetricFunction:
     """Joins the arrays of the metric's plant entries, and only those that its code reads."""
 
-    def __init__(self, who: str, metric: OwnMetric, parts: list[MetricInputs], view: View) -> None:
+    def __init__(self, who: str, metric: OwnMetric, parts: list[Rows], view: View) -> None:
         self._who, self._metric, self._parts, self._clock = who, metric, parts, view.clock
-        self._counts = [part.loop.plant.count for part in parts]
-        self._replications = len(parts[0].loop.state) // self._counts[0]
+        self._counts = [part.count for part in parts]
+        self._replications = parts[0].loop.replications
         self._updates: list[Call] = []
         self._known: dict[str, Any] = {n: np.array(v) for n, v in metric.parameters.items()}
         self._known["terminals"] = parts[0].loop.place.terminals
         self._names_read: set[str] = set()
+        self._sound = {part: part.watch_for_ruin() for part in parts}
         for part in parts:  # what a function reads shows only once the measuring point has passed
-            part.watch_for_ruin()
-            for name in part.shapes:
-                part.kept(name)
+            for name in part.inputs.shapes:
+                part.inputs.kept(name)
         own = MetricView(view.clock, view.stream, self._replications, self._read)
         with blamed_on(who):
             is_component = isinstance(metric.value, Metric)
@@ -37,7 +37,7 @@ class MetricFunction:
 
     def fill(self, values: list[Array], counted: list[Array], sound: list[Array]) -> None:
         """Write each entry's flat values, and clear `sound` where they rest on ruined inputs."""
-        for update in self._updates:
+        for update in (*(call for part in self._parts for call in part.updates), *self._updates):
             update()
         result = returned(self._produce, self._who)
         shape = (self._replications, sum(self._counts))
@@ -45,8 +45,8 @@ class MetricFunction:
             mend = f"return {shape}, or {shape[:1]} for the whole fleet"
             raise InputError(f"{self._who} returned the shape {result.shape}; {mend}")
         for part, own in zip(self._parts, sound, strict=True):
-            if part.can_be_ruined(self._names_read):
-                own &= part.sound
+            if part.inputs.can_be_ruined(self._names_read):
+                own &= self._sound[part]
         if result.ndim == 1:  # a slot then counts once, however many terminals are in it
             self._spread(np.any(self._joined(counted), axis=1), counted)
             self._spread(np.all(self._joined(sound), axis=1), sound)
@@ -82,14 +82,16 @@ class MetricFunction:
             self._known[name] = read_only(whole)
         return self._known[name]
 
-    def _batch(self, name: str, part: MetricInputs) -> Array:
+    def _batch(self, name: str, part: Rows) -> Array:
         def provide(source: str) -> Array:
             self._names_read.add(source)
-            return part.provide(source)
+            array = part.provide(source)
+            chain(*part.updates)()
+            return array
 
-        batch, scope = len(part.loop.state), self._metric.scope(part.loop.plant)
-        if name in part.shapes:
-            return provide(name).reshape(batch, *part.shapes[name], order="F", copy=False)
+        batch, scope = part.active.size, self._metric.scope(part.loop.plant)
+        if name in part.inputs.shapes:
+            return provide(name).reshape(batch, *part.inputs.shapes[name], order="F", copy=False)
         if name == "terminal":
             return part.loop.place.numbers(batch)
         names = {own.name for own in scope.definitions if not own.name.startswith("_")}
@@ -99,7 +101,13 @@ class MetricFunction:
         length = length_of(scope, name)
         out = zeros(batch, *[length] * (length > 1))
         call = bind_formulas(
-            scope, {name: name}, out, provide, part.loop.place, who=self._who, where=part.sound
+            scope,
+            {name: name},
+            out,
+            provide,
+            part.loop.place,
+            who=self._who,
+            where=self._sound[part],
         )
         call()
         self._updates.append(call)

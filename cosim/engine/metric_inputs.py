@@ -8,7 +8,7 @@ from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.products import bind_copy, bind_difference
 from cosim.compute.signals import bind_signal
-from cosim.compute.stages import Call
+from cosim.compute.stages import Call, chain
 from cosim.engine.meters import mark_unequal
 from cosim.engine.plant_loop import PlantLoop
 from cosim.errors import InputError
@@ -18,6 +18,7 @@ from cosim.protocols.runaway import cannot_overflow, runs_away
 
 KNOWN_LATE = frozenset({"action", "sent", "delivered"})
 """These are known once the slot's actions have been applied; the others at the measuring point."""
+OF_A_TERMINAL = frozenset({"age", "sent", "delivered", "terminal"})
 _ROUND_OFF_LIMIT, _LARGEST = 1e12, 1e150
 
 
@@ -56,7 +57,7 @@ class MetricInputs:
         self.loop, self.entry, self.shapes = loop, entry, input_shapes(loop.plant)
         self.at_measuring_point: list[Call] = []
         self.after_control: list[Call] = []
-        self._arrays = {"state": loop.state, "weight": loop.weight, "action": loop.action}
+        self._arrays = {"state": loop.state, "weight": loop.weight, "action": loop.applied}
         self._arrays["delivered"] = loop.terminals.arrived
         self.sound, self._is_watched = zeros(len(loop.state), dtype=bool), False
         """Whose state and estimate have not been ruined by round-off or overflow."""
@@ -72,7 +73,8 @@ class MetricInputs:
     def kept(self, name: str) -> Array:
         if name not in self._arrays:
             dtype = bool if name == "sent" else float
-            out = self._arrays[name] = zeros(len(self.loop.state), *self.shapes[name], dtype=dtype)
+            rows = self.loop.terminals.age.size if name in OF_A_TERMINAL else len(self.loop.state)
+            out = self._arrays[name] = zeros(rows, *self.shapes[name], dtype=dtype)
             calls = self.after_control if name in KNOWN_LATE else self.at_measuring_point
             calls.append(self._bind_update(name, out))
         return self._arrays[name]
@@ -98,13 +100,42 @@ class MetricInputs:
     def _bind_update(self, name: str, out: Array) -> Call:
         loop, terminals = self.loop, self.loop.terminals
         if name == "estimate":
-            return bind_copy(loop.estimate, out)
+            near = loop.aligned(loop.estimate, loop.state)
+            return chain(near.run, bind_copy(near.output, out))
         if name == "error" and loop.plant.has_labelled_states:
             return bind(mark_unequal, flat(loop.state), flat(loop.estimate), flat(out))
         if name == "error":
-            return bind_difference(loop.state, loop.estimate, out)
+            near = loop.aligned(loop.estimate, loop.state)
+            return chain(near.run, bind_difference(loop.state, near.output, out))
         if name == "age":  # after the deliveries, the engine already holds the next slot's age
             return bind(_add, terminals.age, -float(loop.timing.fleet.measure == "after"), out)
         if name == "sent":
             return bind(_either, terminals.through, terminals.failed, out)
         return bind_signal(loop.clock, loop.plant.targets, zeros(*out.shape), out)
+
+
+class Rows:
+    """The rows that one metric is taken on: a plant entry's terminals, or its plants."""
+
+    def __init__(self, inputs: MetricInputs, by_terminal: bool) -> None:
+        loop = self.loop = inputs.loop
+        self.inputs, self._by_terminal = inputs, by_terminal
+        self.active = (loop.terminals if by_terminal else loop.per_plant).active
+        self.count = self.active.size // loop.replications
+        self.total = loop.traffic_total if by_terminal else loop.total
+        self.updates: list[Call] = []
+        """To be made before the metric is evaluated."""
+
+    def provide(self, name: str) -> Array:
+        array = self.inputs.provide(name)
+        return array if name in OF_A_TERMINAL else self._of_these(array)
+
+    def watch_for_ruin(self) -> Array:
+        return self._of_these(self.inputs.watch_for_ruin())
+
+    def _of_these(self, of_plants: Array) -> Array:
+        if not self._by_terminal:
+            return of_plants
+        repeated = self.loop.for_terminals(of_plants)
+        self.updates.append(repeated.run)
+        return repeated.output

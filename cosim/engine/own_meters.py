@@ -9,7 +9,7 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.native import either
 from cosim.compute.stages import Call, View, chain, nothing
 from cosim.engine.metric_functions import MetricFunction
-from cosim.engine.metric_inputs import KNOWN_LATE, MetricInputs
+from cosim.engine.metric_inputs import KNOWN_LATE, OF_A_TERMINAL, MetricInputs, Rows
 from cosim.engine.plant_loop import PlantLoop
 from cosim.errors import located
 from cosim.formulas.binding import bind_formulas
@@ -57,8 +57,10 @@ class Meter:
     """One metric on one plant entry. `evaluate` runs its formulas, and `add_up` follows."""
 
     def __init__(self, name: str, metric: OwnMetric, inputs: MetricInputs) -> None:
-        loop, active = inputs.loop, inputs.loop.terminals.active
+        loop, is_function = inputs.loop, "value" not in metric.formulas
         read, scope = metric.inputs_read(loop.plant), metric.scope(loop.plant)
+        self.rows = own = Rows(inputs, by_terminal=is_function or bool(read & OF_A_TERMINAL))
+        active = own.active
         self.is_late = bool(read & KNOWN_LATE)
         self.values, self.counted = zeros(active.size), zeros(active.size, dtype=bool)
         self.sound, everyone = zeros(active.size, dtype=bool), np.ones(active.size, bool)
@@ -70,25 +72,27 @@ class Meter:
             heard, text = zeros(active.size, dtype=bool), {key: metric.formulas[key]}
             with located(f"metrics.{name}.{key}"):
                 call = bind_formulas(
-                    scope, text, out, inputs.provide, loop.place, who=_title(name), where=heard
+                    scope, text, out, own.provide, loop.place, who=_title(name), where=heard
                 )
             return chain(bind(_both, rows, self.sound, heard), call)
 
         holds = everyone if metric.when is None else zeros(active.size, dtype=bool)
-        sound = inputs.watch_for_ruin() if inputs.can_be_ruined(read) else everyone
-        self.evaluate = chain(
+        sound = own.watch_for_ruin() if inputs.can_be_ruined(read) else everyone
+        evaluate = chain(
             bind(_both, sound, everyone, self.sound),
             bind_key("when", holds, active),
             bind(_both, holds, active, self.counted),
             bind_key("value", self.values, self.counted),
         )
-        ruined = loop.total(RUINED + name, np.int32)
-        can_be_ruined = inputs.can_be_ruined(read) or "value" not in metric.formulas
+        self.evaluate = chain(*own.updates, evaluate)
+        own.updates.clear()
+        ruined = own.total(RUINED + name, np.int32)
+        can_be_ruined = inputs.can_be_ruined(read) or is_function
         self.add_up = bind(_count_ruined, active, self.sound, ruined) if can_be_ruined else nothing
         if metric.quantile is None:
             sums = _Sums(
-                *(loop.total(prefix + name) for prefix in (VALUE, SIZE)),
-                *(loop.total(prefix + name, np.int32) for prefix in (COUNTED, GRADED)),
+                *(own.total(prefix + name) for prefix in (VALUE, SIZE)),
+                *(own.total(prefix + name, np.int32) for prefix in (COUNTED, GRADED)),
             )
             self.add_up = chain(self.add_up, bind(_add_up, self.values, self.counted, sums))
 
@@ -120,8 +124,8 @@ def bind_own_metrics(
         meters = by_name[name] = [Meter(name, metric, part) for part in parts]
         call: Call = nothing
         if "value" not in metric.formulas:
-            own = View(view.clock, view.stream.child(name))
-            call = _bind_function(MetricFunction(_title(name), metric, parts, own), meters)
+            own, rows = View(view.clock, view.stream.child(name)), [meter.rows for meter in meters]
+            call = _bind_function(MetricFunction(_title(name), metric, rows, own), meters)
         calls = late if call is not nothing or any(meter.is_late for meter in meters) else early
         calls += [*(meter.evaluate for meter in meters), call, *(meter.add_up for meter in meters)]
     return (

@@ -2,18 +2,21 @@
 
 from typing import Any
 
+import numpy as np
+
+from cosim.compute.angles import aligned
 from cosim.compute.arrays import Array, flat, read_only, zeros
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.products import bind_copy
+from cosim.compute.products import bind_copy, bind_products
 from cosim.compute.stages import Call, Stage, View, as_stage, chain, nothing
 from cosim.engine.frames import start_frame
 from cosim.engine.history import History
-from cosim.engine.law import Law
+from cosim.engine.law import Law, bind_actuation
 from cosim.engine.terminals import Terminals, Totals
 from cosim.errors import blamed_on
 from cosim.formulas.binding import Place
-from cosim.protocols.loop import ContextView, SensorView
-from cosim.protocols.plant import Plant, PlantInputs, raw_outputs_of
+from cosim.protocols.loop import ContextView, FilteredStage, SensorView
+from cosim.protocols.plant import Plant, PlantInputs, local_gain_of, raw_sensors_of
 from cosim.scenario.timing import Timing
 
 
@@ -23,6 +26,24 @@ def _repeat(rows: Array, out: Array) -> None:
     for row in range(len(out)):
         for r in range(out.shape[1]):
             out[row, r] = rows[row // each, r]
+
+
+@kernel
+def _count_lost(
+    state: Array,
+    estimate: Array,
+    covariance: Array,
+    floors: Array,
+    active: Array,
+    lost: Array,
+    total: Array,
+) -> None:
+    for d in range(len(state)):
+        floor = floors[d]
+        for i in range(lost.size):
+            lost[i] |= not (state[d, i] - estimate[d, i]) ** 2 <= 100 * covariance[d, d, i] + floor
+    for i in range(lost.size):
+        total[i], lost[i] = total[i] + (lost[i] & active[i]), False
 
 
 class PlantLoop:
@@ -68,16 +89,18 @@ class PlantLoop:
         self.action = self.command if timing.downlink is None else zeros(batch, plant.actions)
         self.assumed = self.action if timing.knows_actions else zeros(batch, plant.actions)
         """The action that the controller takes to have been applied."""
+        self.applied = zeros(batch, plant.actions) if plant.own_local_gain else self.action
+        """What acts on the plant: the action that the actuator has, less any local feedback."""
 
         with blamed_on(plant.title):
             self.run = plant.start(
-                PlantInputs(stream, self.action, self.finished, self.per_plant.active)
+                PlantInputs(stream, self.applied, self.finished, self.per_plant.active)
             )
         self.state = self.estimate[:] = self.run.state
 
-        sensed = self._start_sensor()
+        self.local_feedback, sensed = self._bind_local_feedback(), self._start_sensor()
         self.sense, self.measurement = sensed.run, sensed.output
-        is_raw = raw_outputs_of(plant) is not None
+        is_raw = bool(raw_sensors_of(plant))
         recentre, self.prediction = start_frame(
             plant,
             self.state,
@@ -121,16 +144,58 @@ class PlantLoop:
             *own,
             read_only(self.finished),
             self.plant,
-            *map(read_only, (self.state, self.action)),
+            *map(read_only, (self.state, self.applied)),
         )
 
     def _start_sensor(self) -> Stage:
-        if (sensor := self.plant.sensor) is None:
+        """The outputs of several sensors stand side by side."""
+        sensors, stages = self.plant.own_sensors or (self.plant.sensor,), []
+        if sensors[0] is None:
             return Stage(nothing, self.state)
-        view = SensorView(*self._view_parts("sensor"))
-        with blamed_on(sensor.title):
-            produce = view.as_batch(sensor.start(view))
-            return as_stage(produce, self.state.copy(order="F"), sensor.title)
+        for number, sensor in enumerate(filter(None, sensors)):
+            view = SensorView(*self._view_parts(f"sensor {number}" if number else "sensor"))
+            with blamed_on(sensor.title):
+                produce = view.as_batch(sensor.start(view))
+                stages.append(as_stage(produce, self.state.copy(order="F"), sensor.title))
+        if isinstance(first := stages[0], FilteredStage):
+            check = self.bind_filter_check(first.output, first.covariance)
+            return Stage(chain(first.run, check), first.output)
+        if len(stages) == 1:
+            return first
+        ends = np.cumsum([stage.output.shape[1] for stage in stages])
+        joined = zeros(len(self.state), ends[-1])
+        parts = zip(stages, np.split(joined, ends[:-1], axis=1), strict=True)
+        return Stage(
+            chain(*(chain(own.run, bind_copy(own.output, part)) for own, part in parts)), joined
+        )
+
+    def bind_filter_check(self, estimate: Array, covariance: Array) -> Call:
+        """Count the slots in which a filter is wrong by over 10 of its standard deviations."""
+        near, floors = self.aligned(estimate, self.state), 1e-12 * np.square(self.plant.scale())
+        arrays = (
+            self.state.T,
+            near.output.T,
+            covariance.T,
+            floors.astype(float),
+            self.per_plant.active,
+        )
+        lost = zeros(len(estimate), dtype=bool)
+        return chain(
+            near.run, bind(_count_lost, *arrays, lost, self.total("filter_lost", np.int32))
+        )
+
+    def aligned(self, vector: Array, other: Array | None = None) -> Stage:
+        """`vector` with its angles within π of another's, so that their difference is wrapped."""
+        return aligned(self.plant.angle_mask(), vector, other)
+
+    def _bind_local_feedback(self) -> Call:
+        if (gain := local_gain_of(self.plant)) is None:
+            return nothing
+        near = self.aligned(self.estimate, self.state)
+        terms = ((np.eye(len(gain)), self.action), (-gain, self.state), (gain, near.output))
+        return chain(
+            near.run, bind_products(self.applied, *terms), bind_actuation(self.plant, self.applied)
+        )
 
     def measured_weight(self, after: bool) -> Array:
         """The weights of the next measuring point, as the scheduler decides."""

@@ -21,6 +21,7 @@ class _Columns:
     def keep_batch(self, name: str, batch: Array, span: slice) -> None:
         """From the flat array, or the vectors, of one plant entry."""
         first = batch[:: self.replications]
+        first = first.repeat((span.stop - span.start) // len(first), axis=0)  # for each terminal
         if batch.ndim == 1:
             self.keep(name, first, span)
         for d, values in enumerate(first.T if batch.ndim == 2 else ()):
@@ -41,8 +42,8 @@ def record(block: Block, slots: int) -> dict[str, Array]:
         _keep_traffic(columns, block)
         block.play_until(END_OF_SLOT)
         for loop in block.loops:
-            columns.keep_batch("action", loop.action, loop.span)
-            if not loop.timing.knows_actions:
+            columns.keep_batch("action", loop.applied, loop.span)
+            if loop.applied is not loop.assumed:
                 columns.keep_batch("assumed_action", loop.assumed, loop.span)
         for episodes in block.episodes:
             columns.keep_batch("failed", episodes.failures(), episodes.loop.span)

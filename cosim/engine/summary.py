@@ -17,6 +17,7 @@ Summary = dict[str, Array]
 - `extremes/ENTRY/METRIC`: a column of `Extremes.found`
 - `histogram/METRIC`: a table of `cosim.engine.histograms`
 - `time course/METRIC`: (slots, total and exposure, groups of replications)
+- `clusters/ENTRY`: a column of the counts of `cosim.engine.error_clusters`
 - `trace/COLUMN`: (slots, terminals)
 - `overflowed`: whether a state outgrew floating point
 
@@ -49,6 +50,10 @@ def summarize(strands: list[Measurement]) -> Summary:
         _add(summary, half, sums, exposure, first)
     for key in first.extremes:
         summary[f"extremes/{key}"] = merged([strand.extremes[key] for strand in strands])[:, None]
+    for entry in first.clusters:
+        summary[f"clusters/{entry}"] = np.sum([own.clusters[entry] for own in strands], 0)[
+            ..., None
+        ]
     for name in first.histograms:
         summary[f"histogram/{name}"] = merged_tables([own.histograms[name] for own in strands])
     for name in first.time_courses:

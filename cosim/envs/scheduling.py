@@ -82,7 +82,7 @@ class _Episode:
         else:
             decision.output[:] = picked
         self.block.play_until(BEFORE_SCHEDULING)
-        return self.rewards.collect().mean(axis=1)
+        return self.rewards.mean()
 
 
 class SchedulingEnv(Resettable, gymnasium.Env[Array, Array]):

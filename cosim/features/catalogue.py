@@ -54,7 +54,7 @@ def _predictor(plant: Plant, value: Any) -> list[F]:
 def _action_limit(plant: Plant, value: Any) -> list[F] | None:
     if action_limit_of(plant) is None:
         return []
-    return [F.ACTION_LIMIT] if isinstance(value, tuple) else None
+    return [F.ACTION_LIMIT if isinstance(value, tuple) else F.ACTION_RANGE]
 
 
 def _downlink(scenario: Any, link: Link | None) -> list[F]:
@@ -124,6 +124,7 @@ TABLES = {
             anything,
         )
     ),
+    "ActionRange": Declared(low=anything, high=anything),
     "Cost": Declared(keys="q r"),
     "RandomDelay": Declared(keys="values probabilities"),
     "Acknowledgement": Declared(keys="success", delay=anything),
@@ -138,6 +139,10 @@ FAMILIES = {
         action_limit=_action_limit,
         actuator=among("zero", "hold", "buffer"),
         **_each("context controller sensor sampling queue cost", anything),
+        own_angles=F.ANGLES,
+        own_reference=F.FREE_REFERENCE,
+        own_sensors=F.SEVERAL_SENSORS,
+        own_local_gain=F.LOCAL_GAIN,
         max_steps=numbers,
         on_failure=among("restart", "retire"),
     ),
@@ -167,6 +172,7 @@ OWN = {
 """The feature of a user's class. A user's sampler or queue is unknown."""
 
 _INDEX = among("auto", "uoi", "whittle")
+_OUTPUT = {"output": F.NONLINEAR_OUTPUT, **_each("parameters terms", anything)}
 _CARTPOLE = """force_noise_std force gravity cart_mass pole_mass pole_half_length time_step
     position_limit angle_limit_degrees start_spread"""
 _EQUATIONS = """inputs next derivative sample_time substeps parameters terms noise_cov start_spans
@@ -214,8 +220,8 @@ KINDS = {
         "file": Declared(F.REFERENCE, **_each("path column header at_end", anything)),
     },
     "sensors": {
-        "kalman": Declared(F.KALMAN_SENSOR, keys="c noise_cov"),
-        "raw": Declared(F.RAW_SENSOR, keys="c noise_cov"),
+        "kalman": Declared(F.KALMAN_SENSOR, keys="c noise_cov", **_OUTPUT),
+        "raw": Declared(F.RAW_SENSOR, keys="c noise_cov", **_OUTPUT),
     },
     "samplers": {
         "on-demand": Declared(),

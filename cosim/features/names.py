@@ -43,6 +43,12 @@ class Feature(StrEnum):
     TRACKING_LAW = "the controller tracking"
     NONLINEAR_LAW = "a network, a function or a formula as the controller"
     ACTION_LIMIT = "an action_limit"
+    ACTION_RANGE = "an action_limit with low and high"
+    LOCAL_GAIN = "a local_gain"
+    FREE_REFERENCE = "a reference on this kind of plant"
+    ANGLES = "angles"
+    NONLINEAR_OUTPUT = "a sensor's output as formulas"
+    SEVERAL_SENSORS = "the key sensors"
 
     OWN_PLANT = "a plant of your own"
     OWN_CONTEXT = "a context of your own"

@@ -16,7 +16,7 @@ _ROUND_OFF = 1e-8
 Rows = tuple[tuple[float, ...], ...]
 
 
-def _matrix(value: Any) -> Rows:
+def matrix_rows(value: Any) -> Rows:
     """A number is a 1 x 1 matrix, and a flat list is one row."""
     is_typed = isinstance(value, str) and value.lstrip().startswith("[")
     value = typed_value(value) if is_typed else listed(value)
@@ -36,7 +36,7 @@ def _matrix(value: Any) -> Rows:
 
 def _semidefinite(value: Any) -> Rows:
     """A flat list is the diagonal."""
-    matrix = np.array(_matrix(value))
+    matrix = np.array(matrix_rows(value))
     matrix = np.diag(matrix[0]) if len(matrix) == 1 else matrix
     check_shape(matrix, (len(matrix), len(matrix)), "", "square")
     tolerance, skew = _ROUND_OFF * np.abs(matrix).max(), np.abs(matrix - matrix.T)
@@ -47,16 +47,16 @@ def _semidefinite(value: Any) -> Rows:
     matrix = (matrix + matrix.T) / 2
     if (lowest := np.linalg.eigvalsh(matrix)[0]) < -tolerance:
         raise InputError(f"should be positive semidefinite, but has the eigenvalue {lowest:.4g}")
-    return _matrix(matrix)
+    return matrix_rows(matrix)
 
 
-Matrix = Annotated[Rows, PlainValidator(_matrix)]
+Matrix = Annotated[Rows, PlainValidator(matrix_rows)]
 Semidefinite = Annotated[Rows, PlainValidator(_semidefinite)]
 
 
 def widened(matrix: Rows, size: int) -> Rows:
     """A number, where a larger square is needed, stands for that multiple of the identity."""
-    return _matrix(matrix[0][0] * np.eye(size)) if len(matrix) == 1 < size else matrix
+    return matrix_rows(matrix[0][0] * np.eye(size)) if len(matrix) == 1 < size else matrix
 
 
 def check_shape(matrix: Rows | Array, shape: tuple[int, int], key: str, meaning: str) -> None:

@@ -42,7 +42,9 @@ class BlockArena:
         self.point, self.recipe, self.metric = point, recipe, metric
         self.replications = replications_for(point, recipe.plants, share)
         self.choices = point.scenario.plants[0].choices
-        self.action_reach = point.scenario.plants[0].action_reach()
+        self.action_reach = np.nan_to_num(
+            np.ptp(point.scenario.plants[0].action_range(), axis=0) / 2, posinf=0
+        )
         self.usual: Scheduler = Uoi() if recipe.scheduler else point.scenario.schedulers[0]
         self._live_point, self._runs = point, itertools.count(2)
         if recipe.controller:

@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 
 from cosim.compute.arrays import Array
-from cosim.engine.agents import OutsideController, Rewards, changed
+from cosim.engine.agents import OutsideController, Rewards, changed, controller_inputs
 from cosim.engine.block import BEFORE_CONTROL, END_OF_SLOT, Block
 from cosim.learning.arena import replications_for
 from cosim.networks.perceptron import Perceptron
@@ -67,7 +67,9 @@ def _scores(block: Block, metric: str, laws: Array) -> Array:
     totals, counts, running = np.zeros(block.shape), np.zeros(block.shape), ~loop.finished
     for _ in range(min(block.point.longest_episode or _SLOTS, _MOST_SLOTS)):
         block.play_until(BEFORE_CONTROL)
-        output = np.einsum("bod,bd->bo", laws[..., :-1], loop.basis) + laws[..., -1]
+        output = (
+            np.einsum("bod,bd->bo", laws[..., :-1], controller_inputs(loop, False)) + laws[..., -1]
+        )
         output = np.nan_to_num(output).clip(-_LARGEST_ACTION, _LARGEST_ACTION)
         if plant.choices:
             output = plant.first_choice + output.argmax(axis=1, keepdims=True)
@@ -93,7 +95,7 @@ def linear_copy(point: Point) -> Perceptron | None:
         (loop,) = block.loops
         for _ in range(64):
             block.play_until(BEFORE_CONTROL)
-            seen.append(loop.basis.copy())
+            seen.append(controller_inputs(loop, False))
             block.play_until(END_OF_SLOT)
             commands.append(loop.command.copy())
     states, actions = np.concatenate(seen), np.concatenate(commands)

@@ -162,7 +162,8 @@ def _recipes(point: Point, target: str, metric: str, from_scratch: bool) -> list
     if not controller or (scheduler and is_survival):
         return [Recipe(controller, scheduler, iterations=160)]
     is_smooth = plant.has_equations and not (has_episodes(plant) or plant.choices)
-    has_gradient = metric == "control_cost" and is_smooth and not plant.place_inputs()
+    is_plain = not (plant.place_inputs() or plant.own_angles or plant.own_local_gain)
+    has_gradient = metric == "control_cost" and is_smooth and is_plain
     then = [Recipe(False, True, iterations=80)] * scheduler
     return [Descent() if has_gradient else ANY_CONTROLLER, *then]
 
@@ -195,6 +196,9 @@ def _has_one_controller(scenario: Scenario) -> bool:
 def _checked(point: Point, recipe: Recipe | Descent) -> Point:
     schedules = isinstance(recipe, Recipe) and recipe.scheduler
     (changed(point, {"schedulers": ["uoi"]}) if schedules else point).check()
+    if any(plant.terminals_per_plant > 1 for plant in point.scenario.plants):
+        mend = "train a scheduler on Scheduling-v0 instead"
+        raise InputError(f"training does not take a plant with several sensors; {mend}", "plants")
     if point.fleet.terminals > MAX_TERMINALS:
         raise InputError(f"training takes at most {MAX_TERMINALS:,} terminals; use fewer", "plants")
     if isinstance(recipe, Recipe) and recipe.controller:

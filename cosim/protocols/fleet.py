@@ -11,7 +11,7 @@ from cosim.compute.arrays import Array, read_only
 from cosim.formulas.binding import Place
 from cosim.inputs.component import Settings
 from cosim.protocols.link import Link, signalling_of, success_of
-from cosim.protocols.plant import Plant, has_episodes, raw_outputs_of, sampler_of
+from cosim.protocols.plant import Plant, has_episodes, raw_sensors_of, sampler_of
 from cosim.protocols.signalling import Signalling
 
 
@@ -51,7 +51,7 @@ class Fleet:
 
     @property
     def sends_fresh_estimates(self) -> bool:
-        return self.on_demand and all(raw_outputs_of(plant) is None for plant in self.plants)
+        return self.on_demand and all(not raw_sensors_of(plant) for plant in self.plants)
 
     @property
     def mirrors_controllers(self) -> bool:
@@ -100,14 +100,15 @@ class Fleet:
     @cached_property
     def error_variance(self) -> Array:
         """Σ_d σ_d², the scaled variance that one slot adds to the error a terminal sees."""
-        parts = [
-            plant.error_variances(Place(span=span, terminals=self.terminals))
-            if plant.place_inputs()
-            else np.full(
-                plant.count, float((plant.sensor or plant.predictor).error_variance(plant))
-            )
-            for plant, span in zip(self.plants, self.slices, strict=True)
-        ]
+        parts = []
+        for plant, span in zip(self.plants, self.slices, strict=True):
+            if plant.place_inputs():
+                parts.append(plant.error_variances(Place(span=span, terminals=self.terminals)))
+            else:
+                sources = plant.own_sensors or (plant.sensor or plant.predictor,)
+                parts.append(
+                    np.tile([float(own.error_variance(plant)) for own in sources], plant.count)
+                )
         return read_only(np.concatenate(parts))
 
     def per_terminal(self, value_of: Callable[[Plant], float]) -> Array:

@@ -1,13 +1,15 @@
 """The components around a plant: context, sensor, predictor and controller."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from cosim.compute.arrays import Array
-from cosim.compute.stages import Call, Stage, View
+from cosim.compute.arrays import Array, read_only
+from cosim.compute.stages import Call, Stage, View, as_stage
+from cosim.errors import InputError
 from cosim.formulas.binding import Place
 from cosim.inputs.component import Component
 from cosim.inputs.inheritance import OnOverride
@@ -117,10 +119,38 @@ class SensorView(BatchView):
     """(batch, actions): that which was applied in the slot before."""
 
 
+@dataclass(frozen=True)
+class Observation:
+    """y = h(x) + v, as a filter needs it."""
+
+    bind: Callable[[Array, Array, Place], Call]
+    """Gives the call that writes h of some states into an array."""
+    noise_cov: Array
+    is_angle: Array
+    """(outputs,)"""
+    matrix: Array | None
+    """C, if h is linear."""
+
+
+@dataclass(frozen=True)
+class FilteredStage(Stage):
+    """The stage of an extended Kalman filter, whose error the engine compares with its doubt."""
+
+    covariance: Array
+
+
 class Sensor(LoopPart):
-    """Stands between the state and what the terminal sends."""
+    """Stands between the state and what the terminal sends.
+
+    Examples
+    --------
+    >>> class Rounded(Sensor):
+    ...     def start(self, view):
+    ...         return lambda: view.state.round(1)
+    """
 
     family = "sensors"
+    on_override = OnOverride(claims=("steady_filter",))
 
     @abstractmethod
     def start(self, view: SensorView) -> Call:
@@ -129,28 +159,42 @@ class Sensor(LoopPart):
         It is called at the start of every slot.
         """
 
+    def error_variance(self, plant: OwningPlant) -> float:
+        """The variance by which that departs from a prediction in one slot; schedulers read it."""
+        return float(plant.predictor.error_variance(plant))
+
     def steady_filter(self, plant: OwningPlant) -> tuple[Array, Array] | None:
         """L C, and L times the root of v's covariance, for the steady-state Kalman gain L."""
         return None
 
-    def raw_outputs(self) -> tuple[Array, Array] | None:
-        """C and the covariance of v, if what `start` gives is y = C x + v and not an estimate."""
+    def raw_observation(self, plant: OwningPlant) -> Observation | None:
+        """The model of what `start` gives, if those are outputs and not an estimate."""
         return None
-
-    @abstractmethod
-    def error_variance(self, plant: OwningPlant) -> float:
-        """The variance by which that estimate departs from a prediction in one slot."""
 
 
 class Predictor(LoopPart):
-    """Carries the controller's estimate from slot to slot between deliveries."""
+    """Carries the controller's estimate from slot to slot between deliveries.
+
+    The same step moves samples that wait or travel, so it must keep no memory.
+
+    Examples
+    --------
+    >>> class Fading(Predictor):
+    ...     def step(self, estimate, action):
+    ...         return 0.9 * estimate
+    """
 
     family = "predictors"
-    on_override = OnOverride(claims=("matrices", "is_exact"))
+    on_override = OnOverride(claims=("matrices", "is_exact"), shortcuts={"step": ("bind_step",)})
 
-    @abstractmethod
+    def step(self, estimate: Array, action: Array) -> Array:
+        """The next estimate, (batch, states), under the actions (batch, actions)."""
+        raise InputError(f"{self.title} must define step(estimate, action)")
+
     def bind_step(self, plant: OwningPlant, estimate: Array, action: Array) -> Call:
-        """Return a function that advances `estimate` in place by one slot under `action`."""
+        """A function that applies `step` in place. Built-in predictors return a kernel."""
+        inputs = (read_only(estimate), read_only(action))
+        return as_stage(lambda: self.step(*inputs), estimate, self.title).run
 
     def matrices(self, plant: OwningPlant) -> tuple[Array, Array] | None:
         """A and B, if the step is x̂' = A x̂ + B u."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeGuard, cast
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import Field, PlainValidator, ValidationInfo, field_validator
 
 from cosim.compute.arrays import Array, read_only, zeros
 from cosim.compute.stages import Call, as_stage, chain, nothing, returned, store
@@ -16,9 +16,18 @@ from cosim.formulas.binding import Place
 from cosim.formulas.scope import Scope, Shape
 from cosim.inputs.component import Component, Settings, normal_key, one_of, resolve
 from cosim.inputs.inheritance import OnOverride
-from cosim.inputs.matrices import Semidefinite, check_shape, widened
-from cosim.inputs.parameters import Count, NonNegative, Positive, as_list, function, whole
+from cosim.inputs.matrices import Rows, Semidefinite, check_shape, matrix_rows, widened
+from cosim.inputs.parameters import Count, NonNegative, as_list, each, function, whole
 from cosim.protocols.loop import Context, Controller, Predictor, Sensor
+from cosim.protocols.plant_keys import (
+    MAX_SENSORS,
+    ActionRange,
+    Reference,
+    raw_sensor,
+    read_limit,
+    reference,
+    state_name,
+)
 from cosim.protocols.traffic import Queue, Sampler
 
 PENALTY_POWERS = {"square": 2, "absolute": 1}
@@ -108,7 +117,15 @@ class PlantInputs:
     active: Array
 
 
-_OF_THE_DYNAMICS = ("linear_system", "error_variance", "stretched")
+_OF_THE_DYNAMICS = ("linear_system", "error_variance", "constant_noise_cov", "stretched")
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "angles": lambda given: each(state_name, enumerate(as_list(given))),
+    "reference": lambda given: each(reference, enumerate(as_list(given))),
+    "sensors": lambda given: each(raw_sensor, enumerate(as_list(given))),
+    "local_gain": matrix_rows,
+}
 
 
 class Plant(Component):
@@ -155,16 +172,33 @@ class Plant(Component):
     """The penalty of an error in uoi: square, absolute or module:function."""
     aoii_tolerance: NonNegative | None = None
     """The error up to which an estimate counts as correct, for aoii."""
-    action_limit: Annotated[tuple[Positive, ...], BeforeValidator(as_list)] | None = None
-    """The actuator saturates at plus or minus this: a number, or one for each action."""
+    action_limit: Annotated[tuple[float, ...] | ActionRange | None, PlainValidator(read_limit)] = (
+        None
+    )
+    """The actuator saturates at plus or minus this, or at { low, high }; or one for each action."""
     actuator: Literal["zero", "hold", "buffer"] = "zero"
     """What is applied when the downlink loses a command: zero, hold or buffer."""
     buffer_length: Annotated[int, whole(1, 100)] = 5
     """Future actions in each command, for the buffer actuator."""
+    # These fields are named apart from their keys, which a subclass may use for its own ends.
+    own_angles: tuple[int | str, ...] | None = Field(default=None, alias="angles")
+    """The states, by number or name, whose differences are wrapped to plus or minus pi."""
+    own_reference: tuple[Reference, ...] | None = Field(default=None, alias="reference")
+    """Numbers or signals that controllers and metrics can read; one for each state is tracked."""
+    own_sensors: tuple[Sensor, ...] | None = Field(default=None, alias="sensors")
+    """Tables like a raw sensor's. Each is a terminal, and one filter takes in what arrives."""
+    own_local_gain: Rows | None = Field(default=None, alias="local_gain")
+    """L, actions x states: the actuator applies the command minus L times the error."""
+
+    @field_validator(*(f"own_{key}" for key in _READERS), mode="plain")
+    @classmethod
+    def _read_unless_taken(cls, given: Any, info: ValidationInfo) -> Any:
+        key = cls.key_of(str(info.field_name))
+        return None if given is None or key in cls.model_fields else _READERS[key](given) or None
 
     @property
     def terminals_per_plant(self) -> int:
-        return 1
+        return len(self.own_sensors or (self.sensor,))
 
     @property
     def terminal_count(self) -> int:
@@ -223,12 +257,15 @@ class Plant(Component):
         for key in ("controller", "cost"):
             if not self.actions and getattr(self, key) is not None:
                 raise InputError(f"{self.title} takes no actions; remove this key", key)
-        if (limit := action_limit_of(self)) is not None:
-            self._check_limit(len(limit))
+        self._check_limit()
+        self._check_local_gain()
+        self._check_sensors()
+        self.angle_mask()
         if len(self.scale()) != self.states or min(self.scale()) <= 0:
             raise InputError(f"{self.title}: scale() must give {self.states} positive numbers")
         keys = ("cost", "context", "sensor", "predictor", "controller")
-        traffic = {"sampling": sampler_of(self), "queue": queue_of(self)}
+        traffic: dict[str, Any] = {"sampling": sampler_of(self), "queue": queue_of(self)}
+        traffic |= {f"sensors.{at}": own for at, own in enumerate(self.own_sensors or ())}
         for key, part in ({key: getattr(self, key) for key in keys} | traffic).items():
             if part is not None:
                 with located(key), blamed_on(key):
@@ -237,18 +274,56 @@ class Plant(Component):
             if not 0 < self.context.mean() < math.inf:
                 raise InputError("the mean weight should be above 0; raise a weight", "context")
 
-    def _check_limit(self, entries: int) -> None:
+    def _check_limit(self) -> None:
+        if (limit := _shared_key(self, "action_limit")) is None:
+            return
         if not self.actions or (self.choices and not self.has_equations):
             problem = f"{self.title} takes no actions that have a size"
             raise InputError(f"{problem}; remove this key", "action_limit")
-        if entries != self.actions:
+        ends = (limit.low, limit.high) if isinstance(limit, ActionRange) else (limit,)
+        for entries in {*map(len, ends)} - {1, self.actions}:
             problem = f"has {entries} entries for {self.actions} actions"
             raise InputError(f"{problem}; give one for each, or one number", "action_limit")
 
-    def action_reach(self) -> Array:
-        """(actions,): half the range that each can take, or 0 if it has no limit."""
-        limit = action_limit_of(self)
-        return np.zeros(self.actions) if limit is None else limit
+    def _check_local_gain(self) -> None:
+        if self.own_local_gain is None:
+            return
+        if self.choices or not self.actions:
+            raise InputError(f"{self.title} has no continuous actions; remove it", "local_gain")
+        check_shape(
+            np.array(local_gain_of(self)),
+            (self.actions, self.states),
+            "local_gain",
+            "actions x states",
+        )
+        if raw_sensors_of(self) and self.own_angles:
+            raise InputError(
+                "does not work with both angles and raw outputs; remove one", "local_gain"
+            )
+
+    def _check_sensors(self) -> None:
+        if not (sensors := self.own_sensors):
+            return
+        if self.sensor is not None:
+            raise InputError("give either sensor or sensors", "sensors")
+        if len(sensors) > MAX_SENSORS:
+            raise InputError(f"has more than the limit of {MAX_SENSORS}; use fewer", "sensors")
+        if any(type(own).raw_observation is Sensor.raw_observation for own in sensors):
+            problem = "one filter at the receiver takes in their outputs, so each must be raw"
+            raise InputError(f"{problem}; give only c or output, and noise_cov", "sensors")
+        if len(sensors) > 1 and has_episodes(self):
+            raise InputError("several do not work with episodes; use one raw sensor", "sensors")
+
+    def action_range(self) -> tuple[Array, Array]:
+        """The least and the largest of each action. They may be infinite."""
+        limit = _shared_key(self, "action_limit") or (math.inf,)
+        ends = (
+            (limit.low, limit.high)
+            if isinstance(limit, ActionRange)
+            else (np.negative(limit), limit)
+        )
+        low, high = (np.full(self.actions, np.array(end, float)) for end in ends)
+        return low, high
 
     def check_lossy_downlink(self) -> None:
         """Raise an InputError if the actuator's answer to a lost command has no meaning."""
@@ -258,12 +333,38 @@ class Plant(Component):
         return None
 
     def target(self, slot: int) -> Array | float | None:
-        """The reference y of a plant that tracks one."""
-        return None
+        """The reference y of a plant that has one."""
+        signals = self.own_reference
+        return np.array([signal.at(slot) for signal in signals]) if signals else None
 
     def targets(self, slots: range) -> Array:
         """`target` for many slots, as rows."""
+        if self.own_reference and type(self).target is Plant.target:
+            return np.column_stack([signal.over(np.array(slots)) for signal in self.own_reference])
         return np.array([self.target(slot) for slot in slots], float).reshape(len(slots), -1)
+
+    @property
+    def is_tracking(self) -> bool:
+        """Whether it has a reference of which it is known what is to follow it."""
+        return (
+            len(self.own_reference) == self.states
+            if self.own_reference
+            else self.target(0) is not None
+        )
+
+    def angle_mask(self) -> Array:
+        """(states,): which are angles."""
+        mask, names = np.zeros(self.states, bool), self.formula_names[0]
+        for state in self.own_angles or ():
+            if self.has_labelled_states or state not in (*names, *range(self.states)):
+                known = [*names, *map(str, range(self.states * (not self.has_labelled_states)))]
+                raise InputError(unknown("state", state, known), "angles")
+            mask[names.index(state) if isinstance(state, str) else state] = True
+        return mask
+
+    def constant_noise_cov(self) -> Array | None:
+        """The covariance of the noise that a step adds, if it is known to be constant."""
+        return system.noise_cov if (system := self.linear_system()) else None
 
     def formula_scope(self, inputs: Mapping[str, Shape], state: str = "state") -> Scope:
         """The names for a formula about this plant: these inputs, and any of the plant's own.
@@ -339,13 +440,25 @@ def queue_of(plant: Plant) -> Queue:
     return cast(Queue, _shared_key(plant, "queue") or resolve(Queue, "newest"))
 
 
-def action_limit_of(plant: Plant) -> Array | None:
-    limit = _shared_key(plant, "action_limit")
-    return None if limit is None else np.array(limit * plant.actions if len(limit) == 1 else limit)
+def action_limit_of(plant: Plant) -> tuple[Array, Array] | None:
+    """The least and the largest of each action, if the key `action_limit` is given."""
+    return None if _shared_key(plant, "action_limit") is None else Plant.action_range(plant)
 
 
-def raw_outputs_of(plant: Plant) -> tuple[Array, Array] | None:
-    return None if plant.sensor is None else plant.sensor.raw_outputs()
+def local_gain_of(plant: Plant) -> Array | None:
+    """(actions, states). One number is that multiple of the identity, and a list its diagonal."""
+    if plant.own_local_gain is None:
+        return None
+    gain = np.array(plant.own_local_gain)
+    is_diagonal = plant.actions == plant.states and gain.shape in ((1, 1), (1, plant.states))
+    return gain * np.eye(plant.states) if is_diagonal else gain
+
+
+def raw_sensors_of(plant: Plant) -> tuple[Any, ...]:
+    """Those whose outputs feed the receiver's filter; one for each terminal of a plant."""
+    sensors = plant.own_sensors or (plant.sensor,)
+    is_raw = sensors[0] and type(sensors[0]).raw_observation is not Sensor.raw_observation
+    return sensors if is_raw else ()
 
 
 EpisodeLength = Annotated[int, whole(1, 10**6)]

@@ -5,28 +5,46 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+import numpy as np
+
 from cosim.compute.arrays import Array
-from cosim.compute.stages import Call, Stage, View, nothing
+from cosim.compute.stages import Call, nothing
 from cosim.inputs.inheritance import OnOverride
 from cosim.packets.flight import Flight
 from cosim.packets.stores import Prediction
-from cosim.protocols.loop import LoopPart, OwningPlant
+from cosim.protocols.loop import BatchView, LoopPart, OwningPlant
+
+
+@dataclass(eq=False)
+class SamplerView(BatchView):
+    """Here the batch is the entry's terminals, and `count` is their number."""
+
+    plant: OwningPlant
+    state: Array
+    """(batch, states): the true state."""
 
 
 class Sampler(LoopPart):
-    """Decides when samples arise."""
+    """Decides when samples arise.
+
+    Examples
+    --------
+    >>> class WhenFar(Sampler):
+    ...     def start(self, view):
+    ...         return lambda: abs(view.state[:, 0]) > 1
+    """
 
     family = "samplers"
     on_override = OnOverride(claims=("on_demand", "cycle", "drought_decay"))
     on_demand: ClassVar[bool] = False
 
     @abstractmethod
-    def rate(self, plant: OwningPlant) -> Array:
-        """Samples per slot, for each terminal of the entry."""
+    def start(self, view: SamplerView) -> Call:
+        """Return a function that gives a mask (batch,) of who takes a sample in this slot."""
 
-    @abstractmethod
-    def start(self, plant: OwningPlant, view: View, fresh: Array) -> Stage:
-        """The stage that marks in `fresh`, (replications, count), who takes a sample."""
+    def rate(self, plant: OwningPlant) -> Array:
+        """Roughly how many samples each terminal takes in a slot, which sizes the warm-up."""
+        return np.ones(plant.terminal_count)
 
     def for_terminals(self, plant: OwningPlant, terminals: slice) -> Self:
         """The sampler of an entry that holds only some of this one's terminals."""

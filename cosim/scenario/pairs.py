@@ -68,6 +68,9 @@ def _check_downlink(scenario: Scenario, downlink: Link) -> None:
             )
             raise InputError(f"{problem}; use longer slots", key)
     for index, plant in enumerate(scenario.plants):
+        if plant.own_local_gain or (plant.actions and plant.terminals_per_plant > 1):
+            key = "a local_gain" if plant.own_local_gain else "several sensors"
+            raise InputError(f"does not work with {key}, as plants.{index} has; remove one of them")
         looks_elsewhere = command_layout(plant, downlink) != CommandLayout() or (
             plant.actions and signalling.longest_answer
         )

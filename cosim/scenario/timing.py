@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, signalling_of
-from cosim.protocols.plant import Plant, raw_outputs_of, sampler_of
+from cosim.protocols.plant import Plant, raw_sensors_of, sampler_of
 from cosim.protocols.signalling import Signalling
 
 MAX_COMMAND_DELAY = 100
@@ -105,7 +105,7 @@ class Timing:
     @property
     def memory(self) -> int:
         """The slots of history for a filter or for late acknowledgements; 0 if there is neither."""
-        if raw_outputs_of(self.plant) is None and not self.revised:
+        if not raw_sensors_of(self.plant) and not self.revised:
             return 0
         sampler, waits = sampler_of(self.plant), 0
         if not sampler.on_demand or self.fleet.link.counts_attempts:
@@ -119,5 +119,5 @@ class Timing:
         """The size of the commands in flight and of the history."""
         states, actions = self.plant.states, self.plant.actions
         commands = (self.commands_kept - 1) * (self.entries * actions + 2)
-        vectors = 3 * states * (states + 1) if raw_outputs_of(self.plant) else states
+        vectors = 3 * states * (states + 1) if raw_sensors_of(self.plant) else states
         return commands + self.memory * (vectors + actions * (actions + 1))

@@ -19,6 +19,8 @@ def weight_period(fleet: Fleet) -> int:
 def _reference_may_move(plant: Plant) -> bool:
     if plant.target(0) is None:
         return False
+    if plant.own_reference:
+        return None in (signal.level() for signal in plant.own_reference)
     system = plant.linear_system()
     return system is None or None in system.reference_levels or is_users_own(type(plant))
 

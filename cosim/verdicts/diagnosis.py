@@ -10,6 +10,7 @@ from cosim.results.statistics import estimate
 from cosim.results.verdicts import SOLVER_FAILED
 from cosim.scenario.identity import reading_notes
 from cosim.scenario.points import Point
+from cosim.verdicts.estimators import estimator_warnings
 from cosim.verdicts.evidence import judge_growth, judge_tails
 from cosim.verdicts.findings import Findings
 from cosim.verdicts.queues import check_queues
@@ -37,9 +38,7 @@ def diagnose(point: Point, scheduler: Scheduler, theory: Theory, tally: Tally) -
     for key, link in point.links.items():
         if key == "downlink" or not scheduler.ideal:
             found.warnings += link.warnings(fleet.terminals, point.slots_played)
-    if "too_old" in halves and (late := halves["too_old"][:, 0].sum()):
-        problem = f"{late:,.0f} raw measurements waited longer than the receiver's filter remembers"
-        found.warnings.append(f"{problem}, and were discarded; shorten the queue")
+    found.warnings += estimator_warnings(fleet, tally)
     if halves["update_rate"].shape[-1] < 2:
         found.warnings.append(
             "one replication gives no interval and no check that the run has settled"

@@ -43,7 +43,7 @@ def power_of(plant: Plant, name: str) -> int:
 
 
 def moment_names(plant: Plant) -> list[str]:
-    lacking = {"control_cost": plant.cost is None, "tracking_error": plant.target(0) is None}
+    lacking = {"control_cost": plant.cost is None, "tracking_error": not plant.is_tracking}
     return [n for n in metrics.those(metrics.METRICS, lambda m: m.is_moment) if not lacking.get(n)]
 
 

@@ -183,3 +183,16 @@ def test_knowledge_of_the_link_does_no_harm(kind, seed):
     metric = "age" if kind in JUDGED_BY_AGE else {"aoii": "aoii"}.get(kind, "mse")
     both = [found[metric].mean(axis=1) for found in (usual_means(kind, seed)[1], blind)]
     assert excess(*both) < STANDARD_ERRORS, table
+
+
+@pytest.mark.parametrize("kind", ["round-robin", "aoi", "uoi", "max-error", "index", "aloha"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_sensors_of_one_plant_fare_alike_and_none_starves(kind, seed):
+    table = accepted_scenario(kind, seed)
+    each_state = [{"c": c, "noise_cov": 0.5} for c in np.eye(2)]
+    traffic = {key: own for key, own in table["plants"][0].items() if key in ("sampling", "queue")}
+    plant = {"kind": "linear", "a": 0.98 * np.eye(2), "count": 2, "sensors": each_state, **traffic}
+    first, second = means(table | {"plants": [plant]})
+    for metric in ("age", "update_rate"):
+        assert abs(excess(second[metric], second[metric][:, :1])).max() < STANDARD_ERRORS, table
+    assert (second["age"].mean(axis=0) < first["age"].mean(axis=0) + 0.05 * SLOTS).all(), table

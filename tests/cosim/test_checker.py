@@ -87,3 +87,77 @@ def test_a_plant_may_have_a_thousand_and_one_states():
 
     table = scenario(slots=20, warmup=1, replications=4) | {"plants": [Wide()]}
     assert cosim.run(table)[0].metrics["mse"].mean == pytest.approx(1001, rel=0.02)
+
+
+class Chained(cosim.Plant):
+    actions = 1
+
+    def step(self, state, action, noise):
+        return 0.5 * state + 0.1 * np.roll(state, 1, axis=0) + action + noise
+
+
+class Averaging(cosim.Predictor):
+    def step(self, estimate, action):
+        return estimate - estimate.mean(axis=0)
+
+
+class Dicing(cosim.Plant):
+    def step(self, state, action, noise):
+        return state + np.random.normal(size=state.shape)
+
+
+class Blind(cosim.Sensor):
+    def start(self, view):
+        return lambda: view.state[0]
+
+
+class Eager(cosim.Sampler):
+    def start(self, view):
+        return lambda: 2 + 0 * view.state[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("component", "message"),
+    [
+        (Chained, "a row depends on the other rows.*`sensors`"),
+        (Averaging, "a row depends on the other rows"),
+        (Dicing, r"use only step\(\)'s noise"),
+        (Blind, "returned the shape"),
+        (Eager, "return a boolean mask"),
+    ],
+)
+def test_faulty_plants_and_parts_are_caught(component, message):
+    with pytest.raises(cosim.InputError, match=message):
+        cosim.check(component)
+
+
+def test_parts_of_ones_own_match_the_built_in_ones_and_see_restarts():
+    class Same(cosim.Predictor):
+        def step(self, estimate, action):
+            return estimate
+
+    class Exact(cosim.Sensor):
+        def start(self, view):
+            return lambda: view.state
+
+    class EveryThird(cosim.Sampler):
+        def start(self, view):
+            return lambda: np.full(len(view.state), view.slot % 3 == 0)
+
+    class Counting(cosim.Controller):
+        def start(self, view):
+            steps = np.zeros(len(view.age))
+
+            def act():
+                steps[:] = np.where(view.restarted, 1, steps + 1)
+                return steps
+
+            return act
+
+    periodic = {"kind": "wiener", "sampling": {"kind": "periodic", "period": 3}}
+    own = {"kind": "wiener", "sampling": EveryThird, "sensor": Exact, "predictor": Same}
+    built_in, mine = (cosim.run(scenario(p, count=4, slots=200))[0] for p in (periodic, own))
+    assert built_in.metrics == mine.metrics
+    plant = {"kind": "equations", "inputs": "u", "next": {"x": "u"}, "max_steps": 3}
+    trace = cosim.run(scenario(plant | {"controller": Counting}, warmup=0, slots=6, record=6))[0]
+    assert trace.recorded["action_0"].ravel().tolist() == [1, 2, 3] * 2

@@ -5,7 +5,7 @@ import numpy as np
 import cosim
 from cosim.engine.block import BEFORE_CONTROL, END_OF_SLOT
 from helpers import block_of
-from reference import Model
+from reference import Model, terminals_of
 
 A, B, GAIN = np.array([[1.05, 0.3], [0, 0.8]]), np.array([[0.1], [1]]), np.array([[0.5, 0.6]])
 
@@ -97,6 +97,15 @@ def random_control(pick):
     return table, model
 
 
+def random_shared_plant(pick):
+    """A plant with two or three sensors, each of which is a terminal."""
+    table, model = random_network(pick, ["loop"])
+    one_output = [{"c": [c], "noise_cov": [[0.3]]} for c in ([1, 0], [0.5, -1])]
+    sensors = pick([one_output, [one_output[1], RAW], [*one_output, RAW]])
+    table["plants"][0] |= {"count": pick([1, 2]), "sensors": sensors}
+    return table | {"slots": 30, "record": 30}, model
+
+
 def random_fleet(pick, draw):
     """One of `draw`'s scenarios, with more replications and entries, and unequal terminals."""
     table, model = draw(pick)
@@ -111,7 +120,7 @@ def random_fleet(pick, draw):
         slots = min(slots, other["slots"])
     for plant in plants if len(plants) > 1 else ():
         plant["count"] = pick([1, 1, 2])
-    count = sum(plant["count"] for plant in plants)
+    count = sum(map(terminals_of, plants))
     for link in (table["channel"], *table["channel"].get("links", []), table.get("downlink")):
         if link and pick([True, True, False]):
             link |= _per_terminal(pick, link, count)
@@ -140,8 +149,10 @@ def _play_engine(table):
         sent.append(block.terminals.through | block.terminals.failed)
         taken.append(np.copy(block.decision.subchannel))
         block.play_until(END_OF_SLOT)
+    totals = block.totals
+    sums = {name: own[:, totals.terminals[name].argsort()] for name, own in totals.sums.items()}
     choices = {"transmitted": sent} | ({"subchannel": taken} if block.uplink.assigns else {})
-    return {name: np.stack(rows, axis=1) for name, rows in choices.items()}, block.totals.sums
+    return {name: np.stack(rows, axis=1) for name, rows in choices.items()}, sums
 
 
 def assert_agrees(simulator, table, models):

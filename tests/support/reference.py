@@ -34,6 +34,14 @@ class Dice:
         return self.stream.generator().random((self.replications, size))[self.replication]
 
 
+def sensors_of(plant):
+    return plant.get("sensors") or [plant.get("sensor")]
+
+
+def terminals_of(plant):
+    return plant["count"] * len(sensors_of(plant))
+
+
 def choose(probabilities, uniform):
     return min(int((uniform >= np.cumsum(probabilities)).sum()), len(probabilities) - 1)
 
@@ -133,6 +141,9 @@ class Packet:
 
 
 class Terminal:
+    number = 0
+    """Among the terminals of its plant. Each of those steps the same plant on the same noise."""
+
     def __init__(self, model, plant, assumes, harq):
         self.model, self.plant, self.assumes, self.harq = model, plant, assumes, harq
         self.capacity = plant["queue"]["capacity"] if "queue" in plant else None
@@ -216,7 +227,7 @@ class Simulator:
         """`engine_choices` holds this replication's `transmitted`, and perhaps its `subchannel`."""
         self.table, self.channel, self.engine = table, table["channel"], engine_choices
         self.entries = list(zip(table["plants"], models, strict=True))
-        self.count = sum(plant["count"] for plant in table["plants"])
+        self.count = sum(map(terminals_of, table["plants"]))
         (self.scheduler,) = table["schedulers"]
         self.dice = Dice(Stream(table["seed"]).child(0), replication, table["replications"])
         channel, count, uplink = self.channel, self.count, self.dice.child("link")
@@ -236,24 +247,28 @@ class Simulator:
         self.terminals = [
             self.terminal_class(plant)(model, plant, assumes, harq)
             for plant, model in self.entries
-            for _ in range(plant["count"])
+            for _ in range(terminals_of(plant))
         ]
         self.noises = self.thrower("noise", [model.states for model in models], "normal")
-        self.samples = self.thrower("samples", [1] * len(models))
+        self.samples = self.thrower("samples", [1] * len(models), shared=False)
         self.aloha, self.turn = self.dice.child("scheduler").thrower(count), 0
         self.seats, self.rows = self.dice.child("scheduler").child("seats").thrower(count), {}
 
     def terminal_class(self, plant):
         return Terminal
 
-    def thrower(self, purpose, sizes, kind="uniform"):
-        """A function that gives each terminal a vector, of the size and stream of its entry."""
-        counts = [plant["count"] for plant, _ in self.entries]
-        throws = [
-            (self.dice.child(entry, purpose).thrower(count * size, kind), (size, count))
-            for entry, (count, size) in enumerate(zip(counts, sizes, strict=True))
+    def thrower(self, purpose, sizes, kind="uniform", shared=True):
+        """A function that gives each terminal a vector; if `shared`, the same within a plant."""
+        throws = []
+        for entry, ((plant, _), size) in enumerate(zip(self.entries, sizes, strict=True)):
+            count = plant["count"] if shared else terminals_of(plant)
+            throw = self.dice.child(entry, purpose).thrower(count * size, kind)
+            throws.append((throw, (size, count), terminals_of(plant) // count))
+        return lambda: [
+            vector
+            for throw, shape, each in throws
+            for vector in throw().reshape(shape).T.repeat(each, 0)
         ]
-        return lambda: [vector for throw, shape in throws for vector in throw().reshape(shape).T]
 
     def keep(self, name, values):
         self.rows.setdefault(name, []).append(np.array(values, dtype=float))
@@ -304,9 +319,10 @@ class Simulator:
             is_wrong = np.linalg.norm(error) > terminal.plant["aoii_tolerance"]
             terminal.wrong_for = (terminal.wrong_for + 1) * is_wrong
         self.keep_vectors("error", errors)
-        self.keep("mse", [error @ error for error in errors])
+        counts = np.array([np.nan if t.number else 1 for t in self.terminals])  # once for a plant
+        self.keep("mse", counts * [error @ error for error in errors])
         self.keep("age", [slot - t.held for t in self.terminals])
-        self.keep("aoii", [t.wrong_for for t in self.terminals])
+        self.keep("aoii", counts * [t.wrong_for for t in self.terminals])
 
     def schedule(self, slot):
         """The sub-channel of each terminal that transmits."""

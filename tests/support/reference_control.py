@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reference import Acks, Delays, Link, Simulator, Terminal
+from reference import Acks, Delays, Link, Simulator, Terminal, sensors_of
 
 
 def chances_of(delay):
@@ -42,14 +42,18 @@ class CommandedTerminal(Terminal):
 
 
 class FilteringTerminal(CommandedTerminal):
-    def __init__(self, model, plant, assumes, harq):
-        super().__init__(model, plant, assumes, harq)
-        c, v = (np.array(plant["sensor"][key]) for key in ("c", "noise_cov"))
-        values, vectors = np.linalg.eigh(v)
-        self.matrices, self.root = (plant["a"], plant["b"], c, v), vectors * values**0.5 @ vectors.T
+    """`group` is all terminals of its plant, whose outputs go into one filter."""
+
+    def join(self, group):
+        self.group, self.number = group, group.index(self)
+        self.c, self.v = (
+            np.array(sensors_of(self.plant)[self.number][k]) for k in ("c", "noise_cov")
+        )
+        values, vectors = np.linalg.eigh(self.v)
+        self.root = vectors * values**0.5 @ vectors.T
 
     def sense(self, slot, glitch):
-        self.outputs[slot] = self.matrices[2] @ self.states[slot] + self.root @ glitch
+        self.outputs[slot] = self.c @ self.states[slot] + self.root @ glitch
 
     def begin(self, slot):
         super().begin(slot)
@@ -61,13 +65,13 @@ class FilteringTerminal(CommandedTerminal):
         self.sure.update(confirmed)
         return arrived, confirmed
 
-    def filtered(self, stamps, slot):
-        a, b, c, v = self.matrices
+    def filtered(self, stamps_of, slot):
+        a, b, stamps = self.plant["a"], self.plant["b"], list(map(stamps_of, self.group))
         x, p = self.states[0], np.zeros_like(a)
         for past in range(slot + 1):
-            if past in stamps:
-                gain = p @ c.T @ np.linalg.inv(c @ p @ c.T + v)
-                x, p = x + gain @ (self.outputs[past] - c @ x), p - gain @ c @ p
+            for own in (own for own in self.group if past in stamps[own.number]):
+                gain = p @ own.c.T @ np.linalg.inv(own.c @ p @ own.c.T + own.v)
+                x, p = x + gain @ (own.outputs[past] - own.c @ x), p - gain @ own.c @ p
             if past < slot:
                 spread = self.spreads.get(past, np.zeros((b.shape[1],) * 2))
                 x, p = (
@@ -80,25 +84,40 @@ class FilteringTerminal(CommandedTerminal):
         return self.sure | set(self.unsettled(slot) if self.assumes else [])
 
     def estimate(self, slot):
-        return self.filtered(self.arrived, slot)
+        return self.filtered(lambda own: own.arrived, slot)
 
     def believed_estimate(self, slot):
-        return self.filtered(self.counted(slot), slot)
+        return self.filtered(lambda own: own.counted(slot), slot)
 
     def mended(self, offer, slot):
-        return self.filtered(self.counted(slot) | {offer}, slot)
+        return self.filtered(
+            lambda own: own.counted(slot) | ({offer} if own is self else set()), slot
+        )
 
 
 class ControlSimulator(Simulator):
     def __init__(self, table, models, replication, engine_choices):
         super().__init__(table, models, replication, engine_choices)
         plants, harq = table["plants"], self.terminals[0].harq
-        is_plain = not harq and not any(plant.keys() & {"sampling", "sensor"} for plant in plants)
+        is_plain = not harq and not any(
+            plant.keys() & {"sampling", "sensor", "sensors"} for plant in plants
+        )
         is_prompt = self.acks.longest_delay == 0 and self.acks.ack in ("on-arrival", "instant")
         for terminal in self.terminals:
             terminal.has_own_belief = not (is_plain and is_prompt)
-        outputs = [len(plant["sensor"]["c"]) if "sensor" in plant else 1 for plant in plants]
-        self.glitches = self.thrower("sensor", outputs, "normal")
+        left = list(self.terminals)
+        while left:
+            size = len(sensors_of(left[0].plant))
+            group, left = left[:size], left[size:]
+            for terminal in group if isinstance(group[0], FilteringTerminal) else ():
+                terminal.join(group)
+        self.glitches = []
+        for number in range(max(len(sensors_of(plant)) for plant in plants)):
+            sensors = [[*sensors_of(plant), None, None][number] for plant in plants]
+            outputs = [len(sensor["c"]) if sensor else 1 for sensor in sensors]
+            self.glitches.append(
+                self.thrower(f"sensor {number}" if number else "sensor", outputs, "normal")
+            )
         self.downlink = link = table.get("downlink")
         if link:
             dice = self.dice.child("downlink")
@@ -107,13 +126,14 @@ class ControlSimulator(Simulator):
             self.down_acks = Acks(link, self.down_delays.longest, dice, self.count)
 
     def terminal_class(self, plant):
-        return FilteringTerminal if "sensor" in plant else CommandedTerminal
+        return FilteringTerminal if sensors_of(plant)[0] else CommandedTerminal
 
     def arise(self, slot):
         super().arise(slot)
-        for terminal, glitch in zip(self.terminals, self.glitches(), strict=True):
-            if "sensor" in terminal.plant:
-                terminal.sense(slot, glitch)
+        glitches = [throw() for throw in self.glitches]
+        for n, terminal in enumerate(self.terminals):
+            if isinstance(terminal, FilteringTerminal):
+                terminal.sense(slot, glitches[terminal.number][n])
 
     def arrival_chances(self, n, command, known):
         """Slot by slot, for a command to plant n, given the answers back by slot `known`."""

@@ -11,7 +11,7 @@ from cosim.engine.downlink.revision import Revision
 from cosim.engine.plant_loop import PlantLoop
 from cosim.packets.flight import Fates
 from cosim.protocols.link import Link, LinkView, signalling_of
-from cosim.protocols.plant import has_episodes, raw_outputs_of
+from cosim.protocols.plant import has_episodes, raw_sensors_of
 
 
 class CommandPath:
@@ -22,7 +22,7 @@ class CommandPath:
         self.revise: Call = nothing
         self.step: Call = nothing
         restart: Call = actuator.restart
-        if timing.revised and raw_outputs_of(loop.plant) is None:  # a filter goes back by itself
+        if timing.revised and not raw_sensors_of(loop.plant):  # a filter goes back by itself
             revision = Revision(loop)
             self.revise, self.step = revision.after_reception, revision.step
             restart = chain(restart, revision.restart)

@@ -1,7 +1,7 @@
-"""For raw outputs: the receiver's Kalman filter, and the terminal's copy of it.
+"""For raw outputs: the receiver's Kalman filter, and the terminals' copy of it.
 
-Each remembers its prior for the last slots. A late output goes in at the slot in which it was
-taken, and the filter runs again from there, so the order of arrival does not matter.
+A late output goes in at the slot in which it was taken, and the filter runs again from there, so
+the order of arrival does not matter. All terminals of one plant feed one filter.
 """
 
 from typing import NamedTuple
@@ -9,205 +9,251 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.compute.arrays import Array, zeros
-from cosim.compute.kalman_steps import Gaussian, correct, new_gaussian, propagate
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.products import bind_products
-from cosim.compute.stages import Call, Stage, chain
-from cosim.control_theory.linearization import linearized
+from cosim.compute.products import bind_copy, bind_copy_where, bind_products
+from cosim.compute.sparse import BEFORE_FIRST, next_true
+from cosim.compute.stages import Call, Stage, chain, nothing
+from cosim.control_theory.filtering import KalmanFilter
 from cosim.engine.history import Ring
 from cosim.engine.plant_loop import PlantLoop
+from cosim.engine.uplink.refiltering import (
+    NO_TRIAL,
+    Jobs,
+    Refiltering,
+    Track,
+    add_job,
+    filter_model,
+)
 from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, first_due
 from cosim.packets.picks import entries
-from cosim.protocols.plant import raw_outputs_of
+from cosim.protocols.plant import local_gain_of, raw_sensors_of
+from cosim.protocols.signalling import Signalling
 
 
-class _Past(NamedTuple):
-    """The model, with outputs turned so that their noises are independent, and its inputs."""
-
+class _Plants(NamedTuple):
     now: Array
-    a: Array
-    b: Array
-    noise_cov: Array
-    c: Array
-    variances: Array
-    outputs: Array
-    actions: Array
-    action_spreads: Array
-    work: Gaussian
-
-
-class _Track(NamedTuple):
-    """Tables are (slots, batch, ...)."""
-
-    copies: Array
-    """How many packets with that slot's outputs count as arrived."""
-    prior_mean: Array
-    prior_covariance: Array
-    changed_from: Array
-    estimate: Array
+    of_terminal: Array
+    begun: Array
+    """The first slot of each one's episode. Earlier outputs say nothing of it."""
 
 
 @kernel
-def _predict(past: _Past, row: int, i: int) -> None:
-    x, b, size = past.work, past.b, len(past.work.dimensions)
-    propagate(x, past.a, past.noise_cov)
-    for u in range(b.shape[1]):
-        for d in range(size):
-            x.mean[d] += b[d, u] * past.actions[row, u, i]
-        for v in range(b.shape[1]):
-            spread = past.action_spreads[row, u, v, i]
-            if spread != 0:
-                for d in range(size):
-                    for e in range(size):
-                        x.covariance[d, e] += b[d, u] * spread * b[e, v]
-
-
-@kernel
-def _run(
-    past: _Past, track: _Track, i: int, first: int, last: int, trial: bool, out: Array
-) -> None:
-    """Filter from slot to slot. A trial counts the first slot's outputs in, and stores nothing."""
-    x, size, row = past.work, len(past.work.dimensions), first % len(track.copies)
-    for d in range(size):
-        x.mean[d] = track.prior_mean[row, i, d]
-        for e in range(size):
-            x.covariance[d, e] = track.prior_covariance[row, i, d, e]
-    for slot in range(first, last + 1):
-        if track.copies[row, i] > 0 or (trial and slot == first):
-            for m in range(len(past.c)):
-                correct(x, past.c[m], past.variances[m], past.outputs[row, m, i])
-        if slot == last:
-            break
-        _predict(past, row, i)
-        row = row + 1 if row + 1 < len(track.copies) else 0
-        for d in range(0 if trial else size):
-            track.prior_mean[row, i, d] = x.mean[d]
-            for e in range(size):
-                track.prior_covariance[row, i, d, e] = x.covariance[d, e]
-    for d in range(size):
-        out[d, i] = x.mean[d]
-
-
-@kernel
-def _is_remembered(track: _Track, now: int, stamp: int) -> bool:
+def _is_remembered(track: Track, now: int, stamp: int) -> bool:
     return now - stamp < len(track.copies) - 1
 
 
 @kernel
-def _count(track: _Track, now: int, i: int, stamp: int, change: int) -> None:
-    if _is_remembered(track, now, stamp):
+def _count(plants: _Plants, track: Track, terminal: int, stamp: int, change: int) -> None:
+    i = plants.of_terminal[terminal]
+    if stamp >= plants.begun[i] and _is_remembered(track, plants.now[0], stamp):
         row = stamp % len(track.copies)
-        if min(track.copies[row, i], track.copies[row, i] + change) == 0:
+        if min(track.copies[row, terminal], track.copies[row, terminal] + change) == 0:
             track.changed_from[i] = min(track.changed_from[i], stamp)
-        track.copies[row, i] += change
+        track.copies[row, terminal] += change
 
 
 @kernel
-def _count_arrivals(flight: Flight, track: _Track, too_old: Array) -> None:
-    now = flight.now[0]
-    packet = first_due(flight.arrivals, now)
+def _count_arrivals(plants: _Plants, flight: Flight, track: Track, too_old: Array) -> None:
+    packet = first_due(flight.arrivals, plants.now[0])
     while packet != NO_PACKET:
-        i, stamp = flight.packets.terminal[packet], flight.stamp[packet]
-        _count(track, now, i, stamp, 1)
-        too_old[i] += not _is_remembered(track, now, stamp)
+        terminal, stamp = flight.packets.terminal[packet], flight.stamp[packet]
+        _count(plants, track, terminal, stamp, 1)
+        too_old[terminal] += not _is_remembered(track, plants.now[0], stamp)
         packet = flight.arrivals.following[packet]
 
 
 @kernel
-def _count_believed(flight: Flight, assumes_delivery: bool, track: _Track) -> None:
-    now, terminal = flight.now[0], flight.packets.terminal
+def _count_believed(plants: _Plants, flight: Flight, assumes_delivery: bool, track: Track) -> None:
+    terminal = flight.packets.terminal
     if assumes_delivery:
         for packet in entries(flight.packets):
-            _count(track, now, terminal[packet], flight.stamp[packet], 1)
-    packet = first_due(flight.settlements, now)
+            _count(plants, track, terminal[packet], flight.stamp[packet], 1)
+    packet = first_due(flight.settlements, plants.now[0])
     while packet != NO_PACKET:
         change = flight.confirmed[packet] - assumes_delivery
         if change:
-            _count(track, now, terminal[packet], flight.stamp[packet], change)
+            _count(plants, track, terminal[packet], flight.stamp[packet], change)
         packet = flight.settlements.following[packet]
 
 
 @kernel
-def _catch_up(past: _Past, track: _Track, ahead: int, revised: int) -> None:
-    """Bring the estimate to this slot or the next, after news of outputs or of actions."""
-    now = past.now[0]
-    following = track.copies[(now + 1) % len(track.copies)]
+def _list_changed(plants: _Plants, track: Track, jobs: Jobs) -> None:
+    now = plants.now[0]
     for i in range(track.changed_from.size):
-        if ahead:
-            following[i] = 0
-        first = max(now - revised, 0) if ahead else track.changed_from[i]
+        if track.changed_from[i] <= now:
+            add_job(jobs, i, track.changed_from[i], NO_TRIAL)
         track.changed_from[i] = now + 2
-        if first <= now:
-            _run(past, track, i, first, now + ahead, False, track.estimate)
 
 
 @kernel
-def _try_offers(past: _Past, track: _Track, offered: Array, mending: Array) -> None:
-    now = past.now[0]
-    for i in range(offered.size):
-        if offered[i] != NO_STAMP and _is_remembered(track, now, offered[i]):
-            _run(past, track, i, offered[i], now, True, mending)
+def _list_all(plants: _Plants, revised: int, jobs: Jobs) -> None:
+    """After late news of the last `revised` actions."""
+    for i in range(plants.begun.size):
+        add_job(jobs, i, max(plants.now[0] - revised, plants.begun[i]), NO_TRIAL)
+
+
+@kernel
+def _list_offers(plants: _Plants, track: Track, offered: Array, jobs: Jobs, out: Array) -> None:
+    for terminal in range(offered.size):
+        i, stamp = plants.of_terminal[terminal], offered[terminal]
+        is_news = stamp != NO_STAMP and stamp >= plants.begun[i]
+        if is_news and _is_remembered(track, plants.now[0], stamp):
+            add_job(jobs, i, stamp, terminal)
         else:
-            for d in range(len(mending)):
-                mending[d, i] = track.estimate[d, i]
+            for d in range(len(out)):
+                out[d, terminal] = track.estimate[d, i]
+
+
+@kernel
+def _restart(plants: _Plants, finished: Array, state: Array, track: Track) -> None:
+    i, rest = next_true(finished, BEFORE_FIRST, 0)
+    while i < finished.size:
+        plants.begun[i] = plants.now[0] + 1
+        for d in range(len(state)):
+            track.estimate[d, i] = state[d, i]
+            for e in range(len(state)):
+                track.covariance[d, e, i] = 0.0
+        i, rest = next_true(finished, i, rest)
+
+
+@kernel
+def _open_slot(now: Array, track: Track) -> None:
+    """Remember this slot's prior. No packet with its outputs has arrived yet."""
+    row = now[0] % len(track.copies)
+    copies, mean, covariance = track.copies[row], track.prior_mean[row], track.prior_covariance[row]
+    for terminal in range(copies.size):
+        copies[terminal] = 0
+    for d in range(mean.shape[1]):
+        for i in range(len(mean)):
+            mean[i, d] = track.estimate[d, i]
+        for e in range(mean.shape[1]):
+            for i in range(len(mean)):
+                covariance[i, d, e] = track.covariance[d, e, i]
+
+
+def _is_extended(loop: PlantLoop) -> bool:
+    outputs = [sensor.raw_observation(loop.plant).matrix for sensor in raw_sensors_of(loop.plant)]
+    parts = (loop.prediction.matrices, loop.plant.linear_system(), *outputs)
+    return any(part is None for part in parts)
 
 
 class Filters:
-    def __init__(self, loop: PlantLoop, flight: Flight, assumes_delivery: bool) -> None:
-        self._loop, self.believed = loop, loop.estimate.copy(order="F")
-        self.remember, past = self._start_past()
-        true, believed = self._new_track(loop.estimate), self._new_track(self.believed)
+    """`is_fresh` says that every packet holds the outputs of the slot in which it is sent."""
 
-        def catch_up(ahead: int) -> Call:
-            tracks = (true, believed)
-            return chain(*(bind(_catch_up, past, t, ahead, loop.timing.revised) for t in tracks))
-
-        self._past, self._believed_track = past, believed
-        self.update = chain(
-            bind(_count_arrivals, flight, true, loop.total("too_old")),
-            bind(_count_believed, flight, assumes_delivery, believed),
-            catch_up(0),
+    def __init__(
+        self, loop: PlantLoop, flight: Flight, signalling: Signalling, is_fresh: bool
+    ) -> None:
+        self._loop, plant, batch = loop, loop.plant, len(loop.state)
+        of_terminal = loop.for_terminals(np.arange(batch, dtype=np.int32))()
+        self._plants = _Plants(loop.clock.now, of_terminal, np.zeros(batch, np.int32))
+        self._is_fresh = is_fresh and plant.terminals_per_plant == 1
+        self._trial = KalmanFilter(plant, batch)
+        # With instant answers, the terminals know just what has arrived.
+        estimates = [loop.estimate] + [loop.estimate.copy(order="F")] * (
+            not signalling.is_immediate
         )
-        self.step = catch_up(1)
+        self._filters = [KalmanFilter(plant, batch, estimate) for estimate in estimates]
+        self._tracks = [self._new_track(own) for own in self._filters]
+        self.believed = estimates[-1]
+        self._drive, find_drive = self._start_drive()
+        self.remember: Call = nothing
+        self.update: Call = nothing
+        self._revise: Call = nothing
+        if self._is_fresh and signalling.is_immediate and not loop.timing.revised:
+            self.update = self._bind_adoption()
+        else:
+            self._start_going_back(flight, signalling)
+        self.step = chain(find_drive, self._revise, self._bind_prediction())
+        restarts = (
+            bind(_restart, self._plants, loop.finished, loop.state.T, own) for own in self._tracks
+        )
+        self.restart = chain(*restarts)
 
     def if_delivered(self, stamp: Array) -> Stage:
-        """The believed estimate, if the outputs of those slots arrived now."""
-        estimate = self.believed.copy(order="F")
-        trial = bind(_try_offers, self._past, self._believed_track, stamp, estimate.T)
-        return Stage(trial, estimate)
+        """For each terminal, the believed estimate if its outputs of that slot arrived now."""
+        loop, trial, believed = self._loop, self._trial, self._filters[-1]
+        if self._is_fresh:
+            seen = raw_sensors_of(loop.plant)[0].raw_observation(loop.plant)
+            everyone = np.ones(stamp.size, bool)
+            copy = chain(
+                bind_copy(believed.mean, trial.mean),
+                bind_copy(believed.covariance, trial.covariance),
+            )
+            correct = trial.bind_correction(seen, loop.measurement, everyone, loop.place)
+            return Stage(chain(copy, correct), trial.mean)
+        out, track = zeros(stamp.size, loop.plant.states), self._tracks[-1]
+        list_offers = bind(_list_offers, self._plants, track, stamp, self._runs.jobs, out.T)
+        return Stage(chain(list_offers, self._runs.bind_jobs(track, out)), out)
 
-    def _start_past(self) -> tuple[Call, _Past]:
+    def _bind_adoption(self) -> Call:
+        """Nothing is ever late, so the filter's next state is that which the terminal foresaw."""
+        arrived, trial, (own,) = self._loop.terminals.arrived, self._trial, self._filters
+        rows = (
+            matrix.reshape(len(matrix), -1, order="F")
+            for matrix in (trial.covariance, own.covariance)
+        )
+        return chain(
+            bind_copy_where(arrived, trial.mean, own.mean), bind_copy_where(arrived, *rows)
+        )
+
+    def _start_going_back(self, flight: Flight, signalling: Signalling) -> None:
+        loop, plants, (true, *believed) = self._loop, self._plants, self._tracks
+        outputs = Ring(loop.clock, loop.timing.memory, loop.measurement.shape)
+        actions = loop.history.mean
+        if loop.plant.own_local_gain:
+            actions = Ring(loop.clock, loop.timing.memory, self._drive.shape)
+            self._revise = actions.bind_write(self._drive)
+        terminal_of = np.argsort(plants.of_terminal, kind="stable").reshape(len(loop.state), -1)
+        self._runs = runs = Refiltering(
+            loop, outputs.rows, actions.rows, terminal_of.T.astype(np.int32, order="C")
+        )
+        self.remember = outputs.bind_write(loop.measurement)
+        self.update = chain(
+            bind(_count_arrivals, plants, flight, true, loop.traffic_total("too_old")),
+            *(
+                bind(_count_believed, plants, flight, signalling.assumes_delivery, t)
+                for t in believed
+            ),
+        )
+        for track in self._tracks:
+            rerun = runs.bind_jobs(track, track.estimate.T)
+            self.remember = chain(self.remember, bind(_open_slot, loop.clock.now, track))
+            self.update = chain(self.update, bind(_list_changed, plants, track, runs.jobs), rerun)
+            if revised := loop.timing.revised:
+                self._revise = chain(
+                    self._revise, bind(_list_all, plants, revised, runs.jobs), rerun
+                )
+
+    def _bind_prediction(self) -> Call:
+        loop, spread, look_up = self._loop, None, chain()
+        if not loop.timing.knows_actions:
+            spread = zeros(*self._drive.shape, self._drive.shape[1])
+            look_up = loop.history.spread.bind_read(spread)
+        steps = [
+            own.bind_prediction(*filter_model(loop), self._drive, spread) for own in self._filters
+        ]
+        check = (
+            loop.bind_filter_check(loop.estimate, self._filters[0].covariance)
+            if _is_extended(loop)
+            else nothing
+        )
+        return chain(look_up, *steps, check)
+
+    def _start_drive(self) -> tuple[Array, Call]:
+        """What `filter_model` takes as the action."""
         loop = self._loop
-        outputs, matrices = raw_outputs_of(loop.plant), loop.prediction.matrices
-        assert outputs is not None
-        assert matrices is not None  # the sensor's check sees to it
-        variances, directions = np.linalg.eigh(outputs[1])
-        turned = zeros(*loop.measurement.shape)
-        ring = Ring(loop.clock, loop.timing.memory, turned.shape)
-        remember = chain(
-            bind_products(turned, (directions.T, loop.measurement)), ring.bind_write(turned)
-        )
-        return remember, _Past(
-            now=loop.clock.now,
-            a=np.ascontiguousarray(matrices[0]),
-            b=np.ascontiguousarray(matrices[1]),
-            noise_cov=np.ascontiguousarray(linearized(loop.plant).noise_cov),
-            c=np.ascontiguousarray(directions.T @ outputs[0]),
-            variances=variances.clip(min=0),
-            outputs=ring.rows,
-            actions=loop.history.mean.rows,
-            action_spreads=loop.history.spread.rows,
-            work=new_gaussian(loop.plant.states),
-        )
+        if (gain := local_gain_of(loop.plant)) is None:
+            return loop.prediction.drive, nothing
+        drive = zeros(*loop.action.shape)
+        return drive, bind_products(drive, (np.eye(len(gain)), loop.assumed), (gain, loop.estimate))
 
-    def _new_track(self, estimate: Array) -> _Track:
-        shape, states = (self._loop.timing.memory, len(estimate)), estimate.shape[1]
-        track = _Track(
-            copies=np.zeros(shape, np.int32),
-            prior_mean=np.zeros((*shape, states)),
-            prior_covariance=np.zeros((*shape, states, states)),
-            changed_from=np.ones(len(estimate), np.int64),
-            estimate=estimate.T,
+    def _new_track(self, own: KalmanFilter) -> Track:
+        slots = self._loop.timing.memory
+        return Track(
+            copies=np.zeros((slots, self._plants.of_terminal.size), np.int32),
+            prior_mean=np.zeros((slots, *own.mean.shape)),
+            prior_covariance=np.zeros((slots, *own.covariance.shape)),
+            changed_from=np.ones(len(own.mean), np.int64),
+            estimate=own.mean.T,
+            covariance=own.covariance.T,
         )
-        track.prior_mean[0] = estimate
-        return track

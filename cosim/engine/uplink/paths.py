@@ -5,22 +5,23 @@ from typing import cast
 
 import numpy as np
 
-from cosim.compute.arrays import Array, flat, zeros
+from cosim.compute.arrays import Array, flat, read_only, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.products import bind_copy, bind_copy_where
-from cosim.compute.stages import Call, Stage, View, chain, nothing
+from cosim.compute.stages import Call, Stage, as_stage, chain, nothing
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.belief import Belief
 from cosim.engine.uplink.filters import Filters
 from cosim.engine.uplink.payload import Payload, stamps_only
 from cosim.engine.uplink.receiver import Receiver, bind_direct_reception
 from cosim.engine.uplink.retransmission import until_acknowledged
+from cosim.errors import blamed_on
 from cosim.inputs.component import resolve
 from cosim.packets.flight import NO_STAMP, Fates, Stamp, bind_landing, bind_launch, new_flight
 from cosim.packets.stores import new_store
-from cosim.protocols.plant import has_episodes, queue_of, raw_outputs_of, sampler_of
+from cosim.protocols.plant import has_episodes, queue_of, raw_sensors_of, sampler_of
 from cosim.protocols.signalling import Signalling
-from cosim.protocols.traffic import Offer, Queue, QueueInputs
+from cosim.protocols.traffic import Offer, Queue, QueueInputs, SamplerView
 
 
 class Path:
@@ -28,13 +29,14 @@ class Path:
 
     def __init__(self, loop: PlantLoop, after: bool) -> None:
         self.loop = loop
-        self.mending, self.believed = loop.measurement, loop.estimate
+        sample = loop.aligned(loop.measurement, loop.estimate)
+        self.mending, self.believed = sample.output, loop.estimate
         """The `measurement` and `estimate` of the scheduler's LoopView."""
         self.weight = loop.measured_weight(after)
         """Its `weight`."""
         self.newest: Array | None = None
         """Like `mending` for the newest sample, in a fleet with backlogs."""
-        self.prepare: Call = nothing
+        self.prepare = sample.run
         self.carry = bind_direct_reception(loop, after)
         self.step = loop.prediction.bind_step(loop.estimate)
         self.restart: Call = nothing
@@ -73,6 +75,25 @@ def _compare(offered: Array, believed: Array, active: Array, is_newer: Array, le
         is_newer[i], lead[i] = newer, np.int32(own - known if newer else 0)
 
 
+@kernel
+def _least_age(ages: Array, out: Array) -> None:
+    for plant in range(len(out)):
+        for r in range(out.shape[1]):
+            out[plant, r] = ages[plant, 0, r]
+        for sensor in range(1, ages.shape[1]):
+            for r in range(out.shape[1]):
+                out[plant, r] = min(out[plant, r], ages[plant, sensor, r])
+
+
+def _bind_newest_age(loop: PlantLoop) -> Call:
+    """To its controller, a plant's age is that of its newest terminal."""
+    if loop.per_plant is loop.terminals:
+        return nothing
+    count, replications = loop.plant.count, loop.replications
+    ages = loop.terminals.age.reshape(count, -1, replications)
+    return bind(_least_age, ages, loop.per_plant.age.reshape(count, replications))
+
+
 class PacketPath(Path):
     """Sampler, queue, flight, receiver and belief."""
 
@@ -91,7 +112,7 @@ class PacketPath(Path):
         weights = loop.for_terminals(loop.measured_weight(after))
         self.weight = weights.output
         self._flight = flight = new_flight(loop.clock.now, batch, signalling.round_trip)
-        is_raw = raw_outputs_of(loop.plant) is not None
+        is_raw = bool(raw_sensors_of(loop.plant))
         payload = Payload(loop.measurement, loop.estimate, loop.prediction)
         payload = stamps_only(batch) if is_raw else payload
         store = new_store(flight.cells, payload.prediction)
@@ -107,17 +128,21 @@ class PacketPath(Path):
         remember: Call = nothing
         refine: Call = nothing
         predict = payload.prediction.bind_step(payload.estimate)
+        restart: Call = nothing
         if is_raw:
-            self._filters = filters = Filters(loop, flight, signalling.assumes_delivery)
-            self.believed = filters.believed
-            remember, refine, predict = filters.remember, filters.update, filters.step
+            waits = counts_attempts or queue_of(loop.plant).keeps_order or not inputs.on_demand
+            self._filters = filters = Filters(loop, flight, signalling, is_fresh=not waits)
+            believed = loop.for_terminals(filters.believed)
+            self.believed, predict, restart = believed.output, filters.step, filters.restart
+            remember = chain(filters.remember, believed.run)
+            refine = chain(filters.update, believed.run, _bind_newest_age(loop))
 
         stamps, known = (
             (flight.now, offer.stamp, belief.stamp),
             (terminals.ready, terminals.receiver_age),
         )
         assess = bind(_assess, *stamps, terminals.active, free_from, *known)
-        shown = self._if_delivered(offer, terminals.known_age)
+        shown = self._shown(offer, terminals.known_age)
         self.mending, self.newest = shown.output, None
         self.prepare = chain(weights.run, sample, offer.prepare, assess, remember, shown.run)
         if backlogs:
@@ -129,7 +154,7 @@ class PacketPath(Path):
                     chain(self.prepare, newest.prepare),
                     chain(predict, newest.step),
                 )
-            shown = self._if_delivered(newest, terminals.newest_age)
+            shown = self._shown(newest, terminals.newest_age)
             self.newest, self.prepare = shown.output, chain(self.prepare, shown.run)
         self.carry = chain(
             bind_launch(flight, fates, offer.stamp),
@@ -142,7 +167,13 @@ class PacketPath(Path):
         )
         self.step = chain(predict, offer.step, belief.step, store.step)
         restarts = has_episodes(loop.plant)
-        self.restart = chain(offer.restart, belief.restart) if restarts else nothing
+        self.restart = chain(offer.restart, belief.restart, restart) if restarts else nothing
+
+    def _shown(self, offer: Offer, lead: Array) -> Stage:
+        """With angles near the believed ones, so that any scheduler sees the wrapped error."""
+        delivered = self._if_delivered(offer, lead)
+        near = self.loop.aligned(delivered.output, self.believed)
+        return Stage(chain(delivered.run, near.run), near.output)
 
     def _if_delivered(self, offer: Offer, lead: Array) -> Stage:
         """The believed estimate if this sample arrived now. `lead` gets how much newer it is."""
@@ -160,14 +191,19 @@ class PacketPath(Path):
     def _start_sampler(self, payload: Payload, signalling: Signalling) -> tuple[Call, QueueInputs]:
         loop, plant = self.loop, self.loop.plant
         sampler = sampler_of(plant)
-        fresh = zeros(loop.replications, plant.terminal_count, dtype=bool)
-        sample = sampler.start(plant, View(loop.clock, loop.stream.child("samples")), fresh)
+        state, restarted = map(loop.for_terminals, (loop.state, loop.finished))
+        sizes = (loop.replications, plant.terminal_count, loop.place)
+        own = (read_only(restarted.output), plant, read_only(state.output))
+        view = SamplerView(loop.clock, loop.stream.child("samples"), *sizes, *own)
+        with blamed_on(sampler.title):
+            produce = view.as_batch(sampler.start(view))
+            sample = as_stage(produce, zeros(len(state.output), dtype=bool), sampler.title)
         inputs = QueueInputs(
             measurement=payload.measurement,
             on_demand=sampler.on_demand,
             fresh=flat(sample.output),
             active=loop.terminals.active,
-            finished=loop.finished,
+            finished=restarted.output,
             believed_stamp=self._belief.stamp,
             length=loop.terminals.queue_length,
             assumes_delivery=signalling.assumes_delivery,
@@ -175,7 +211,7 @@ class PacketPath(Path):
             prediction=payload.prediction,
             total=loop.traffic_total,
         )
-        return sample.run, inputs
+        return chain(nothing if sample is produce else state.run, sample.run), inputs
 
     def stamps(self) -> tuple[Array, Array]:
         return self._offer.stamp, self._receiver.newest

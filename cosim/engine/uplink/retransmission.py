@@ -54,7 +54,7 @@ def _abandon(finished: Array, process: _Process) -> None:
 
 
 def until_acknowledged(queued: Offer, loop: PlantLoop, payload: Payload, flight: Flight) -> Offer:
-    batch, sample = len(loop.state), queued.sample.copy(order="F")
+    batch, sample = loop.terminals.age.size, queued.sample.copy(order="F")
     stamp, offered = no_stamps(2, batch)
     waiting, takes_next = np.zeros((2, batch), bool)
     process = _Process(stamp, loop.terminals.attempt, waiting)

@@ -21,7 +21,7 @@ from cosim.features.analyses import (
 from cosim.features.names import Feature
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import Link, LinkChain, signalling_of, success_of
-from cosim.protocols.plant import LinearSystem, Plant, raw_outputs_of, sampler_of
+from cosim.protocols.plant import LinearSystem, Plant, raw_sensors_of, sampler_of
 from cosim.protocols.scheduler import Scheduler, Turns
 from cosim.protocols.signalling import Signalling
 from cosim.scenario.timing import command_layout
@@ -102,7 +102,7 @@ class ExactAnalysis:
         if outputs and is_covered and (gain := feedback_gain_of(plant)) is not None:
             links = self._terminals(entry, fleet.downlink if plant.actions else None)
             found |= self._of_outputs(replace(loop, gain=gain), outputs, links)
-        if raw_outputs_of(plant) is not None:  # no filter is better than the terminal's own
+        if raw_sensors_of(plant):  # no filter is better than the terminal's own
             found = {name: replace(part, is_complete=False) for name, part in found.items()}
         return found
 

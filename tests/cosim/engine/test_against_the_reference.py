@@ -1,6 +1,13 @@
 import pytest
 
-from random_networks import assert_agrees, picker, random_control, random_fleet, random_network
+from random_networks import (
+    assert_agrees,
+    picker,
+    random_control,
+    random_fleet,
+    random_network,
+    random_shared_plant,
+)
 from reference import Simulator
 from reference_control import ControlSimulator
 
@@ -13,3 +20,8 @@ def test_a_random_uplink_agrees_slot_by_slot(seed):
 @pytest.mark.parametrize("seed", range(200, 350))
 def test_a_random_downlink_and_filter_agree_slot_by_slot(seed):
     assert_agrees(ControlSimulator, *random_fleet(picker(seed), random_control))
+
+
+@pytest.mark.parametrize("seed", range(350, 380))
+def test_random_plants_with_several_sensors_agree_slot_by_slot(seed):
+    assert_agrees(ControlSimulator, *random_fleet(picker(seed), random_shared_plant))

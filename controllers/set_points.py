@@ -1,0 +1,27 @@
+"""What the linear laws share: the estimate as they see it, and the references that they follow."""
+
+from cosim.compute.angles import aligned
+from cosim.compute.arrays import zeros
+from cosim.compute.signals import bind_signal
+from cosim.compute.stages import Stage, chain
+from cosim.control_theory.tracking import SetPoints
+from cosim.errors import InputError
+from cosim.protocols.loop import ControllerView
+from cosim.protocols.plant import Plant
+
+
+def check_reference(plant: Plant) -> None:
+    if plant.own_reference and not plant.is_tracking:
+        problem = f"cannot follow {len(plant.own_reference)} references with {plant.states} states"
+        raise InputError(f"{problem}; give one for each state, or use a formula or a function")
+
+
+def near_set_point(view: ControllerView) -> Stage:
+    """The estimate, with its angles within π of the set point, so a law turns the short way."""
+    is_angle = view.plant.angle_mask()
+    if not is_angle.any() or (set_points := SetPoints.of(view.plant)) is None:
+        return aligned(is_angle, view.estimate)
+    centre = zeros(*view.estimate.shape)
+    look_up = bind_signal(view.clock, lambda slots: set_points.over(slots)[0], 0 * centre, centre)
+    near = aligned(is_angle, view.estimate, centre)
+    return Stage(chain(look_up, near.run), near.output)

@@ -1,0 +1,43 @@
+"""Differences of angles, which count only up to whole turns."""
+
+import numpy as np
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Stage, nothing
+
+TURN = 2 * np.pi
+
+
+@kernel
+def whole_turns(difference: float) -> float:
+    """The multiple of 2π that is nearest to a difference."""
+    return TURN * np.floor(difference / TURN + 0.5)
+
+
+@kernel
+def _align(is_angle: Array, vector: Array, other: Array, out: Array) -> None:
+    for d in range(len(out)):
+        if is_angle[d]:
+            for i in range(out.shape[1]):
+                out[d, i] = vector[d, i] - whole_turns(vector[d, i] - other[d, i])
+        else:
+            for i in range(out.shape[1]):
+                out[d, i] = vector[d, i]
+
+
+def aligned(is_angle: Array, vector: Array, other: Array | None = None) -> Stage:
+    """`vector` (batch, D), with each angle moved by whole turns to within π of `other`, or of 0.
+
+    A plain difference between the two is then the wrapped one. Without angles, nothing is done.
+    """
+    if not is_angle.any():
+        return Stage(nothing, vector)
+    out, other = zeros(*vector.shape), zeros(*vector.shape) if other is None else other
+    return Stage(bind(_align, is_angle, vector.T, other.T, out.T), out)
+
+
+def outputs_that_turn(c: Array, is_angle: Array) -> Array:
+    """Which outputs of C x are angles: a whole turn of any angle turns them by whole turns too."""
+    turns = c[:, is_angle]
+    return turns.any(axis=1) & (turns == turns.round()).all(axis=1)

@@ -1,0 +1,30 @@
+"""Counting errors near a whole turn, which betray an angle that wraps and is not declared."""
+
+import numpy as np
+
+from cosim.compute.arrays import Array
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.stages import Call
+from cosim.engine.plant_loop import PlantLoop
+
+TURNS = (2 * np.pi, 360.0)
+_EVERY = 31  # slots; a prime, so that no schedule keeps step with it
+
+
+@kernel
+def _count(now: Array, state: Array, estimate: Array, counts: Array) -> None:
+    for d in range(len(state) * (now[0] % _EVERY == 0)):
+        for k in range(len(TURNS)):
+            near = halfway = 0
+            for i in range(state.shape[1]):
+                share = abs(state[d, i] - estimate[d, i]) * (1 / TURNS[k])
+                near += abs(share - 1) < 0.1
+                halfway += abs(share - 0.5) < 0.1
+            counts[d, k, 0] += near
+            counts[d, k, 1] += halfway
+
+
+def bind_cluster_count(loop: PlantLoop) -> tuple[Call, Array]:
+    """The call for each slot's end, and (states, TURNS, near a turn and near half of one)."""
+    counts = np.zeros((loop.plant.states, len(TURNS), 2), np.int64)
+    return bind(_count, loop.clock.now, loop.state.T, loop.estimate.T, counts), counts

@@ -1,0 +1,238 @@
+"""Running the receiver's filter from an earlier slot to the present, for any plants that need it.
+
+A *track* remembers the filter's prior for the last slots. A *job* starts from one of those, and
+takes in the outputs that count in each slot since. Jobs differ in length, so they pass through a
+fixed number of lanes, on which the filter's steps are vectorized. A lane whose job is done takes
+the next.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.compute.arrays import Array, zeros
+from cosim.compute.kernels import bind, kernel, unrolled
+from cosim.compute.products import bind_products
+from cosim.compute.stages import Call, chain, chain_where, chain_while, is_compiled
+from cosim.control_theory.filtering import BindStep, KalmanFilter
+from cosim.engine.plant_loop import PlantLoop
+from cosim.protocols.plant import local_gain_of, raw_sensors_of
+
+NO_TRIAL = _IDLE = -1
+_LANES = 128
+
+
+class Track(NamedTuple):
+    """Tables are (slots, batch, ...), with slot t in row t modulo their length."""
+
+    copies: Array
+    """For each terminal, how many packets with that slot's outputs count as arrived."""
+    prior_mean: Array
+    prior_covariance: Array
+    changed_from: Array
+    estimate: Array
+    """(states, batch)"""
+    covariance: Array
+
+
+class Jobs(NamedTuple):
+    span: Array
+    """The first job that has no lane yet, and the end of the list."""
+    plant: Array
+    first_slot: Array
+    trial: Array
+    """The terminal whose outputs of the first slot count although they have not arrived."""
+
+
+class _Inputs(NamedTuple):
+    now: Array
+    outputs: Array
+    """(slots, all sensors' outputs, batch)"""
+    actions: Array
+    action_spreads: Array
+    terminal_of: Array
+    """(sensors, batch)"""
+
+
+class _Lanes(NamedTuple):
+    job: Array
+    slots_left: Array
+    row: Array
+    mean: Array
+    covariance: Array
+    outputs: Array
+    taken: Array
+    """(sensors, lanes)"""
+    action: Array
+    action_spread: Array
+    needed: Array
+    """Whether any lane needs each sensor's correction; then the prediction; then another round."""
+    dimensions: tuple[float, ...] | Array
+    """As long as the state, so that loops over a short one unroll."""
+
+
+@kernel
+def add_job(jobs: Jobs, plant: int, first_slot: int, trial: int) -> None:
+    job = jobs.span[1]
+    jobs.plant[job], jobs.first_slot[job], jobs.trial[job] = plant, first_slot, trial
+    jobs.span[1] = job + 1
+
+
+@kernel
+def _load(jobs: Jobs, track: Track, inputs: _Inputs, lanes: _Lanes) -> None:
+    """Give idle lanes a job, and every lane the outputs and the action of its slot."""
+    size, sensors, now = len(lanes.dimensions), len(lanes.taken), inputs.now[0]
+    today = now % len(track.copies)
+    for sensor in range(sensors):
+        lanes.needed[sensor] = 0
+    for lane in range(lanes.job.size):
+        trial = NO_TRIAL
+        if lanes.job[lane] == _IDLE:
+            if jobs.span[0] == jobs.span[1]:  # so that it does not run open loop for ever
+                for d in range(size):
+                    lanes.mean[d, lane] = track.estimate[d, 0]
+                continue
+            job = lanes.job[lane] = jobs.span[0]
+            jobs.span[0] += 1
+            lanes.slots_left[lane], trial = now - jobs.first_slot[job], jobs.trial[job]
+            row = today - lanes.slots_left[lane]
+            row = lanes.row[lane] = row + len(track.copies) * (row < 0)
+            for d in range(size):
+                lanes.mean[d, lane] = track.prior_mean[row, jobs.plant[job], d]
+                for e in range(size):
+                    lanes.covariance[d, e, lane] = track.prior_covariance[
+                        row, jobs.plant[job], d, e
+                    ]
+        i, row = jobs.plant[lanes.job[lane]], lanes.row[lane]
+        for sensor in range(sensors):
+            terminal = inputs.terminal_of[sensor, i]
+            counts = (track.copies[row, terminal] > 0) | (terminal == trial)
+            lanes.taken[sensor, lane] = counts
+            lanes.needed[sensor] |= counts
+        for m in range(len(lanes.outputs)):
+            lanes.outputs[m, lane] = inputs.outputs[row, m, i]
+        for u in range(len(lanes.action)):
+            lanes.action[u, lane] = inputs.actions[row, u, i]
+            for v in range(len(lanes.action_spread)):
+                lanes.action_spread[v, u, lane] = inputs.action_spreads[row, v, u, i]
+
+
+@kernel
+def _after_correction(jobs: Jobs, track: Track, lanes: _Lanes, out: Array) -> None:
+    """A job that has reached the present slot is done."""
+    size, busy = len(lanes.dimensions), 0
+    for lane in range(lanes.job.size):
+        job = lanes.job[lane]
+        if job != _IDLE and lanes.slots_left[lane] == 0:
+            lanes.job[lane], i, trial = _IDLE, jobs.plant[job], jobs.trial[job]
+            for d in range(size):
+                out[d, i if trial == NO_TRIAL else trial] = lanes.mean[d, lane]
+                for e in range(size * (trial == NO_TRIAL)):
+                    track.covariance[d, e, i] = lanes.covariance[d, e, lane]
+        busy |= lanes.job[lane] != _IDLE
+    lanes.needed[len(lanes.taken)] = busy
+    lanes.needed[len(lanes.taken) + 1] = busy | (jobs.span[0] < jobs.span[1])
+
+
+@kernel
+def _after_prediction(jobs: Jobs, track: Track, lanes: _Lanes) -> None:
+    size = len(lanes.dimensions)
+    for lane in range(lanes.job.size):
+        job, row = lanes.job[lane], lanes.row[lane] + 1
+        if job == _IDLE:
+            continue
+        if row == len(track.copies):
+            row = 0
+        lanes.row[lane], i = row, jobs.plant[job]
+        lanes.slots_left[lane] -= 1
+        if jobs.trial[job] == NO_TRIAL:
+            for d in range(size):
+                track.prior_mean[row, i, d] = lanes.mean[d, lane]
+                for e in range(size):
+                    track.prior_covariance[row, i, d, e] = lanes.covariance[d, e, lane]
+
+
+@kernel
+def _begin(jobs: Jobs, another_round: Array) -> None:
+    another_round[0] = jobs.span[1] > 0
+
+
+@kernel
+def _end(jobs: Jobs) -> None:
+    jobs.span[0] = jobs.span[1] = 0
+
+
+def filter_model(loop: PlantLoop) -> tuple[BindStep, tuple[Array, Array] | None]:
+    """With a local gain L, the remembered action is the command plus L x̂; L x is taken off."""
+    plant, matrices = loop.plant, loop.prediction.matrices
+    if (gain := local_gain_of(plant)) is None:
+        return lambda *at: plant.predictor.bind_step(plant, *at), matrices
+
+    def bind_step(state: Array, action: Array) -> Call:
+        applied = zeros(*action.shape)
+        feedback = bind_products(applied, (np.eye(len(gain)), action), (-gain, state))
+        return chain(feedback, plant.predictor.bind_step(plant, state, applied))
+
+    return bind_step, matrices and (matrices[0] - matrices[1] @ gain, matrices[1])
+
+
+class Refiltering:
+    """`outputs` and `actions` are the rows of the rings that hold them."""
+
+    def __init__(self, loop: PlantLoop, outputs: Array, actions: Array, terminal_of: Array) -> None:
+        self._loop, most = loop, terminal_of.size
+        self.jobs = Jobs(np.zeros(2, np.int64), *np.zeros((3, most), np.int32))
+        self._inputs = _Inputs(
+            loop.clock.now, outputs, actions, loop.history.spread.rows, terminal_of
+        )
+        self._start_lanes(min(_LANES, most + -most % 32))
+        if not is_compiled(
+            chain(self._correct, self._predict)
+        ):  # fewer calls of Python are quicker
+            self._start_lanes(most)
+
+    def _start_lanes(self, count: int) -> None:
+        loop, plant = self._loop, self._loop.plant
+        own, sensors = KalmanFilter(plant, count), raw_sensors_of(plant)
+        own.mean[:] = loop.estimate[0]
+        outputs, taken = (
+            zeros(count, loop.measurement.shape[1]),
+            zeros(count, len(sensors), dtype=bool),
+        )
+        drives, is_sure = self._inputs.actions.shape[1], loop.timing.knows_actions
+        action, spread = zeros(count, drives), zeros(count, drives, 0 if is_sure else drives)
+        needed, corrections, first = np.zeros(len(sensors) + 2, np.int64), [], 0
+        for sensor, counts in zip(sensors, taken.T, strict=True):
+            seen = sensor.raw_observation(plant)
+            part = outputs[:, first : (first := first + len(seen.noise_cov))]
+            corrections.append(own.bind_correction(seen, part, counts, loop.place))
+        self._correct = chain_where(needed[: len(sensors)], corrections)
+        self._predict = own.bind_prediction(
+            *filter_model(loop), action, None if is_sure else spread
+        )
+        self._lanes = _Lanes(
+            job=np.full(count, _IDLE, np.int32),
+            slots_left=np.zeros(count, np.int32),
+            row=np.zeros(count, np.int32),
+            mean=own.mean.T,
+            covariance=own.covariance.T,
+            outputs=outputs.T,
+            taken=taken.T,
+            action=action.T,
+            action_spread=spread.T,
+            needed=needed,
+            dimensions=unrolled([0] * plant.states),
+        )
+
+    def bind_jobs(self, track: Track, out: Array) -> Call:
+        """Do the listed jobs, and write their estimates to `out`."""
+        jobs, lanes = self.jobs, self._lanes
+        predict = chain(self._predict, bind(_after_prediction, jobs, track, lanes))
+        one_round = chain(
+            bind(_load, jobs, track, self._inputs, lanes),
+            self._correct,
+            bind(_after_correction, jobs, track, lanes, out.T),
+            chain_where(lanes.needed[-2:-1], [predict]),
+        )
+        again = lanes.needed[-1:]
+        return chain(bind(_begin, jobs, again), chain_while(again, one_round), bind(_end, jobs))
