@@ -97,7 +97,7 @@ class Dynamics:
 
     @cached_property
     def adds_noise(self) -> bool:
-        """Whether each equation is a function of state and action plus a fixed multiple of noises."""
+        """Whether each equation adds a fixed multiple of noises to what does not depend on them."""
         kinds = dict.fromkeys((*self.parameters, "pi"), _FIXED) | {"noise": _ADDS_NOISE}
         for name, text in self.terms.items():
             kinds[name] = _kind_of(parse(text).tree, kinds)
