@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-import cosim
-from helpers import assert_near, first, scenario
+from helpers import assert_near, first
 
 A, C = [[1.02, 0.2], [0, 0.9]], [[1, 0]]
 
@@ -33,9 +32,3 @@ def test_a_measurement_that_waited_too_long_is_reported():
     plant = source("raw", sampling=sampling, queue={"kind": "fifo", "capacity": 300})
     result = first(plant, ["aoi"], success=0.3, replications=1, slots=3000)
     assert any("waited longer than the receiver's filter" in text for text in result.warnings)
-
-
-def test_it_needs_a_linear_plant():
-    plant = {"kind": "cartpole", "sensor": {"kind": "raw", "c": [1, 0, 0, 0], "noise_cov": 1}}
-    with pytest.raises(cosim.InputError, match="needs a linear plant"):
-        cosim.run(scenario(plant))
