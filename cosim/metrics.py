@@ -48,6 +48,8 @@ METRICS = {
     "queue_length": Traits("Samples in the queue", "traffic"),
     "update_rate": Traits("Attempts per slot", "traffic", is_event=True),
     "delivery_rate": Traits("Deliveries per slot", "traffic", is_event=True, higher_is_better=True),
+    "energy": Traits("Energy per slot", "traffic"),
+    "energy_outage": Traits("Share of slots without the energy to send", "traffic", is_event=True),
     "collision_rate": Traits("Collisions per slot", "traffic", is_event=True),
     "drop_rate": Traits("Dropped samples per slot", "traffic", is_event=True),
 }

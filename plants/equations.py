@@ -29,7 +29,12 @@ from plants.dynamics import MAX_SUBSTEPS, Dynamics
 MAX_STATES = 64
 _USUAL_EPISODE = 200
 _SAMPLES, _FEWEST_SAMPLES, _MOST_ROWS = 20_000, 16, 10**6
-_TAKEN = frozenset(name for names in NAMES.values() for name in names)
+_TAKEN = frozenset(name for names in NAMES.values() for name in names) - {
+    "mode",
+    "energy",
+    "battery",
+}
+"""A plant may well have a state or a term by one of those three names, which then hides ours."""
 
 _ByState = Annotated[dict[str, str], by_name(formula, '{ x = "v", v = "u - x" }')]
 

@@ -6,12 +6,11 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from cosim.compute.arrays import Array, flat
-from cosim.compute.draws import bind_coins
 from cosim.compute.kernels import bind, kernel
-from cosim.compute.stages import Call, Stage, chain
+from cosim.compute.stages import Call, Stage, chain, nothing
 from cosim.errors import InputError
 from cosim.inputs.parameters import Probability, as_list
-from cosim.protocols.link import Link, LinkChain, LinkView
+from cosim.protocols.link import Link, LinkChain, LinkView, ResponsiveStage
 
 MAX_ATTEMPTS = 1000
 
@@ -20,6 +19,18 @@ MAX_ATTEMPTS = 1000
 def _chance(attempt: Array, success: Array, chance: Array) -> None:
     for i in range(chance.size):
         chance[i] = success[min(attempt[i], success.size - 1)]
+
+
+@kernel
+def _attempt_in_mode(attempt: Array, mode: Array, is_fresh: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = attempt[i] * (not is_fresh[mode[i]])
+
+
+@kernel
+def _toss(uniform: Array, chance: Array, good: Array) -> None:
+    for i in range(good.size):
+        good[i] = uniform[i] < chance[i]
 
 
 @kernel
@@ -39,7 +50,7 @@ def _progress(attempt: Array, known: Array, if_lost: Array, progress: Array) -> 
 class Harq(Link):
     """A sample is sent again until it is decoded, each time with the next chance of the list."""
 
-    counts_attempts = True
+    counts_attempts, mode_keys = True, ("fresh",)
 
     success: Annotated[tuple[Probability, ...], BeforeValidator(as_list), Field(min_length=1)]
     """The chance of each attempt at one sample; the last one repeats."""
@@ -80,10 +91,27 @@ class Harq(Link):
         # A failed attempt does the share 1 - T_(r+1) / T_r of the work that was left.
         left, progress = self._attempts_left(), view.told.setdefault("progress", view.zeros())
         if_lost = np.append(1 - left[1:] / left[:-1], 0)
-        draw = chain(
-            bind(_chance, flat(view.attempt), np.array(self.success), flat(chance)),
-            bind_coins(view.stream, chance, good),
+        attempt, uniform, is_fresh = view.attempt, view.zeros(), [m.fresh for m in view.modes]
+        start_anew: Call = nothing
+        if any(is_fresh):
+            attempt = view.zeros(np.int32)
+            start_anew = bind(
+                _attempt_in_mode,
+                flat(view.attempt),
+                flat(view.mode),
+                np.array(is_fresh),
+                flat(attempt),
+            )
+        respond = chain(
+            start_anew,
+            bind(_chance, flat(attempt), np.array(self.success), flat(chance)),
+            bind(_toss, flat(uniform), flat(chance), flat(good)),
             bind(_tell, flat(chance), flat(shown), self.success_probability(1), flat(told)),
-            bind(_progress, flat(view.attempt), flat(shown), if_lost, flat(progress)),
+            bind(_progress, flat(attempt), flat(shown), if_lost, flat(progress)),
         )
-        return Stage(draw, good)
+        draw = view.stream.uniform(uniform)
+        return (
+            ResponsiveStage(draw, good, respond, nothing)
+            if any(is_fresh)
+            else Stage(chain(draw, respond), good)
+        )

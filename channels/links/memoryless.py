@@ -1,18 +1,48 @@
 """Links on which each packet succeeds independently."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
-from cosim.compute.arrays import Array
+from cosim.compute.arrays import Array, flat
 from cosim.compute.draws import bind_coins
-from cosim.compute.stages import Call, Stage
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.sparse import list_true, new_places
+from cosim.compute.stages import Call, Stage, nothing
+from cosim.errors import InputError
 from cosim.inputs.parameters import Positive, ProbabilityPerTerminal, RealPerTerminal, spread
-from cosim.protocols.link import Link, LinkView, success_of
+from cosim.protocols.link import Link, LinkView, ResponsiveStage, success_of
+from cosim.protocols.radio import Mode
+
+
+@kernel
+def _toss_by_mode(uniform: Array, mode: Array, chances: Array, chance: Array, good: Array) -> None:
+    """`chances` is (terminals, modes). One draw serves all, so a better mode never does worse."""
+    for n in range(len(good)):
+        for r in range(good.shape[1]):
+            chance[n, r] = chances[n, mode[n, r]]
+        for r in range(good.shape[1]):
+            good[n, r] = uniform[n, r] < chance[n, r]
 
 
 class _Memoryless(Link):
     memoryless = True
 
+    def _success_in(self, mode: Mode, terminals: int) -> Array:
+        own = mode.success
+        return success_of(self, terminals) if own is None else spread(own, terminals, "success")
+
+    def _start_with_modes(self, view: LinkView, uniform: Array) -> ResponsiveStage:
+        good, chance = view.zeros(bool), view.zeros()
+        chances = np.column_stack([self._success_in(mode, view.terminals) for mode in view.modes])
+        view.told[view.knowledge] = good if view.knowledge == "present" else chance
+        respond = bind(_toss_by_mode, uniform.T, view.mode.T, chances, chance.T, good.T)
+        return ResponsiveStage(view.stream.uniform(uniform), good, respond, nothing)
+
     def start(self, view: LinkView) -> Call:
+        if self.own_modes:
+            return self._start_with_modes(view, view.zeros())
         good, success = view.zeros(bool), view.tiled(success_of(self, view.terminals))
         view.tell(present=good, previous=success)
         return Stage(bind_coins(view.stream, success, good), good)
@@ -21,6 +51,8 @@ class _Memoryless(Link):
 class Bernoulli(_Memoryless):
     """Independent losses."""
 
+    mode_keys = ("success",)
+
     success: ProbabilityPerTerminal = 1.0
     """The probability of delivery: a number, one for each terminal, or { from, to }."""
 
@@ -28,15 +60,80 @@ class Bernoulli(_Memoryless):
         return spread(self.success, terminals, "success")
 
 
+@kernel
+def _capture(
+    link: tuple[Array, Array, Array, Array],
+    snrs: Array,
+    least: float,
+    scratch: tuple[Array, Array, Array],
+    good: Array,
+) -> None:
+    """A power is its mean times -ln u, so a lone sender gets through just as without capture."""
+    (uniform, sent, mode, subchannel), (places, powers, totals) = link, scratch
+    replications, count = totals.shape[1], list_true(sent, places)
+    for k in range(count):
+        i = places[k]
+        powers[k] = -snrs[i // replications, mode[i]] * math.log(uniform[i])
+        totals[subchannel[i], i % replications] += powers[k]
+    for k in range(count):
+        i = places[k]
+        others = totals[subchannel[i], i % replications] - powers[k]
+        good[i] = powers[k] >= least * (1 + others)
+    for k in range(count):
+        totals[subchannel[places[k]], places[k] % replications] = 0.0
+
+
 class Rayleigh(_Memoryless):
     """Independent block fading: a packet succeeds if log2(1 + SNR) reaches the rate."""
+
+    mode_keys = ("success", "gain_db")
 
     snr_db: RealPerTerminal
     """The mean signal-to-noise ratio in dB: a number, one for each terminal, or { from, to }."""
     rate: Positive = 1.0
     """In bit/s/Hz."""
+    capture: bool | None = None
+    """If true, senders on one sub-channel are noise to each other, and the strong get through."""
+
+    @property
+    def sees_senders(self) -> bool:  # type: ignore[override]
+        return self.capture is True
+
+    def _snr(self, terminals: int, gain_db: float | None = None) -> Array:
+        with np.errstate(over="ignore"):
+            return 10 ** ((spread(self.snr_db, terminals, "snr_db") + (gain_db or 0)) / 10)
 
     def success_probability(self, terminals: int) -> Array:
         with np.errstate(over="ignore"):
             inverse_snr = 10 ** (-spread(self.snr_db, terminals, "snr_db") / 10)
             return np.exp(-(np.exp2(self.rate) - 1) * inverse_snr)
+
+    def _success_in(self, mode: Mode, terminals: int) -> Array:
+        if mode.gain_db is None:
+            return super()._success_in(mode, terminals)
+        with np.errstate(over="ignore", divide="ignore"):
+            return np.exp(-(np.exp2(self.rate) - 1) / self._snr(terminals, mode.gain_db))
+
+    def check(self, terminals: int, slots: int) -> None:
+        if self.sees_senders and any(mode.success is not None for mode in self.own_modes or ()):
+            raise InputError(
+                "compares powers, so give each mode a gain_db, not a success", "capture"
+            )
+
+    def start(self, view: LinkView) -> Call:
+        if not self.sees_senders:
+            return super().start(view)
+        uniform = view.zeros()
+        alone = self._start_with_modes(view, uniform)
+        snrs = np.column_stack([self._snr(view.terminals, mode.gain_db) for mode in view.modes])
+        arrays = tuple(map(flat, (uniform, view.sent, view.mode, view.subchannel)))
+        scratch = (
+            new_places(uniform.size),
+            np.zeros(uniform.size),
+            np.zeros((self.subchannels, view.replications)),
+        )
+        least = float(np.exp2(self.rate) - 1)
+        return replace(
+            alone,
+            decide=bind(_capture, arrays, snrs.clip(max=1e100), least, scratch, flat(alone.output)),
+        )

@@ -1,6 +1,6 @@
 """An agent of `cosim/Scheduling-v0` as a scheduler. The environment uses these functions too."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,29 +22,43 @@ LARGEST_OBSERVATION = np.float32(np.log1p(LARGEST_SINGLE))
 def sizes_for(fleet: Fleet) -> tuple[int, int]:
     """The lengths of an observation and of an action."""
     pairs = fleet.terminals * (len(fleet.link.subchannel_links()) or 1)
-    return 3 * fleet.terminals + pairs, pairs
+    has_choice = len(fleet.link.own_modes or ()) > 1
+    observed = (3 + fleet.has_batteries) * fleet.terminals + pairs
+    return observed, pairs + has_choice * fleet.terminals
 
 
 def observe(view: SchedulerView) -> Array:
-    """(replications, length): log(1 + x) of squared errors, urgencies, ages and chances."""
+    """(replications, length): log(1 + x) of squared errors, urgencies, ages, chances, charges."""
     links = len(view.fleet.link.subchannel_links())
     chances = view.subchannel_success[..., : links or 1]
     if not view.fleet.always_ready:
         free = view.free if links else view.budget[:, None] > 0
         chances = chances * view.active[..., None] * free[:, None]
     parts = [view.squared_error, view.urgency, view.age, chances.reshape(view.replications, -1)]
+    if view.fleet.has_batteries:
+        parts.append(np.where(np.isinf(view.battery), 0, view.battery))
     return np.log1p(as_single(np.hstack(parts))).clip(max=LARGEST_OBSERVATION)
 
 
-def picks(view: SchedulerView, priorities: Array) -> Array:
-    """The mask (replications, terminals) of who sends; on parallel links, also by sub-channel."""
+def picks(view: SchedulerView, priorities: Array) -> tuple[Array, Array]:
+    """The mask (replications, terminals) of who sends, on parallel links by sub-channel; the modes.
+
+    With M modes, an action's second half picks them: the range from -1 to 1 has M equal parts.
+    """
     size, is_parallel = sizes_for(view.fleet)[1], view.fleet.link.subchannel_links()
     if np.shape(priorities) != (view.replications, size) or np.isnan(priorities).any():
         each = "each terminal and sub-channel" if is_parallel else "each terminal"
+        if size == 2 * view.terminals and not is_parallel:
+            raise InputError(f"an action is {view.terminals} priorities, and then as many modes")
         raise InputError(f"an action is {size} priorities, one for {each}")
     if is_parallel:
-        return view.assign(1 + priorities.reshape(view.subchannel_success.shape))
-    return view.top_k(priorities)
+        return view.assign(1 + priorities.reshape(view.subchannel_success.shape)), view.mode
+    count, (priorities, wishes) = (
+        len(view.fleet.link.own_modes or ()),
+        np.hsplit(priorities, [view.terminals]),
+    )
+    modes = np.floor((wishes + 1) / 2 * count).clip(0, count - 1) if count > 1 else view.mode
+    return view.top_k(priorities), modes
 
 
 class Agent(Scheduler):
@@ -58,7 +72,13 @@ class Agent(Scheduler):
     function: Function
     """Maps observations (batch, length) to actions: module:name, or a Stable-Baselines3 model."""
 
+    @property
+    def chooses_modes(self) -> bool:
+        return True
+
     def check(self, fleet: Fleet) -> None:
+        if self.own_mode is not None:
+            raise InputError("an agent chooses its own modes; remove this key", "mode")
         length, pairs = sizes_for(fleet)
         if (wanted := observed_size(self.function)) not in (None, length):
             mend = "run it with the number of terminals and of parallel links that it learned on"
@@ -85,4 +105,9 @@ class Agent(Scheduler):
 
     def start(self, view: SchedulerView) -> Call:
         law = repeatable(as_law(self.function), view.rng)
-        return lambda: picks(view, np.asarray(law(observe(view))))
+
+        def pick() -> Any:
+            picked = picks(view, np.asarray(law(observe(view))))
+            return picked if view.fleet.link.own_modes else picked[0]
+
+        return pick

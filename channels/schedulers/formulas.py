@@ -1,5 +1,6 @@
 """A scheduler's formula: the names that it can read, and its value for every terminal."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,14 +13,16 @@ from cosim.errors import InputError
 from cosim.formulas.binding import Place, Range, bind_formulas, check_formulas
 from cosim.formulas.lowering import Lowering
 from cosim.formulas.scope import Scope, Shape, Term
+from cosim.inputs.inheritance import is_ours
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.plant import Plant
 from cosim.protocols.runaway import runs_away
+from cosim.protocols.scheduler import Scheduler
 from cosim.protocols.scheduler_view import LoopView, SchedulerView
 
 _LIVE = (
     *("age", "receiver_age", "aoii", "squared_error", "urgency"),
-    *("success_now", "attempt", "queue_length"),
+    *("success_now", "attempt", "queue_length", "mode", "energy"),
 )
 _LONG_RUN_MEANS = ("success", "mean_weight", "error_variance")
 _VECTORS = {"sample", "estimate"}
@@ -51,6 +54,8 @@ class SchedulerFormula:
             except InputError as error:
                 whose = f"for plants.{entry}, " * (len(fleet.plants) > 1)
                 raise InputError(whose + error.problem, error.key) from None
+        if "energy" in self.reads(fleet) and not fleet.counts_energy:
+            raise InputError("energy is counted only with modes or a battery; add one", self.key)
 
     def reads(self, fleet: Fleet) -> set[str]:
         """The names of the view's arrays that it reads, also through terms."""
@@ -66,6 +71,7 @@ class SchedulerFormula:
         result: str = "_value",
         within: Range | None = None,
         success_now: Array | None = None,
+        counts: Array | None = None,
     ) -> Call:
         """Return the compiled call that fills `out`, (replications, terminals).
 
@@ -79,12 +85,15 @@ class SchedulerFormula:
             The least and the largest result that is no fault.
         success_now : (replications, terminals), optional
             Stands for the view's.
+        counts : (replications, terminals), optional
+            Whose faults count; the active terminals' if left out.
         """
-        counts, mark = view.active, nothing
+        counts = active = view.active if counts is None else counts
+        mark: Call = nothing
         if self.reads(view.fleet) & _CAN_OVERFLOW:
             # A NaN from a plant that has diverged is not the formula's fault. The run reports it.
             counts = view.zeros(bool)
-            mark = bind(_mark_sound, *map(flat, (view.active, view.squared_error, counts)))
+            mark = bind(_mark_sound, *map(flat, (active, view.squared_error, counts)))
         calls = [
             bind_formulas(
                 self._scope(loop.plant).with_terms(Term("_value", self.text, self.key)),
@@ -104,6 +113,7 @@ class SchedulerFormula:
     def _scope(self, plant: Plant) -> Scope:
         shapes: dict[str, Shape] = dict.fromkeys((*_LIVE, *_LONG_RUN_MEANS), ())
         shapes |= dict.fromkeys(sorted(_VECTORS), (plant.states,))
+        shapes |= {"battery": ()} if plant.own_battery else {}
         shapes["weight"] = (plant.states if plant.context.per_dimension else 1,)
         scope = plant.formula_scope(shapes, state="sample")
         return scope.with_own(self.parameters or {}, self.terms or {})
@@ -136,6 +146,32 @@ class SchedulerFormula:
             if (one_way, one_entry) != (other_way, other_entry):
                 return False
         return value.position not in loads
+
+
+def mode_formula(scheduler: Scheduler) -> SchedulerFormula | None:
+    if scheduler.own_mode is None:
+        return None
+    # A kind that has a formula of its own declares these two keys itself.
+    parameters, terms = (
+        getattr(scheduler, f"own_{key}")
+        or (getattr(scheduler, key, None) if is_ours(type(scheduler)) else None)
+        for key in ("parameters", "terms")
+    )
+    return SchedulerFormula("mode", scheduler.own_mode, parameters, terms)
+
+
+def check_mode(scheduler: Scheduler, fleet: Fleet) -> None:
+    if (formula := mode_formula(scheduler)) is None:
+        return
+    if not (modes := fleet.link.own_modes):
+        raise InputError(
+            "chooses among the link's modes, but it has none; add channel.modes", "mode"
+        )
+    formula.check(fleet)
+    for name in sorted(formula.reads(fleet) & {"mode", "success_now"}):
+        raise InputError(f"cannot read {name}, which follows from the mode", "mode")
+    if re.fullmatch(r"-?\d+\.?\d*", formula.text) and float(formula.text) not in range(len(modes)):
+        raise InputError(f"is out of range; use a whole number from 0 to {len(modes) - 1}", "mode")
 
 
 def _array_of(view: SchedulerView, loop: LoopView, success_now: Array | None, name: str) -> Array:

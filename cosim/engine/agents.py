@@ -21,7 +21,14 @@ from cosim.scenario.points import Point
 
 
 class OutsideScheduler(Scheduler):
-    """The agent writes its mask to `block.decision.output` at BEFORE_SCHEDULING."""
+    """The agent writes its mask to `block.decision.output` at BEFORE_SCHEDULING.
+
+    It may write `block.terminals.mode` too.
+    """
+
+    @property
+    def chooses_modes(self) -> bool:
+        return True
 
     def start(self, view: SchedulerView) -> Call:
         return Stage(nothing, view.zeros(bool))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim import metrics
-from cosim.compute.arrays import read_only
+from cosim.compute.arrays import read_only, zeros
 from cosim.compute.stages import Call, Clock, View, chain, nothing, repeated
 from cosim.compute.streams import WHOLE, Strand, Stream
 from cosim.engine.control_cost import bind_control_cost
@@ -38,7 +38,12 @@ class Block:
         self.shape = (replications // strand.step, self.fleet.terminals)
         self.clock, self.stream = Clock(), Stream(point.scenario.seed, (index,), strand)
         mirrored, backlogs = is_mirrored(self.fleet, scheduler), has_backlogs(self.fleet, scheduler)
-        self.terminals = Terminals.create(*self.shape, mirrored=mirrored, backlogs=backlogs)
+        self.terminals = Terminals.create(
+            *self.shape,
+            mirrored=mirrored,
+            backlogs=backlogs,
+            gated=self.fleet.has_batteries and not scheduler.ideal,
+        )
         self.totals, self.episode_totals = Totals(*self.shape), Totals(*self.shape)
         entries = enumerate(zip(self.fleet.plants, self.fleet.slices, strict=True))
         self.loops = [self._start_loop(entry, plant, span) for entry, (plant, span) in entries]
@@ -54,7 +59,7 @@ class Block:
         self.view = scheduler_view(
             self._link_view("scheduler"), self.fleet, self.terminals, self.uplink
         )
-        self.decision = start_scheduler(scheduler, self.view)
+        self.decision = start_scheduler(scheduler, self.view, self.terminals.mode)
         self._until_pause, self._paused_at = list(self._bind_slot()), END_OF_SLOT
         self.end_slots_with(nothing)
 
@@ -69,7 +74,9 @@ class Block:
         sense = chain(*(chain(loop.sense, loop.advance_context) for loop in loops))
         prepare = chain(count_idle, sense, uplink.prepare)
         observe = chain(
-            *(meter.before_sending for meter in meters), nothing if after else measure_own
+            *(meter.before_sending for meter in meters),
+            nothing if after else measure_own,
+            uplink.bind_modes(self.view),
         )
         # 2. The scheduler picks who transmits.
         schedule = self.decision.run
@@ -86,7 +93,14 @@ class Block:
         # 5. The plant steps with noise, and the predictions without. Finished episodes restart.
         step = chain(*(loop.step for loop in loops), uplink.step, downlink.step)
         finish = chain(*(episodes.finish for episodes in self.episodes))
-        end = chain(finish, uplink.restart, downlink.end_slot, wake, self.clock.bind_tick())
+        end = chain(
+            finish,
+            uplink.restart,
+            uplink.radio.recharge,
+            downlink.end_slot,
+            wake,
+            self.clock.bind_tick(),
+        )
         return (
             chain(prepare, observe),
             chain(schedule, transmit, observe_again, foresee),
@@ -132,8 +146,11 @@ class Block:
         return PlantLoop(plant, span, self.point.timing(plant), self.terminals, self.totals, view)
 
     def _link_view(self, purpose: str, knowledge: str = "none") -> LinkView:
-        attempt = read_only(self.terminals.attempt)
-        return LinkView(self.clock, self.stream.child(purpose), *self.shape, attempt, knowledge)
+        own = read_only(self.terminals.attempt), read_only(self.terminals.mode)
+        senders = zeros(*self.shape, dtype=bool), zeros(*self.shape, dtype=np.int32)
+        return LinkView(
+            self.clock, self.stream.child(purpose), *self.shape, *own, *senders, knowledge
+        )
 
     def _bind_retirement(self) -> tuple[Call, Call]:
         if not self.fleet.retires:

@@ -12,7 +12,8 @@ from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, Stage, as_stage, chain, nothing
 from cosim.errors import InputError, blamed_on
 from cosim.packets.flight import Fates
-from cosim.protocols.link import FleetView, Link, LinkView, success_of
+from cosim.protocols.link import FleetView, Link, LinkView, ResponsiveStage, success_of
+from cosim.protocols.radio import Mode
 from cosim.protocols.signalling import Signalling, draw_delays
 
 
@@ -27,6 +28,10 @@ class Channel:
     """Of delivery, given what the scheduler knows."""
     progress: Array
     """The share of a delivery that an attempt is worth: that chance, unless the link tells more."""
+    respond: Call = nothing
+    """Once the modes are known."""
+    decide: Call = nothing
+    """Once the senders are known."""
 
 
 def perfect_channel(view: FleetView) -> Channel:
@@ -35,7 +40,7 @@ def perfect_channel(view: FleetView) -> Channel:
 
 
 def start_channel(link: Link, view: LinkView) -> Channel:
-    view = replace(view, told={})
+    view = replace(view, told={}, modes=link.own_modes or (Mode(),))
     with blamed_on(link.title):
         produce = link.start(view)
         good = as_stage(produce, view.zeros(bool), link.title)
@@ -44,8 +49,42 @@ def start_channel(link: Link, view: LinkView) -> Channel:
     if (told := _told(link, view, good.output)) is not None:
         is_compiled = isinstance(produce, Stage)
         tell = bind_copy(told, chance) if is_compiled else _checked(link, told, good.output, chance)
-    move, progress = chain(good.run, tell, delay.run), view.told.get("progress", chance)
-    return Channel(move, good.output, delay.output, chance, progress)
+    move: Call = chain(good.run, tell)
+    respond: Call = nothing
+    decide: Call = nothing
+    if isinstance(good, ResponsiveStage):
+        move, respond, decide = good.run, chain(good.respond, tell), good.decide
+    elif link.sees_senders:
+        move, decide = nothing, good.run
+    draw, by_mode = _delays_by_mode(link, view, delay.output)
+    arrays = (good.output, by_mode.output, chance, view.told.get("progress", chance))
+    return Channel(chain(move, delay.run, draw), *arrays, chain(respond, by_mode.run), decide)
+
+
+@kernel
+def _take_in_mode(mode: Array, number: int, source: Array, out: Array) -> None:
+    for i in range(out.size):
+        out[i] = either(mode[i] == number, source[i], out[i])
+
+
+def _delays_by_mode(link: Link, view: LinkView, usual: Array) -> tuple[Call, Stage]:
+    """The call that draws the modes' own delays, and the stage that picks each terminal's."""
+    modes = enumerate(link.own_modes or ())
+    drawn = {
+        number: draw_delays(mode.delay, view.stream.child("delays", number), view.zeros(np.int32))
+        for number, mode in modes
+        if mode.delay is not None
+    }
+    if not drawn:
+        return nothing, Stage(nothing, usual)
+    out = view.zeros(np.int32)
+    picks = (
+        bind(_take_in_mode, flat(view.mode), k, flat(own.output), flat(out))
+        for k, own in drawn.items()
+    )
+    return chain(*(own.run for own in drawn.values())), Stage(
+        chain(bind_copy(usual, out), *picks), out
+    )
 
 
 def _told(link: Link, view: LinkView, good: Array) -> Array | None:

@@ -16,9 +16,9 @@ from cosim.protocols.metric import OF_THE_PLANT, input_shapes
 from cosim.protocols.plant import Plant
 from cosim.protocols.runaway import cannot_overflow, runs_away
 
-KNOWN_LATE = frozenset({"action", "sent", "delivered"})
+KNOWN_LATE = frozenset({"action", "sent", "delivered", "mode", "energy"})
 """These are known once the slot's actions have been applied; the others at the measuring point."""
-OF_A_TERMINAL = frozenset({"age", "sent", "delivered", "terminal"})
+OF_A_TERMINAL = frozenset({"age", "sent", "delivered", "terminal", "mode", "energy", "battery"})
 _ROUND_OFF_LIMIT, _LARGEST = 1e12, 1e150
 
 
@@ -58,7 +58,14 @@ class MetricInputs:
         self.at_measuring_point: list[Call] = []
         self.after_control: list[Call] = []
         self._arrays = {"state": loop.state, "weight": loop.weight, "action": loop.applied}
-        self._arrays["delivered"] = loop.terminals.arrived
+        terminals = loop.terminals
+        self._arrays |= {
+            "delivered": terminals.arrived,
+            "mode": terminals.mode,
+            "battery": terminals.battery,
+        }
+        if loop.timing.fleet.counts_energy:  # otherwise a packet costs 1
+            self._arrays["energy"] = terminals.energy
         self.sound, self._is_watched = zeros(len(loop.state), dtype=bool), False
         """Whose state and estimate have not been ruined by round-off or overflow."""
 
@@ -109,7 +116,7 @@ class MetricInputs:
             return chain(near.run, bind_difference(loop.state, near.output, out))
         if name == "age":  # after the deliveries, the engine already holds the next slot's age
             return bind(_add, terminals.age, -float(loop.timing.fleet.measure == "after"), out)
-        if name == "sent":
+        if name in ("sent", "energy"):
             return bind(_either, terminals.through, terminals.failed, out)
         return bind_signal(loop.clock, loop.plant.targets, zeros(*out.shape), out)
 

@@ -45,6 +45,8 @@ def record(block: Block, slots: int) -> dict[str, Array]:
             columns.keep_batch("action", loop.applied, loop.span)
             if loop.applied is not loop.assumed:
                 columns.keep_batch("assumed_action", loop.assumed, loop.span)
+        if block.fleet.has_batteries:
+            columns.keep("harvest", block.uplink.radio.harvest[0])
         for episodes in block.episodes:
             columns.keep_batch("failed", episodes.failures(), episodes.loop.span)
     return columns.kept
@@ -77,6 +79,16 @@ def _keep_traffic(columns: _Columns, block: Block) -> None:
         columns.keep_batch("delivered", terminals.arrived, span)
         columns.keep_batch("delivered_sample", np.where(terminals.arrived, newest, np.nan), span)
         columns.keep_batch("acknowledged", terminals.acknowledged, span)
+    if block.fleet.counts_energy:
+        terminals = block.terminals
+        columns.keep(
+            "mode", np.where(terminals.through[0] | terminals.failed[0], terminals.mode[0], np.nan)
+        )
+        columns.keep("energy", terminals.energy[0])
+    if block.fleet.has_batteries:
+        columns.keep(
+            "battery", np.where(np.isinf(terminals.battery[0]), np.nan, terminals.battery[0])
+        )
     if block.uplink.assigns:
         taken = block.decision.subchannel[0]
         columns.keep("subchannel", np.where(taken == UNASSIGNED, np.nan, taken))

@@ -25,6 +25,11 @@ class Terminals:
     failed: Array
     """Whose will not."""
     arrived: Array
+    mode: Array
+    energy: Array
+    """What its last packet cost, or 0 if it did not send in that slot."""
+    battery: Array
+    """The charge at the start of the slot."""
 
     # What a terminal knows; see SchedulerView.
     ready: Array
@@ -45,10 +50,11 @@ class Terminals:
     newest_wrong_for: Array
 
     @staticmethod
-    def create(*shape: int, mirrored: bool, backlogs: bool) -> "Terminals":
+    def create(*shape: int, mirrored: bool, backlogs: bool, gated: bool = False) -> "Terminals":
         """If terminals mirror their controllers, the truth and the knowledge share their arrays.
 
         Without `backlogs` the next packet is the newest sample, and those two share theirs.
+        If `gated`, a terminal that is active may be unable to pay.
         """
 
         def mask() -> Array:
@@ -68,7 +74,10 @@ class Terminals:
             through=through,
             failed=failed,
             arrived=through if mirrored else mask(),
-            ready=active if mirrored else mask(),
+            mode=zeros(*shape, dtype=np.int32),
+            energy=zeros(*shape),
+            battery=zeros(*shape),
+            ready=active if mirrored and not gated else mask(),
             squared_error=squared_error,
             urgency=urgency,
             known_age=known_age,

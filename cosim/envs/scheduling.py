@@ -75,7 +75,8 @@ class _Episode:
 
     def step(self, priorities: Array) -> Array:
         """Returns the rewards."""
-        decision, picked = self.block.decision, picks(self.block.view, priorities)
+        decision, (picked, modes) = self.block.decision, picks(self.block.view, priorities)
+        self.block.terminals.mode[:] = modes
         if self.task.links:
             decision.output[:] = picked.any(axis=2)
             decision.subchannel[:] = np.where(decision.output, picked.argmax(axis=2), UNASSIGNED)

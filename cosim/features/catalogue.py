@@ -92,6 +92,10 @@ def _knowledge(link: Link, value: Any) -> list[F] | None:
     return [F.KNOWLEDGE] * (signalling_of(link).knowledge != "none")
 
 
+def _capture(link: Link, value: Any) -> list[F]:
+    return [F.CAPTURE] * link.sees_senders
+
+
 class Declared:
     """A kind or a table: the features that it always has, and the rule of each of its keys.
 
@@ -125,6 +129,9 @@ TABLES = {
         )
     ),
     "ActionRange": Declared(low=anything, high=anything),
+    "Mode": Declared(**_each("success gain_db energy delay fresh", anything)),
+    "Battery": Declared(keys="capacity", harvest=anything),
+    "Harvest": Declared(keys="values probabilities"),
     "Cost": Declared(keys="q r"),
     "RandomDelay": Declared(keys="values probabilities"),
     "Acknowledgement": Declared(keys="success", delay=anything),
@@ -139,6 +146,7 @@ FAMILIES = {
         action_limit=_action_limit,
         actuator=among("zero", "hold", "buffer"),
         **_each("context controller sensor sampling queue cost", anything),
+        own_battery=F.BATTERY,
         own_angles=F.ANGLES,
         own_reference=F.FREE_REFERENCE,
         own_sensors=F.SEVERAL_SENSORS,
@@ -153,8 +161,11 @@ FAMILIES = {
         ack=_ack,
         in_flight=_in_flight,
         knowledge=_knowledge,
+        own_modes=F.MODES,
     ),
-    "schedulers": Declared(**_each("name own_sweep own_tuning", anything)),
+    "schedulers": Declared(
+        **_each("name own_mode own_parameters own_terms own_sweep own_tuning", anything)
+    ),
 }
 """The keys that all kinds of a family share."""
 
@@ -248,7 +259,7 @@ KINDS = {
     },
     "links": {
         "bernoulli": Declared(keys="success"),
-        "rayleigh": Declared(keys="snr_db rate"),
+        "rayleigh": Declared(keys="snr_db rate", capture=_capture),
         "gilbert-elliott": Declared(
             F.BURSTS, keys="good_to_bad bad_to_good success_good success_bad"
         ),

@@ -77,6 +77,8 @@ def _of_class(settings: Settings) -> Iterator[str]:
     is_from_a_kind = _kind_name(family, built_in_parent(type(settings))) in kinds(family)
     if not declared and (is_from_a_kind or not is_own):
         yield f"the {settings.title}"
+    if is_own and getattr(settings, "sees_senders", False) is True:
+        yield Feature.CAPTURE
     if has_episodes(settings):
         yield Feature.EPISODES
         yield from [Feature.RETIREMENT] * (settings.on_failure == "retire")

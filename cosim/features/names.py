@@ -24,6 +24,10 @@ class Feature(StrEnum):
     IGNORES_IN_FLIGHT = 'in_flight = "ignore"'
     KNOWLEDGE = "knowledge of the link"
 
+    MODES = "modes"
+    CAPTURE = "capture"
+    BATTERY = "a battery"
+
     SAMPLING = "periodic or bernoulli sampling"
     FIFO = "a fifo queue"
     EPISODES = "episodes"

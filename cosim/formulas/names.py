@@ -17,6 +17,9 @@ NAMES = {
         "reference": "this slot's reference, a vector",
         "sent": "1 if the terminal transmitted in this slot",
         "delivered": "1 if a packet of it arrived in this slot",
+        "mode": "which of the link's modes it used, or would have used",
+        "energy": "what it spent in this slot",
+        "battery": "its charge at the start of this slot",
     },
     "a scheduler": {
         "age": "how much newer the next packet is than what the receiver is believed to hold",
@@ -33,6 +36,9 @@ NAMES = {
         "estimate": "what it believes the controller to hold",
         "attempt": "under harq, how often that sample has been sent",
         "queue_length": "the samples that wait",
+        "mode": "which of the link's modes the next packet would use",
+        "energy": "what the terminal spent in the last slot",
+        "battery": "its charge",
     },
     "a plant or a context": {
         "state": "x, a vector",

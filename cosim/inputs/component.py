@@ -236,7 +236,8 @@ def resolve(base: type[Component], given: Any) -> Component:
     table = {"kind" if str(key).lower() == "kind" else key: value for key, value in given.items()}
     with located("kind"):
         if "kind" not in table and base.usual_kind:
-            keys = find_kind(base.family, base.usual_kind).model_fields
+            usual = find_kind(base.family, base.usual_kind)
+            keys = {usual.key_of(name) for name in usual.model_fields}
             table |= {"kind": base.usual_kind} if all(normal_key(k) in keys for k in table) else {}
         if "kind" not in table:
             raise InputError(f"this key is required; add one of {', '.join(kinds(base.family))}")

@@ -199,6 +199,9 @@ def _checked(point: Point, recipe: Recipe | Descent) -> Point:
     if any(plant.terminals_per_plant > 1 for plant in point.scenario.plants):
         mend = "train a scheduler on Scheduling-v0 instead"
         raise InputError(f"training does not take a plant with several sensors; {mend}", "plants")
+    if schedules and len(point.fleet.link.own_modes or ()) > 1:
+        mend = "use --target controller, or train an agent on Scheduling-v0"
+        raise InputError(f"the learned scheduler does not choose modes; {mend}", "channel.modes")
     if point.fleet.terminals > MAX_TERMINALS:
         raise InputError(f"training takes at most {MAX_TERMINALS:,} terminals; use fewer", "plants")
     if isinstance(recipe, Recipe) and recipe.controller:

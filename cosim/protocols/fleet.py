@@ -62,7 +62,16 @@ class Fleet:
     @property
     def always_ready(self) -> bool:
         """Whether every terminal that has not retired can send in every slot."""
-        return self.on_demand and not (self.signalling.occupies or self.link.counts_attempts)
+        waits = self.signalling.occupies or self.link.counts_attempts or self.has_batteries
+        return self.on_demand and not waits
+
+    @property
+    def has_batteries(self) -> bool:
+        return any(plant.own_battery for plant in self.plants)
+
+    @property
+    def counts_energy(self) -> bool:
+        return self.has_batteries or bool(self.link.own_modes)
 
     @property
     def retires(self) -> bool:
@@ -71,12 +80,16 @@ class Fleet:
     @property
     def assigns_subchannels(self) -> bool:
         """Whether it matters which sub-channel a packet takes."""
-        return self.signalling.occupies or bool(self.link.subchannel_links())
+        return (
+            self.signalling.occupies or bool(self.link.subchannel_links()) or self.link.sees_senders
+        )
 
     @property
     def success_varies(self) -> bool:
         """Whether a scheduler knows more of a packet's chance than its long-run mean."""
-        differ = self.link.counts_attempts or bool(self.link.subchannel_links())
+        differ = self.link.counts_attempts or bool(
+            self.link.subchannel_links() or self.link.own_modes
+        )
         return differ or self.signalling.knowledge != "none"
 
     @property

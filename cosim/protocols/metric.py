@@ -134,7 +134,8 @@ class OwnMetric(Settings):
 def input_shapes(plant: Plant) -> dict[str, Shape]:
     """What a metric can read of one terminal of this plant."""
     shapes: dict[str, Shape] = dict.fromkeys(("state", "estimate", "error"), (plant.states,))
-    shapes |= dict.fromkeys(("age", "sent", "delivered"), ())
+    shapes |= dict.fromkeys(("age", "sent", "delivered", "mode", "energy"), ())
+    shapes |= {"battery": ()} if plant.own_battery else {}
     shapes["weight"] = (plant.states,) if plant.context.per_dimension else ()
     if plant.actions:
         shapes["action"] = (plant.actions,)

@@ -14,7 +14,7 @@ from cosim.compute.streams import Stream
 from cosim.errors import InputError, blamed_on, located, unknown
 from cosim.formulas.binding import Place
 from cosim.formulas.scope import Scope, Shape
-from cosim.inputs.component import Component, Settings, normal_key, one_of, resolve
+from cosim.inputs.component import Component, Settings, normal_key, one_of, resolve, validated
 from cosim.inputs.inheritance import OnOverride
 from cosim.inputs.matrices import Rows, Semidefinite, check_shape, matrix_rows, widened
 from cosim.inputs.parameters import Count, NonNegative, as_list, each, function, whole
@@ -28,6 +28,7 @@ from cosim.protocols.plant_keys import (
     reference,
     state_name,
 )
+from cosim.protocols.radio import Battery
 from cosim.protocols.traffic import Queue, Sampler
 
 PENALTY_POWERS = {"square": 2, "absolute": 1}
@@ -125,6 +126,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "reference": lambda given: each(reference, enumerate(as_list(given))),
     "sensors": lambda given: each(raw_sensor, enumerate(as_list(given))),
     "local_gain": matrix_rows,
+    "battery": lambda given: validated(Battery, given),
 }
 
 
@@ -189,6 +191,8 @@ class Plant(Component):
     """Tables like a raw sensor's. Each is a terminal, and one filter takes in what arrives."""
     own_local_gain: Rows | None = Field(default=None, alias="local_gain")
     """L, actions x states: the actuator applies the command minus L times the error."""
+    own_battery: Battery | None = Field(default=None, alias="battery")
+    """Each terminal's, as { capacity, harvest }. It sends only what it can pay for."""
 
     @field_validator(*(f"own_{key}" for key in _READERS), mode="plain")
     @classmethod

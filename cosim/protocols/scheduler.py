@@ -12,8 +12,9 @@ from pydantic import AfterValidator, Field, ValidationInfo, field_validator, mod
 from cosim.compute.arrays import Array
 from cosim.compute.stages import Call
 from cosim.errors import InputError
-from cosim.inputs.component import Component
-from cosim.inputs.inheritance import OnOverride
+from cosim.formulas.keys import Formula, Parameters, Terms
+from cosim.inputs.component import Component, Settings, validated
+from cosim.inputs.inheritance import OnOverride, is_ours
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler_settings import completed, swept_values, tuned_ranges
 from cosim.protocols.scheduler_view import SchedulerView
@@ -36,6 +37,12 @@ class Turns:
     """The chance in each slot of a cycle."""
     line: int = 0
     """After a delivery, so many others are each served until they deliver, one by one."""
+
+
+class _FormulaKeys(Settings):
+    mode: Formula = "0"
+    parameters: Parameters | None = None
+    terms: Terms | None = None
 
 
 class Scheduler(Component):
@@ -64,6 +71,12 @@ class Scheduler(Component):
     name: Annotated[str, AfterValidator(_printable)] | None = None
     """The label in results; the kind if left out."""
     # These fields are named apart from their keys, which a user's class may use for its own ends.
+    own_mode: str | None = Field(default=None, alias="mode")
+    """A formula: which of the link's modes a packet uses, from 0."""
+    own_parameters: dict[str, Any] | None = Field(default=None, alias="parameters")
+    """Named numbers, lists and tables for its formulas."""
+    own_terms: dict[str, str] | None = Field(default=None, alias="terms")
+    """Named intermediate results, in order."""
     own_sweep: dict[str, tuple[Any, ...]] | None = Field(default=None, alias="sweep")
     """Keys or parameters of this scheduler, with values; every combination is run."""
     own_tuning: dict[str, tuple[Any, ...]] | None = Field(default=None, alias="tune")
@@ -74,13 +87,27 @@ class Scheduler(Component):
     def _complete_settings(cls, given: Any) -> Any:
         return completed(cls, given) if isinstance(given, Mapping) else given
 
-    @field_validator("own_sweep", "own_tuning", mode="plain")
+    @field_validator(
+        "own_mode", "own_parameters", "own_terms", "own_sweep", "own_tuning", mode="plain"
+    )
     @classmethod
     def _read_settings(cls, given: Any, info: ValidationInfo) -> Any:
         key = cls.key_of(str(info.field_name))
         if given is None or key in cls.model_fields:
             return None
-        return (swept_values if key == "sweep" else tuned_ranges)(cls, given) or None
+        if key in ("sweep", "tune"):
+            has_mode = info.data.get("own_mode") is not None
+            return (swept_values if key == "sweep" else tuned_ranges)(cls, given, has_mode) or None
+        if key != "mode" and info.data.get("own_mode") is None:
+            raise InputError(
+                "serves the formula of `mode`, which this scheduler has not; remove it"
+            )
+        return getattr(validated(_FormulaKeys, {key: given}), key)
+
+    @property
+    def chooses_modes(self) -> bool:
+        """Whether its function may return modes along with its picks."""
+        return not is_ours(type(self))
 
     @property
     def label(self) -> str:

@@ -17,11 +17,13 @@ def is_a_key(kind: type[Settings], setting: str) -> bool:
     return normal_key(setting) in {*map(kind.key_of, kind.model_fields)} - {*_NO_SETTINGS}
 
 
-def _setting(kind: type[Settings], given: str) -> str:
+def _setting(kind: type[Settings], given: str, has_mode: bool) -> str:
     if is_a_key(kind, given):
         return normal_key(given)
-    if "parameters" not in kind.model_fields:
-        keys = [key for key in map(kind.key_of, kind.model_fields) if key not in _NO_SETTINGS]
+    if "parameters" not in kind.model_fields and not has_mode:
+        keys = [
+            key for key in map(kind.key_of, kind.model_fields) if key not in (*_NO_SETTINGS, "mode")
+        ]
         problem = (
             unknown("key", given, keys) if keys else "this scheduler has no settings; remove it"
         )
@@ -30,18 +32,18 @@ def _setting(kind: type[Settings], given: str) -> str:
     return given if is_a_key(kind, name) else name
 
 
-def swept_values(kind: type[Settings], given: Any) -> dict[str, tuple[Any, ...]]:
+def swept_values(kind: type[Settings], given: Any, has_mode: bool) -> dict[str, tuple[Any, ...]]:
     if not isinstance(given, Mapping):
         raise InputError(
             f"should be a table such as {{ rate = [0.1, 0.2] }}, but is {shown(given)}"
         )
-    axes = {_setting(kind, key): values for key, values in sweep_axes(given).items()}
+    axes = {_setting(kind, key, has_mode): values for key, values in sweep_axes(given).items()}
     if math.prod(map(len, axes.values())) > MAX_SETTINGS:
         raise InputError(f"has more than the limit of {MAX_SETTINGS:,} settings; sweep fewer")
     return axes
 
 
-def tuned_ranges(kind: type[Settings], given: Any) -> dict[str, tuple[Any, ...]]:
+def tuned_ranges(kind: type[Settings], given: Any, has_mode: bool) -> dict[str, tuple[Any, ...]]:
     if not isinstance(given, Mapping):
         raise InputError(
             f"should be a table such as {{ rate = [0.1, 0.9] }}, but is {shown(given)}"
@@ -54,7 +56,7 @@ def tuned_ranges(kind: type[Settings], given: Any) -> dict[str, tuple[Any, ...]]
         if not (len(ends) == 2 and are_numbers and -math.inf < ends[0] < ends[1] < math.inf):
             problem = f"should be two rising numbers, [low, high], but is {shown(list(ends))}"
             raise InputError(problem, key)
-        ranges[_setting(kind, key)] = ends
+        ranges[_setting(kind, key, has_mode)] = ends
     if len(ranges) > MAX_TUNED:
         raise InputError(f"has more than the limit of {MAX_TUNED} settings; tune fewer")
     return ranges
@@ -79,7 +81,7 @@ def completed(kind: type[Settings], table: Mapping[str, Any]) -> Mapping[str, An
     for key, read, place in (("sweep", swept_values, 0), ("tune", tuned_ranges, 1)):
         if keys.get(key) is not None and key not in kind.model_fields:
             with located(key):
-                for setting, listed in read(kind, keys[key]).items():
+                for setting, listed in read(kind, keys[key], "mode" in keys).items():
                     if setting in values:
                         raise InputError("is swept too; keep one of the two", setting)
                     values[setting] = listed[place]

@@ -87,10 +87,16 @@ class SchedulerView(FleetView):
     """Under `harq`, how often the next packet's sample has been sent before; otherwise 0."""
     queue_length: Array
     """The samples that wait. A `fifo` also counts those that are not yet acknowledged."""
+    mode: Array
+    """Which of the link's modes the next packet would use."""
+    energy: Array
+    """With modes or batteries: what the terminal spent in the last slot."""
+    battery: Array
+    """The charge; infinite for a terminal without a battery, if others have one."""
     level: Array
     """The next slot's level, for contexts with a WeightChain."""
     active: Array
-    """Who can send: not retired, not busy, and with something to send."""
+    """Who can send: not retired, not busy, with something to send, and able to pay."""
     delivered: Array
     """Whose packet was acknowledged in the last slot."""
     lost: Array

@@ -92,6 +92,8 @@ class Offer:
     """After the sending: takes note of it, and of this slot's acknowledgements."""
     step: Call = nothing
     restart: Call = nothing
+    renew: Call = nothing
+    """Before the sending: puts the newest sample in the place of one that is given up."""
 
 
 class Queue(LoopPart):

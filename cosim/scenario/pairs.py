@@ -2,7 +2,7 @@
 
 from cosim.errors import InputError, located
 from cosim.inputs.parameters import spread
-from cosim.protocols.link import Link, signalling_of
+from cosim.protocols.link import Link, check_modes, prices_of, signalling_of
 from cosim.protocols.plant import queue_of
 from cosim.protocols.signalling import Acknowledgement
 from cosim.scenario.model import Scenario
@@ -13,6 +13,7 @@ def check_pairs(scenario: Scenario) -> None:
     with located("channel"):
         _check_ack(scenario.channel, sum(plant.terminal_count for plant in scenario.plants))
     _check_queues(scenario)
+    _check_radio(scenario)
     if scenario.downlink is not None:
         with located("downlink"):
             _check_downlink(scenario, scenario.downlink)
@@ -45,7 +46,27 @@ def _check_queues(scenario: Scenario) -> None:
             )
 
 
+def _check_radio(scenario: Scenario) -> None:
+    link, plants = scenario.channel, scenario.plants
+    with located("channel"):
+        check_modes(link, sum(plant.terminal_count for plant in plants))
+        if link.sees_senders and not link.memoryless and signalling_of(link).knowledge != "none":
+            raise InputError(
+                f"{link.title} decides after the scheduler, so tells nothing", "knowledge"
+            )
+    gives_up, cheapest = any(mode.fresh for mode in link.own_modes or ()), prices_of(link).min()
+    for index, plant in enumerate(plants):
+        if gives_up and queue_of(plant).keeps_order:
+            problem = "gives up no sample, so does not work with a fresh mode"
+            raise InputError(f'{problem}; use "newest"', f"plants.{index}.queue")
+        if plant.own_battery and plant.own_battery.capacity < cheapest:
+            problem = f"can never pay for a packet, which costs {cheapest:g} or more"
+            raise InputError(f"{problem}; raise it", f"plants.{index}.battery.capacity")
+
+
 def _check_downlink(scenario: Scenario, downlink: Link) -> None:
+    if downlink.own_modes or downlink.sees_senders:
+        raise InputError("has no scheduler, so takes neither modes nor capture; remove them")
     if not any(plant.actions for plant in scenario.plants):
         raise InputError("no plant takes actions, so it carries nothing; remove it")
     if downlink.subchannel_links():

@@ -68,7 +68,8 @@ def _check_parameters_are_read(scheduler: Scheduler) -> None:
                 data[k] for k in data if k not in ("kind", "name", "parameters", "sweep", "tune")
             ]
             text = json.dumps(formulas, ensure_ascii=False).replace("\\n", " ")
-            if is_built_in(scheduler) and not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text):
+            is_ours = is_built_in(scheduler) or "parameters" not in type(scheduler).model_fields
+            if is_ours and not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text):
                 raise InputError(
                     f"no formula reads {name!r}; check its spelling", f"{key}.{setting}"
                 )

@@ -1,10 +1,13 @@
 """All checks of one scheduler's run, from the surest to the least sure."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cosim import metrics
 from cosim.compute.arrays import Array
 from cosim.engine.tally import Tally
+from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import Scheduler
 from cosim.results.statistics import estimate
 from cosim.results.verdicts import SOLVER_FAILED
@@ -38,12 +41,25 @@ def diagnose(point: Point, scheduler: Scheduler, theory: Theory, tally: Tally) -
     for key, link in point.links.items():
         if key == "downlink" or not scheduler.ideal:
             found.warnings += link.warnings(fleet.terminals, point.slots_played)
+    found.warnings += _radio_warnings(fleet, scheduler, tally)
     found.warnings += estimator_warnings(fleet, tally)
     if halves["update_rate"].shape[-1] < 2:
         found.warnings.append(
             "one replication gives no interval and no check that the run has settled"
         )
     return found
+
+
+def _radio_warnings(fleet: Fleet, scheduler: Scheduler, tally: Tally) -> Iterator[str]:
+    if getattr(fleet.link, "capture", None) is True and not (
+        scheduler.contention or scheduler.ideal
+    ):
+        problem = "capture has no effect, since this scheduler never puts two on one sub-channel"
+        yield f"{problem}; it matters under contention, as with aloha"
+    short, slots = tally.terminals.get("energy_outage", np.zeros((2, 0)))
+    for terminal in np.flatnonzero((short == slots) & (slots > 0))[:1]:
+        mend = "raise its battery's harvest or capacity, or choose a cheaper mode"
+        yield f"terminal {terminal} could never pay for a packet; {mend}"
 
 
 def _check_rarity(

@@ -196,3 +196,16 @@ def test_the_sensors_of_one_plant_fare_alike_and_none_starves(kind, seed):
     for metric in ("age", "update_rate"):
         assert abs(excess(second[metric], second[metric][:, :1])).max() < STANDARD_ERRORS, table
     assert (second["age"].mean(axis=0) < first["age"].mean(axis=0) + 0.05 * SLOTS).all(), table
+
+
+@pytest.mark.parametrize("kind", ["round-robin", "aoi", "uoi", "uoi-csma", "tournament", "aloha"])
+@pytest.mark.parametrize("harvest", [0.15, 0.9])
+def test_with_modes_batteries_and_capture_twins_fare_alike_and_none_starves(kind, harvest):
+    modes = [{"gain_db": -3}, {"gain_db": 5, "energy": 3, "delay": 1}]
+    channel = {"kind": "rayleigh", "snr_db": 6, "capture": True, "modes": modes}
+    plant = {"kind": "wiener", "count": 5, "battery": {"capacity": 4, "harvest": harvest}}
+    scheduler = {"kind": kind, "mode": "receiver_age > 8"}
+    first, second = means({"plants": [plant], "channel": channel, "schedulers": [scheduler]})
+    for metric in ("age", "energy"):
+        assert abs(excess(second[metric], second[metric][:, :1])).max() < STANDARD_ERRORS
+    assert (second["age"].mean(axis=0) < first["age"].mean(axis=0) + 0.05 * SLOTS).all()

@@ -13,6 +13,7 @@ import pytest
 import cosim
 from cosim.engine.block import Block
 from cosim.scenario.points import single_point
+from cosim.scenario.variants import at_the_ends
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = ROOT / "examples"
@@ -45,6 +46,12 @@ def scenario(plant="wiener", schedulers=("uoi",), count=1, success=1.0, subchann
         "schedulers": list(schedulers),
         **keys,
     }
+
+
+def untuned(source):
+    """The scenario, with each setting that is to be tuned at the top of its range."""
+    loaded = cosim.load(source)
+    return cosim.load(loaded, {"schedulers": [at_the_ends(one)[-1] for one in loaded.schedulers]})
 
 
 def first(*args, **keys):

@@ -106,6 +106,34 @@ def random_shared_plant(pick):
     return table | {"slots": 30, "record": 30}, model
 
 
+def random_radio(pick):
+    """A network with modes, and perhaps batteries or capture."""
+    table, model = random_network(pick)
+    (plant,), channel = table["plants"], table["channel"]
+    fading = {"kind": "rayleigh", "snr_db": 8, "rate": 0.7, "capture": pick([False, True])}
+    link, own = pick(
+        [
+            (LINKS[0], [{"success": 0.3}, {}, {"success": 0.95}]),
+            (LINKS[1], [{}, {"fresh": True}]),
+            (LINKS[2], [{}, {}]),
+            (fading, [{"gain_db": -3}, {}, {"gain_db": 6}]),
+        ]
+    )
+    modes = [mode | {"energy": pick([0.5, 1, 2])} | pick([{}, {}, {"delay": 2}]) for mode in own]
+    shared = {key: channel[key] for key in ("ack", "in_flight", "occupies", "knowledge")}
+    channel = link | shared | {"modes": modes, "delay": pick(DELAYS), "subchannels": pick([1, 2])}
+    if link["kind"] == "harq":
+        plant.pop("queue", None)
+        channel["ack"] = pick(ACKS[:-1])
+    harvest = {"values": [0, 0.5, 2], "probabilities": [0.6, 0.3, 0.1]}
+    plant |= {"count": 4} | pick([{}, {"battery": {"capacity": 3, "harvest": harvest}}])
+    kind = "aloha" if link.get("capture") else table["schedulers"][0]
+    scheduler = {"kind": kind, "mode": f"(slot + terminal) % {len(modes)}"}
+    return table | {"channel": channel, "schedulers": [scheduler], "replications": pick([1, 2])}, [
+        model
+    ]
+
+
 def random_fleet(pick, draw):
     """One of `draw`'s scenarios, with more replications and entries, and unequal terminals."""
     table, model = draw(pick)

@@ -69,6 +69,11 @@ class Link:
             self.moves = np.array([[1 - down, down], [up, 1 - up]]).transpose(2, 0, 1)
             self.success = np.array([good, bad]).T
             self.state = (dice.once(count) < down / (down + up)).astype(int)
+        elif self.kind == "rayleigh":
+            self.usual = np.full(
+                count, np.exp(-(2 ** table["rate"] - 1) / 10 ** (table["snr_db"] / 10))
+            )
+            self.success = self.usual[:, None]
         elif self.kind == "bernoulli":
             self.usual = np.broadcast_to(table["success"], count)
             self.success = self.usual[:, None]
@@ -91,7 +96,8 @@ class Link:
 
     def move(self, attempts):
         each, uniform = self.each, self.throw()
-        if self.kind in ("bernoulli", "harq"):
+        self.uniform = uniform
+        if self.kind in ("bernoulli", "harq", "rayleigh"):
             chance = self.success[each, np.minimum(attempts, self.success.shape[1] - 1)]
             good = uniform < chance
             known = good * 1.0 if self.knowledge == "present" else chance
@@ -329,7 +335,9 @@ class Simulator:
         terminals = self.terminals
         self.offers = [t.next_packet(slot) for t in terminals]
         ready = [
-            n for n, t in enumerate(terminals) if self.offers[n] is not None and t.busy_until < slot
+            n
+            for n, t in enumerate(terminals)
+            if self.offers[n] is not None and t.busy_until < slot and self.can_pay(n)
         ]
         free = [k for k, until in enumerate(self.busy_until) if until < slot]
         beliefs = [t.believed(slot) for t in terminals]
@@ -376,11 +384,17 @@ class Simulator:
         best = open_to[linear_sum_assignment(open_to, maximize=True)].sum()
         assert sum(worth[k, n] for n, k in picks.items()) == pytest.approx(best, abs=1e-9)
 
+    def can_pay(self, n):
+        return True
+
+    def gets_through(self, n, k, picks):
+        return self.good[k, n] and list(picks.values()).count(k) == 1
+
     def transmit(self, slot, picks):
         deliveries = np.zeros(self.count)
         for n, k in picks.items():
             terminal, delay = self.terminals[n], self.delay[k, n]
-            deliveries[n] = through = self.good[k, n] and list(picks.values()).count(k) == 1
+            deliveries[n] = through = self.gets_through(n, k, picks)
             confirmed, wait = self.acks.verdict(n, through, delay)
             arrives = slot + delay if through else None
             terminal.packets.append(Packet(self.offers[n], arrives, slot + wait, confirmed))

@@ -5,17 +5,19 @@ import numpy as np
 from cosim.compute.arrays import Array, flat
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.matching import UNASSIGNED
+from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, chain, nothing
 from cosim.engine.channel import fates_of, perfect_channel, start_answers, start_channel
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.terminals import Terminals, Totals
 from cosim.engine.uplink.paths import PacketPath, Path
+from cosim.engine.uplink.radio import Radio
 from cosim.engine.uplink.subchannels import Occupancy, Subchannels
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.link import LinkView
 from cosim.protocols.plant import queue_of
 from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Scheduler
-from cosim.protocols.scheduler_view import Assignment
+from cosim.protocols.scheduler_view import Assignment, SchedulerView
 from cosim.protocols.signalling import Signalling
 
 
@@ -61,6 +63,12 @@ def _count_collisions(decision: Array, admitted: Array, collisions: Array) -> No
         collisions[i] += admitted[i] & (decision[i] == COLLIDES)
 
 
+@kernel
+def _list_senders(decision: Array, admitted: Array, sent: Array) -> None:
+    for i in range(sent.size):
+        sent[i] = admitted[i] & (decision[i] != SILENT)
+
+
 class Uplink:
     def __init__(
         self,
@@ -73,6 +81,11 @@ class Uplink:
         link, real = fleet.link, not scheduler.ideal
         signalling = fleet.signalling if real else Signalling()
         self._scheduler, self._terminals, self._view = scheduler, terminals, view
+        self.radio, self._is_mirrored = (
+            Radio(fleet, scheduler, terminals, view),
+            is_mirrored(fleet, scheduler),
+        )
+        self._sees_senders = link.sees_senders and real
         self.assigns = fleet.assigns_subchannels and real
         self.occupancy = Occupancy(
             view, link.subchannels, listed=self.assigns, occupies=signalling.occupies
@@ -112,6 +125,10 @@ class Uplink:
         self.step = chain(*(path.step for path in self.paths))
         self.restart = chain(*(path.restart for path in self.paths))
 
+    def bind_modes(self, view: SchedulerView) -> Call:
+        """So that the scheduler sees the chance of the mode that would be used."""
+        return chain(self.radio.bind_mode(view, self._is_mirrored), self.channel.respond)
+
     def bind_transmission(self, decision: Assignment, totals: Totals) -> Call:
         terminals = self._terminals
         calls: list[Call] = []
@@ -121,9 +138,19 @@ class Uplink:
             calls.append(bind(_admit, ready, flat(decision.subchannel), admitted))
         if self._parts is not None:
             calls.append(self._parts.bind_choice(decision.subchannel))
+        if self.radio.chooses_late:
+            calls += [self.radio.bind_late_choice(chosen, admitted), self.channel.respond]
+            if self.assigns:  # a packet that was withheld holds no sub-channel
+                calls.append(bind(_admit, admitted, flat(decision.subchannel), admitted))
+        fate_of = chosen
+        if self._sees_senders:  # the link alone says what a collision does
+            calls.append(bind(_list_senders, chosen, admitted, flat(self._view.sent)))
+            calls += [bind_copy(decision.subchannel, self._view.subchannel), self.channel.decide]
+            fate_of = flat(self._view.sent).view(np.uint8)
         outcome = map(flat, (self.channel.good, terminals.through, terminals.failed))
         counts = (totals.of(name, dtype=np.int32) for name in ("update_rate", "delivery_rate"))
-        calls.append(bind(_transmit, chosen, admitted, *outcome, *counts))
+        calls.append(bind(_transmit, fate_of, admitted, *outcome, *counts))
+        calls.append(self.radio.bind_payment(totals))
         if self._scheduler.contention:
             collisions = totals.of("collision_rate", dtype=np.int32)
             calls.append(bind(_count_collisions, chosen, admitted, collisions))

@@ -1,5 +1,7 @@
 """A scheduler's decisions: checked if they come from plain Python, and put on sub-channels."""
 
+from typing import Any
+
 import numpy as np
 
 from cosim.compute.arrays import Array, flat, zeros
@@ -13,8 +15,8 @@ from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT, Scheduler
 from cosim.protocols.scheduler_view import Assignment, SchedulerView
 
 
-def start_scheduler(scheduler: Scheduler, view: SchedulerView) -> Assignment:
-    """Its sub-channels are filled in only if they matter."""
+def start_scheduler(scheduler: Scheduler, view: SchedulerView, mode: Array) -> Assignment:
+    """Its sub-channels are filled in only if they matter. Modes that it returns go to `mode`."""
     if scheduler.own_tuning:
         mend = "set the value that `cosim run` shows"
         raise InputError(f"{scheduler.title}: only run and capacity can tune; {mend}", "schedulers")
@@ -32,9 +34,29 @@ def start_scheduler(scheduler: Scheduler, view: SchedulerView) -> Assignment:
         seat = _bind_seating(view, decision, subchannel, scheduler.contention)
     if isinstance(pick, Stage):
         return Assignment(chain(pick.run, seat), decision, subchannel)
+    if view.fleet.link.own_modes:
+        pick = _taking_modes(scheduler, view, pick, mode)
     return Assignment(
         _checked(scheduler, view, pick, seat, decision, subchannel), decision, subchannel
     )
+
+
+def _taking_modes(scheduler: Scheduler, view: SchedulerView, pick: Call, mode: Array) -> Call:
+    """A function that may return a pair of a mask and modes, as one that returns the mask."""
+    given, count, who = view.zeros(), len(view.fleet.link.own_modes or ()), scheduler.title
+
+    def masked() -> Any:
+        if not isinstance(result := pick(), tuple):
+            return result
+        mask, modes = result
+        store(np.asarray(modes), given, f"the modes of {who}")
+        if not np.isin(given, range(count)).all():
+            problem = f"chose a mode that is out of range in slot {view.slot}"
+            raise InputError(f"{who} {problem}; use whole numbers from 0 to {count - 1}")
+        mode[:] = given
+        return mask
+
+    return masked
 
 
 def _checked(

@@ -157,6 +157,7 @@ class PacketPath(Path):
             shown = self._shown(newest, terminals.newest_age)
             self.newest, self.prepare = shown.output, chain(self.prepare, shown.run)
         self.carry = chain(
+            offer.renew,
             bind_launch(flight, fates, offer.stamp),
             store.bind_put(flight.packets, offer.sample),
             self._receiver.receive,

@@ -8,7 +8,7 @@ from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.native import either
 from cosim.compute.products import bind_copy_where
-from cosim.compute.stages import chain
+from cosim.compute.stages import chain, nothing
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.payload import Payload
 from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, first_due, no_stamps
@@ -53,16 +53,38 @@ def _abandon(finished: Array, process: _Process) -> None:
         process.waiting[i] &= not finished[i]
 
 
+@kernel
+def _give_up(
+    sending: tuple[Array, Array, Array],
+    is_fresh: Array,
+    queued: Array,
+    process: _Process,
+    renewed: Array,
+    offered: Array,
+) -> None:
+    through, failed, mode = sending
+    for i in range(renewed.size):
+        renewed[i] = (through[i] | failed[i]) & is_fresh[mode[i]] & (queued[i] != NO_STAMP)
+        if renewed[i]:
+            process.stamp[i] = offered[i] = queued[i]
+            process.attempt[i] = 0
+
+
 def until_acknowledged(queued: Offer, loop: PlantLoop, payload: Payload, flight: Flight) -> Offer:
     batch, sample = loop.terminals.age.size, queued.sample.copy(order="F")
     stamp, offered = no_stamps(2, batch)
     waiting, takes_next = np.zeros((2, batch), bool)
     process = _Process(stamp, loop.terminals.attempt, waiting)
     choose = bind(_choose, queued.stamp, process, takes_next, offered)
+    is_fresh = np.array([mode.fresh for mode in loop.timing.fleet.link.own_modes or ()], bool)
+    sending = (loop.terminals.through, loop.terminals.failed, loop.terminals.mode)
+    give_up = bind(_give_up, sending, is_fresh, queued.stamp, process, takes_next, offered)
+    renew = chain(give_up, bind_copy_where(takes_next, queued.sample, sample))
     return Offer(
         sample,
         offered,
         prepare=chain(queued.prepare, choose, bind_copy_where(takes_next, queued.sample, sample)),
+        renew=renew if is_fresh.any() else nothing,
         settle=chain(queued.settle, bind(_settle, flight, process)),
         step=chain(queued.step, payload.prediction.bind_step(sample)),
         restart=chain(queued.restart, bind(_abandon, loop.finished, process)),

@@ -6,10 +6,12 @@ from random_networks import (
     random_control,
     random_fleet,
     random_network,
+    random_radio,
     random_shared_plant,
 )
 from reference import Simulator
 from reference_control import ControlSimulator
+from reference_radio import RadioSimulator
 
 
 @pytest.mark.parametrize("seed", range(200))
@@ -25,3 +27,8 @@ def test_a_random_downlink_and_filter_agree_slot_by_slot(seed):
 @pytest.mark.parametrize("seed", range(350, 380))
 def test_random_plants_with_several_sensors_agree_slot_by_slot(seed):
     assert_agrees(ControlSimulator, *random_fleet(picker(seed), random_shared_plant))
+
+
+@pytest.mark.parametrize("seed", range(380, 430))
+def test_a_random_radio_agrees_slot_by_slot(seed):
+    assert_agrees(RadioSimulator, *random_radio(picker(seed)))

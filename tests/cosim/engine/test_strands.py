@@ -10,7 +10,7 @@ from cosim.engine.block import Block
 from cosim.engine.jobs import Job, play, simulate, strands_of, summary_of
 from cosim.engine.measurement import to_the_end
 from cosim.scenario.points import single_point
-from helpers import EXAMPLES, GOOD_GAIN, assert_identical, example, scenario
+from helpers import EXAMPLES, GOOD_GAIN, assert_identical, example, scenario, untuned
 from random_networks import picker, random_control, random_network
 
 SHORT = {"slots": 601, "warmup": 30, "record": 5, "sweep": {}}
@@ -42,7 +42,7 @@ def assert_strands_change_no_bit(job, step):
     ids=lambda source: getattr(source, "stem", source),
 )
 def test_strands_change_no_bit_of_an_example(source):
-    table = OTHERS.get(source, source)
+    table = untuned(OTHERS.get(source, source))
     for scheduler in range(len(cosim.load(table).schedulers)):
         for replications, step in ((4, 2), (24, 4), (80, 8)):
             assert_strands_change_no_bit(job_of(table, replications, scheduler), step)

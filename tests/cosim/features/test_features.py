@@ -12,6 +12,7 @@ from cosim.features.names import Feature
 from cosim.inputs.component import Component, Settings
 from cosim.inputs.inheritance import is_ours
 from cosim.inputs.registry import FAMILIES, find_kind, kinds
+from cosim.protocols.scheduler import _FormulaKeys
 from cosim.scenario.points import Point
 from cosim.study.analysis import Outlook
 from cosim.verdicts.findings import Findings
@@ -21,7 +22,9 @@ from plants.noises import Gaussian
 from plants.scalar import Wiener
 
 BUILT_IN = [find_kind(family, name) for family in FAMILIES for name in kinds(family)]
-TABLES = [kind for kind in Settings.__subclasses__() if is_ours(kind) and kind is not Component]
+# The second only checks three keys of a scheduler, and is never part of a scenario.
+NOT_TABLES = (Component, _FormulaKeys)
+TABLES = [kind for kind in Settings.__subclasses__() if is_ours(kind) and kind not in NOT_TABLES]
 ANALYSES = [
     *(value for value in vars(analyses).values() if isinstance(value, analyses.Analysis)),
     *analyses.OBJECTIVES.values(),

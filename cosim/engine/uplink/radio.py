@@ -1,0 +1,136 @@
+"""Each terminal's mode, what its packet costs, and its battery."""
+
+import numpy as np
+
+from channels.schedulers.formulas import mode_formula
+from cosim.compute.arrays import Array, flat
+from cosim.compute.draws import bind_choice, bind_gather
+from cosim.compute.kernels import bind, kernel
+from cosim.compute.native import either
+from cosim.compute.products import bind_copy
+from cosim.compute.stages import Call, chain, nothing
+from cosim.engine.terminals import Terminals, Totals
+from cosim.protocols.fleet import Fleet
+from cosim.protocols.link import LinkView, prices_of
+from cosim.protocols.scheduler import SILENT, Scheduler
+from cosim.protocols.scheduler_view import SchedulerView
+
+_ROUND_OFF = 1 - 1e-9
+"""Ten harvests of 0.1 pay for a packet of 1."""
+
+
+@kernel
+def _to_whole(values: Array, most: int, out: Array) -> None:
+    """A faulty value is reported by its formula. Until then it must not be used as an index."""
+    for i in range(out.size):
+        out[i] = np.int32(either((values[i] >= 0) & (values[i] <= most), values[i], 0.0))
+
+
+@kernel
+def _gate(able: Array, battery: Array, price: Array, ready: Array, is_short: Array) -> None:
+    for i in range(ready.size):
+        is_short[i] = battery[i] < _ROUND_OFF * price[i]
+        ready[i] = able[i] & (not is_short[i])
+
+
+@kernel
+def _withhold(
+    decision: Array, battery: Array, price: Array, admitted: Array, is_short: Array
+) -> None:
+    """For a mode that is chosen along with the sender."""
+    for i in range(admitted.size):
+        cannot = (decision[i] != SILENT) & (battery[i] < _ROUND_OFF * price[i])
+        is_short[i] |= cannot
+        admitted[i] &= not cannot
+
+
+@kernel
+def _pay(through: Array, failed: Array, price: Array, energy: Array, total: Array) -> None:
+    for i in range(energy.size):
+        energy[i] = either(through[i] | failed[i], price[i], 0.0)
+        total[i] += energy[i]
+
+
+@kernel
+def _count_short(is_short: Array, active: Array, total: Array) -> None:
+    for i in range(total.size):
+        total[i] += is_short[i] & active[i]
+
+
+@kernel
+def _recharge(energy: Array, harvest: Array, capacity: float, battery: Array) -> None:
+    for i in range(battery.size):
+        battery[i] = min(max(battery[i] - energy[i], 0.0) + harvest[i], capacity)
+
+
+class Radio:
+    """Under `ideal` every packet has mode 0, and no battery runs down."""
+
+    def __init__(
+        self, fleet: Fleet, scheduler: Scheduler, terminals: Terminals, view: LinkView
+    ) -> None:
+        self._fleet, self._scheduler, self._terminals = fleet, scheduler, terminals
+        self._prices = prices_of(fleet.link)
+        self.chooses_late = len(self._prices) > 1 and scheduler.chooses_modes
+        """Whether the scheduler may return modes along with its picks."""
+        self.is_gated = fleet.has_batteries and not scheduler.ideal
+        self.recharge: Call = nothing
+        if not fleet.counts_energy:
+            return
+        self._price, self._is_short = view.zeros() + self._prices[0], view.zeros(bool)
+        self.harvest = view.zeros()
+        terminals.battery[:] = np.inf
+        for entry, (plant, span) in enumerate(zip(fleet.plants, fleet.slices, strict=True)):
+            if (battery := plant.own_battery) is None:
+                continue
+            charge, harvest = flat(terminals.battery[:, span]), flat(self.harvest[:, span])
+            charge[:], table = battery.capacity, battery.harvest
+            draw = bind_choice(
+                view.stream.child("harvest", entry), table.values, table.probabilities, harvest
+            )
+            recharge = bind(
+                _recharge, flat(terminals.energy[:, span]), harvest, battery.capacity, charge
+            )
+            if self.is_gated:
+                self.recharge = chain(self.recharge, draw, recharge)
+
+    def bind_mode(self, view: SchedulerView, is_mirrored: bool) -> Call:
+        """Before the scheduler: the mode that each would use, and who can pay for that."""
+        terminals, calls = self._terminals, list[Call]()
+        able = terminals.active if is_mirrored else terminals.ready
+        if (formula := mode_formula(self._scheduler)) and not self._scheduler.ideal:
+            values, most = view.zeros(), len(self._prices) - 1
+            whole = "_value if _value == floor(_value) else -1"
+            evaluate = formula.bind(
+                view, values, self._scheduler.title, result=whole, within=(0, most), counts=able
+            )
+            calls += [evaluate, bind(_to_whole, flat(values), most, flat(terminals.mode))]
+            calls.append(bind_gather(self._prices, terminals.mode, self._price))
+        elif self.chooses_late:
+            calls.append(bind_copy(view.zeros(np.int32), terminals.mode))
+        if self.is_gated:
+            cheapest = self.chooses_late and not formula
+            price = view.zeros() + self._prices.min() if cheapest else self._price
+            arrays = (able, terminals.battery, price, terminals.ready, self._is_short)
+            calls.append(bind(_gate, *map(flat, arrays)))
+        return chain(*calls)
+
+    def bind_late_choice(self, decision: Array, admitted: Array) -> Call:
+        if not self.chooses_late:
+            return nothing
+        terminals = self._terminals
+        arrays = (flat(terminals.battery), flat(self._price), admitted, flat(self._is_short))
+        withhold = bind(_withhold, decision, *arrays) if self.is_gated else nothing
+        return chain(bind_gather(self._prices, terminals.mode, self._price), withhold)
+
+    def bind_payment(self, totals: Totals) -> Call:
+        if not self._fleet.counts_energy:
+            return nothing
+        terminals = self._terminals
+        arrays = map(flat, (terminals.through, terminals.failed, self._price, terminals.energy))
+        calls = [bind(_pay, *arrays, totals.of("energy"))]
+        for plant, span in zip(self._fleet.plants, self._fleet.slices, strict=True):
+            if plant.own_battery:
+                masks = (flat(mask[:, span]) for mask in (self._is_short, terminals.active))
+                calls.append(bind(_count_short, *masks, totals.of("energy_outage", span, np.int32)))
+        return chain(*calls)

@@ -1,0 +1,76 @@
+"""How a packet is sent and paid for: a link's modes, and a terminal's battery."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import PlainValidator, StrictBool, model_validator
+
+from cosim.errors import InputError
+from cosim.inputs.component import Settings, validated
+from cosim.inputs.parameters import (
+    Distribution,
+    NonNegative,
+    Positive,
+    ProbabilityPerTerminal,
+    Real,
+    as_list,
+    check_length,
+    each,
+)
+from cosim.protocols.signalling import Delay
+
+MAX_MODES = 256
+
+
+class Mode(Settings):
+    """One way to send. What is left out is the link's own."""
+
+    success: ProbabilityPerTerminal | None = None
+    """The chance of delivery, on a bernoulli or rayleigh link."""
+    gain_db: Real | None = None
+    """On a rayleigh link, by how much it raises the signal."""
+    energy: NonNegative = 1.0
+    """What a packet costs."""
+    delay: Delay | None = None
+    fresh: StrictBool = False
+    """Under harq, whether the sample that is being resent is given up for the newest."""
+
+    @model_validator(mode="after")
+    def _says_one_thing(self) -> Self:
+        if self.success is not None and self.gain_db is not None:
+            raise InputError("give either success or gain_db", "gain_db")
+        return self
+
+
+def read_modes(given: Any) -> tuple[Mode, ...]:
+    if not 0 < len(listed := as_list(given)) <= MAX_MODES:
+        raise InputError(f"should hold 1 to {MAX_MODES} modes, but holds {len(listed):,}")
+    return each(lambda mode: validated(Mode, mode), enumerate(listed))
+
+
+class Harvest(Settings):
+    """The energy that arrives in a slot, drawn independently."""
+
+    values: tuple[NonNegative, ...]
+    probabilities: Distribution
+
+    @model_validator(mode="after")
+    def _lengths_match(self) -> Self:
+        check_length(self.probabilities, "probabilities", self.values, "values")
+        return self
+
+
+def _harvest(given: Any) -> Harvest:
+    if isinstance(given, Mapping | Harvest):
+        return validated(Harvest, given)
+    if isinstance(given, bool) or not (isinstance(given, int | float) and 0 <= given <= 1):
+        raise InputError("should be the chance of one unit, or { values, probabilities }")
+    return Harvest(values=(0, 1), probabilities=(1 - given, given))
+
+
+class Battery(Settings):
+    """It starts full. A terminal sends only what it can pay for, and then harvests."""
+
+    capacity: Positive
+    harvest: Annotated[Harvest, PlainValidator(_harvest)]
+    """The chance of one unit in a slot, or { values, probabilities }."""
