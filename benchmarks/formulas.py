@@ -57,6 +57,17 @@ def against_twins():
         both = ({"plants.0.sensor": None}, {"plants.0.sensor.kind": kind})
         loads = [(cosim.load(sensed, sizes | own | {"schedulers": ["uoi"]}), 0) for own in both]
         pairs[f"an extended filter, {kind}"] = (loads[0], loads[1])
+    fading = {"channel": {"kind": "rayleigh", "snr_db": 10, "subchannels": 2}}
+    modes = {"channel.modes": [{"gain_db": 0}, {"gain_db": 6, "energy": 4}]}
+    for label, plain, scheduler, keys in (
+        ("modes", "uoi", {"kind": "uoi", "mode": "age > 15"}, modes),
+        ("a battery", "uoi", "uoi", {"plants.0.battery": {"capacity": 5, "harvest": 0.1}}),
+        ("capture", "aloha", "aloha", {"channel.capture": True}),
+    ):
+        pairs[label] = (
+            workload("wiener", 30, 2, 2e8, plain, changes=fading),
+            workload("wiener", 30, 2, 2e8, scheduler, changes=fading | keys),
+        )
     print("Cost over the built-in run, on one core:")
     for label, loads in pairs.items():
         built_in, formulas = mean_times(*(runner(scenario, 1) for scenario, _ in loads))
