@@ -45,7 +45,22 @@ def as_law(given: Any) -> Law:
         return _agent_law(agent)
     if is_network(given):
         return _module_law(given, sys.modules["torch"])
-    return given if callable(given) else given.predict
+    return _one_at_a_time(given if callable(given) else given.predict)
+
+
+def _one_at_a_time(law: Law) -> Law:
+    """A function may wrap a Stable-Baselines3 model, which keeps its last batch's actions.
+
+    Two threads in one `predict` would get each other's.
+    """
+
+    def guarded(seen: Array) -> Any:
+        if "stable_baselines3" not in sys.modules:
+            return law(seen)
+        with _shared_state:
+            return law(seen)
+
+    return guarded
 
 
 def _agent_law(agent: Any) -> Law:

@@ -1,11 +1,16 @@
 """An agent of the scheduling environment, run beside the built-in schedulers."""
 
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import gymnasium
 import numpy as np
 import pytest
 
 import cosim
 import cosim.envs
+from cosim.adapters.laws import as_law
 from helpers import RARE_WEIGHTS, first, oldest_first, scenario
 
 SOURCE = {"kind": "wiener", "context": RARE_WEIGHTS}
@@ -55,6 +60,19 @@ def test_a_stable_baselines_model_stands_as_it_is_and_only_for_its_own_fleet():
     assert (bare.scheduler, bare.metrics["uoi"]) == ("agent", by_hand.metrics["uoi"])
     with pytest.raises(cosim.InputError, match="observes 12 numbers, but would get 16"):
         cosim.run(table, {"schedulers": model, "plants.0.count": 4})
+
+
+def test_threads_do_not_get_each_others_actions_from_a_wrapped_model(monkeypatch):
+    monkeypatch.setitem(sys.modules, "stable_baselines3", sys.modules.get("stable_baselines3"))
+    kept = {}
+
+    def predict(seen):
+        kept["actions"] = seen
+        time.sleep(0.01)
+        return kept["actions"]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(as_law(predict), range(8))) == list(range(8))
 
 
 @pytest.mark.parametrize(
