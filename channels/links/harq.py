@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from cosim.compute.arrays import Array, flat
+from cosim.compute.draws import bind_toss
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call, Stage, chain, nothing
 from cosim.errors import InputError
@@ -25,12 +26,6 @@ def _chance(attempt: Array, success: Array, chance: Array) -> None:
 def _attempt_in_mode(attempt: Array, mode: Array, is_fresh: Array, out: Array) -> None:
     for i in range(out.size):
         out[i] = attempt[i] * (not is_fresh[mode[i]])
-
-
-@kernel
-def _toss(uniform: Array, chance: Array, good: Array) -> None:
-    for i in range(good.size):
-        good[i] = uniform[i] < chance[i]
 
 
 @kernel
@@ -105,7 +100,7 @@ class Harq(Link):
         respond = chain(
             start_anew,
             bind(_chance, flat(attempt), np.array(self.success), flat(chance)),
-            bind(_toss, flat(uniform), flat(chance), flat(good)),
+            bind_toss(uniform, chance, good),
             bind(_tell, flat(chance), flat(shown), self.success_probability(1), flat(told)),
             bind(_progress, flat(attempt), flat(shown), if_lost, flat(progress)),
         )

@@ -103,16 +103,18 @@ class Rayleigh(_Memoryless):
         with np.errstate(over="ignore"):
             return 10 ** ((spread(self.snr_db, terminals, "snr_db") + (gain_db or 0)) / 10)
 
-    def success_probability(self, terminals: int) -> Array:
+    def _success_at(self, terminals: int, gain_db: float) -> Array:
         with np.errstate(over="ignore"):
-            inverse_snr = 10 ** (-spread(self.snr_db, terminals, "snr_db") / 10)
+            inverse_snr = 10 ** (-(spread(self.snr_db, terminals, "snr_db") + gain_db) / 10)
             return np.exp(-(np.exp2(self.rate) - 1) * inverse_snr)
+
+    def success_probability(self, terminals: int) -> Array:
+        return self._success_at(terminals, 0)
 
     def _success_in(self, mode: Mode, terminals: int) -> Array:
         if mode.gain_db is None:
             return super()._success_in(mode, terminals)
-        with np.errstate(over="ignore", divide="ignore"):
-            return np.exp(-(np.exp2(self.rate) - 1) / self._snr(terminals, mode.gain_db))
+        return self._success_at(terminals, mode.gain_db)
 
     def check(self, terminals: int, slots: int) -> None:
         if self.sees_senders and any(mode.success is not None for mode in self.own_modes or ()):

@@ -111,6 +111,11 @@ def _toss(uniform: Array, probability: Array, out: Array) -> None:
         out[i] = uniform[i] < probability[i]
 
 
+def bind_toss(uniform: Array, probability: Array, out: Array) -> Call:
+    """out = uniform < probability, for draws that must serve more than one toss."""
+    return bind(_toss, flat(uniform), flat(probability), flat(out))
+
+
 def bind_coins(stream: Stream, probability: Array, out: Array) -> Call:
     """Set each element of a mask with its own probability, which may change between calls."""
     chance, mask = flat(probability), flat(out)
