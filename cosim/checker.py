@@ -8,7 +8,7 @@ import numpy as np
 from cosim.compute.arrays import Array
 from cosim.engine.agents import OutsideController, OutsideScheduler
 from cosim.engine.block import Block
-from cosim.engine.measurement import measure, to_the_end
+from cosim.engine.measurement import measure
 from cosim.engine.summary import Summary, summarize
 from cosim.errors import InputError
 from cosim.inputs.component import Component
@@ -64,9 +64,7 @@ def _summary(point: Point, replications: int, *, disturb: bool) -> Summary:
     scheduler = point.scenario.schedulers[0]
     block = Block(point, scheduler, 0, replications)
     other = Block(point, scheduler, 1, replications) if disturb else None
-    played = to_the_end(
-        measure(block, point.scenario.slots), lambda _: other.play(1) if other else None
-    )
+    played = measure(block, point.scenario.slots, lambda _: other.play(1) if other else None)
     return summarize([played])
 
 

@@ -1,13 +1,12 @@
 """A run cut into blocks, which studies store, and those into strands, which threads share."""
 
 import math
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
 
 from cosim.compute.streams import MOST_STRANDS, WHOLE, Strand
 from cosim.engine.block import Block
-from cosim.engine.measurement import Measurement, Playing, measure, to_the_end
+from cosim.engine.measurement import Measurement, Report, measure
 from cosim.engine.summary import Summary, summarize
 from cosim.errors import Unsolved, located
 from cosim.scenario.identity import is_built_in
@@ -18,7 +17,6 @@ BLOCK_ELEMENTS = 8192
 _PACKET_BLOCK_ELEMENTS = 2048  # packets keep more for each terminal, and visit it out of order
 _BLOCK_VALUES = 2**23
 _FEWEST_STEPS_IN_A_STRAND = 500_000  # fewer would not repay the time to set it up
-_AT_ONCE = nullcontext()
 
 
 @dataclass(frozen=True)
@@ -67,28 +65,18 @@ def strands_of(job: Job, wanted: int) -> list[Strand]:
     return [WHOLE]
 
 
-def can_take_turns(job: Job) -> bool:
-    """It then holds memory while it waits, and changes threads, which a user's code may mind."""
-    is_small = job.replications * job.point.values_per_replication <= _BLOCK_VALUES
-    return is_small and _is_all_ours(job)
-
-
-def play(
-    job: Job, strand: Strand, pauses: int = 1, setup: AbstractContextManager[Any] = _AT_ONCE
-) -> Playing[Measurement | None]:
-    """None if the scheduler's solver has no answer. The block is set up within `setup`."""
+def play(job: Job, strand: Strand, report: Report = lambda _: None) -> Measurement | None:
+    """None if the scheduler's solver has no answer."""
     scenario = job.point.scenario
     with located(file=scenario._file):
         try:
             scheduler = scenario.schedulers[job.scheduler]
-            with setup:
-                block = Block(job.point, scheduler, job.block, job.replications, strand)
+            block = Block(job.point, scheduler, job.block, job.replications, strand)
         except Unsolved:
-            yield job.terminal_steps // strand.step
+            report(job.terminal_steps // strand.step)
             return None
         with closing(block):
-            recorded = scenario.record if job.block == strand.first == 0 else 0
-            return (yield from measure(block, recorded, pauses))
+            return measure(block, scenario.record if job.block == strand.first == 0 else 0, report)
 
 
 def summary_of(strands: list[Measurement | None]) -> Summary:
@@ -97,4 +85,4 @@ def summary_of(strands: list[Measurement | None]) -> Summary:
 
 
 def simulate(job: Job) -> Summary:
-    return summary_of([to_the_end(play(job, WHOLE))])
+    return summary_of([play(job, WHOLE)])

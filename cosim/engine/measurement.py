@@ -1,9 +1,8 @@
 """Playing a block, or a strand of one, from its first slot to its last."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,12 +16,10 @@ from cosim.engine.metric_inputs import largest_sound_state
 from cosim.engine.recorder import record
 from cosim.engine.time_courses import bind_time_course
 
-Outcome = TypeVar("Outcome")
-Playing = Generator[int, None, Outcome]
-"""It pauses now and then, with the number of terminal-steps that it has played since the last."""
 Report = Callable[[int], None]
-_ELEMENTS_BETWEEN_PAUSES, _FEWEST_BETWEEN_PAUSES = 2**22, 2**19
-_PYTHON_SLOTS_BETWEEN_PAUSES = 256
+"""It is told now and then how many more terminal-steps have been played. It may raise, to stop."""
+_STEPS_BETWEEN_REPORTS = 2**22
+_PYTHON_SLOTS_BETWEEN_REPORTS = 16
 
 
 @dataclass
@@ -46,51 +43,34 @@ class Measurement:
     overflowed: bool = False
 
 
-def to_the_end(playing: Playing[Outcome], report: Report = lambda _: None) -> Outcome:
-    while True:
-        try:
-            steps = next(playing)
-        except StopIteration as end:
-            return end.value
-        report(steps)
+def _slots_between_reports(block: Block) -> int:
+    slots = math.ceil(_STEPS_BETWEEN_REPORTS / math.prod(block.shape))
+    return slots if is_compiled(block.slot) else min(slots, _PYTHON_SLOTS_BETWEEN_REPORTS)
 
 
-def _slots_between_pauses(block: Block, pauses: int) -> int:
-    """Alike for a block and its strands, so that those that take turns end together."""
-    elements = math.prod(block.shape) * block.stream.strand.step
-    even = max(
-        (block.point.warmup + block.point.scenario.slots) * elements // pauses,
-        _FEWEST_BETWEEN_PAUSES,
-    )
-    slots = math.ceil(min(even, _ELEMENTS_BETWEEN_PAUSES) / elements)
-    if is_compiled(block.slot):
-        return slots
-    return min(math.ceil(slots / 4), _PYTHON_SLOTS_BETWEEN_PAUSES)
-
-
-def measure(block: Block, recorded: int, pauses: int = 1) -> Playing[Measurement]:
-    """It pauses at least so often, unless the run is very short."""
-    slots, stride = block.point.scenario.slots, _slots_between_pauses(block, pauses)
+def measure(block: Block, recorded: int, report: Report = lambda _: None) -> Measurement:
+    """Play the warm-up and the measured slots, and keep a trace of the first `recorded`."""
+    slots, stride = block.point.scenario.slots, _slots_between_reports(block)
     found = Measurement(
         block.totals.applies | block.episode_totals.applies,
         block.totals.terminals | block.episode_totals.terminals,
     )
 
-    def play(count: int, recorded: int = 0) -> Playing[None]:
+    def play(count: int, recorded: int = 0) -> None:
         for first in range(0, count, stride):
             size = min(stride, count - first)
             if (kept := min(size, recorded - first)) > 0:
                 found.traces.append(record(block, kept))
             block.play(size - max(kept, 0))
-            yield size * math.prod(block.shape)
+            report(size * math.prod(block.shape))
 
     point, groups = block.point, groups_of(block.shape[0], block.stream.strand)
-    yield from play(point.slots_over_time.start)
+    play(point.slots_over_time.start)
     for name in (name for name, metric in point.metrics.items() if metric.over_time):
         meters, span = block.own_meters[name], point.slots_over_time
         note, found.time_courses[name] = bind_time_course(meters, groups, block.clock, span)
         block.end_slots_with(note)
-    yield from play(point.warmup - point.slots_over_time.start)
+    play(point.warmup - point.slots_over_time.start)
     histograms = {
         name: Histogram(block.own_meters[name], groups)
         for name, metric in point.metrics.items()
@@ -107,7 +87,7 @@ def measure(block: Block, recorded: int, pauses: int = 1) -> Playing[Measurement
         for total in block.totals.sums.values():
             total[:] = 0
         extremes.begin(count)
-        yield from play(count, recorded - half * (slots // 2))
+        play(count, recorded - half * (slots // 2))
         sums = {name: total.copy(order="F") for name, total in block.totals.sums.items()}
         found.halves.append((count, sums))
         found.overflowed |= _overflowed(block)
@@ -119,7 +99,7 @@ def measure(block: Block, recorded: int, pauses: int = 1) -> Playing[Measurement
     found.clusters = {entry: counts.copy() for entry, counts in found.clusters.items()}
     while left := max((episodes.slots_left() for episodes in block.episodes), default=0):
         block.play(min(left, stride, max(slots // 32, 4)))  # they may all end sooner
-        yield 0
+        report(0)
     found.episodes = block.episode_totals.sums
     return found
 

@@ -14,7 +14,6 @@ from cosim.engine.summary import Summary
 from cosim.errors import InputError
 from cosim.scenario.contents import is_installed
 from cosim.scenario.identity import user_modules
-from cosim.study.workers import Share
 
 try:
     import cloudpickle
@@ -87,7 +86,7 @@ class Cluster:
         except (OSError, RuntimeError) as error:
             raise _lost(error) from error
 
-    def submit(self, job: Job, report: Report, share: Share) -> "Future[Summary]":
+    def submit(self, job: Job, report: Report, strands: int) -> "Future[Summary]":
         outcome: Future[Summary] = Future()
 
         def finish(remote: "Future[Summary]") -> None:

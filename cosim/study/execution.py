@@ -17,9 +17,8 @@ from cosim.study.options import Options
 from cosim.study.rounds import Rounds
 from cosim.study.store import Store
 from cosim.study.tuning import Tuner
-from cosim.study.workers import Share, Workers
+from cosim.study.workers import Workers
 
-_HEAD_START = 0.015  # seconds
 _LONG_JOB = 10**7  # terminal-steps
 
 
@@ -65,7 +64,6 @@ class Execution:
 
     def finish(self) -> list[Result]:
         while self._feed():
-            self._look_ahead()
             # The timeout lets Ctrl-C through, and notices workers that join.
             done, _ = wait(self.running, timeout=1, return_when=FIRST_COMPLETED)
             # Failures last, so that what did finish is stored first.
@@ -75,13 +73,6 @@ class Execution:
                     self.store.save(rounds.index, job, future.result())
                 self._take(rounds, job, future.result())
         return [result for index in sorted(self.finished) for result in self.finished[index]]
-
-    def _look_ahead(self) -> None:
-        if self.pool.capacity() == 1:  # one core is all that the user has granted
-            return
-        # Blocks that are being set up need the GIL first.
-        if not wait(self.running, timeout=_HEAD_START, return_when=FIRST_COMPLETED).done:
-            next(iter(self.running.values()))[0].look_ahead()
 
     def _feed(self) -> bool:
         room = 2 * self.pool.capacity()
@@ -95,7 +86,7 @@ class Execution:
             rounds, job = self.queued.popleft()
             stored = self.store.load(rounds.index, job) if self.store else None
             if stored is None:
-                future = self.pool.submit(job, self._report, self._share_of(job))
+                future = self.pool.submit(job, self._report, self._strands_wanted(job))
                 self.running[future] = (rounds, job)
                 self.submitted += 1
             else:
@@ -103,17 +94,17 @@ class Execution:
                 self._take(rounds, job, stored)
         return bool(self.running)
 
-    def _share_of(self, job: Job) -> Share:
-        """Schedulers differ in cost, and cores in speed. So that no worker is left idle, too few
-        jobs are split, and the last take turns until they end together."""
+    def _strands_wanted(self, job: Job) -> int:
+        """Too few jobs are split, so that no worker is left idle.
+
+        Long jobs are split twice as finely if their schedulers differ, since so do their costs.
+        """
         workers = self.pool.capacity()
         if workers == 1:
-            return Share(1, takes_turns=False)
+            return 1
         later = len(self.queued) + self.points_left * self.jobs_at_a_point
         is_uneven = len(job.point.scenario.schedulers) > 1 and job.terminal_steps > _LONG_JOB
-        jobs = self.submitted + 1 + later
-        strands = math.ceil(workers * (1 + is_uneven) / jobs)
-        return Share(strands, takes_turns=later <= workers < jobs * strands)
+        return math.ceil(workers * (1 + is_uneven) / (self.submitted + 1 + later))
 
     def _take(self, rounds: Rounds, job: Job, summary: Summary) -> None:
         more = rounds.add(job, summary)

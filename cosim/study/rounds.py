@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 from cosim.engine.jobs import Job, block_sizes
@@ -34,15 +35,12 @@ class Rounds:
         self.tallies = [Tally() for _ in point.scenario.schedulers]
         self.blocks = self.replications = self.outstanding = 0
         self.results: list[Result] = []
-        self._outlooks: list[Outlook] = []
 
-    def look_ahead(self) -> list[Outlook]:
-        """What needs no sample is worked out once, and may be while the blocks run."""
+    @cached_property
+    def _outlooks(self) -> list[Outlook]:
+        """What needs no sample is worked out once, however many rounds there are."""
         schedulers = self.point.scenario.schedulers
-        self._outlooks = self._outlooks or [
-            Outlook.of(self.point, own, self._with_bounds) for own in schedulers
-        ]
-        return self._outlooks
+        return [Outlook.of(self.point, own, self._with_bounds) for own in schedulers]
 
     def first_jobs(self) -> list[Job]:
         """A study that has grown keeps the blocks of its earlier sizes."""
@@ -65,7 +63,7 @@ class Rounds:
         self.outstanding -= 1
         if self.outstanding:
             return []
-        pairs = zip(self.look_ahead(), self.tallies, strict=True)
+        pairs = zip(self._outlooks, self.tallies, strict=True)
         analysed = [analyse(self.point, *pair) for pair in pairs]
         results = [result for result, _ in analysed]
         if self.precision is None:

@@ -4,30 +4,21 @@ import itertools
 import os
 import threading
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-from cosim.engine.jobs import Job, can_take_turns, play, strands_of, summary_of
-from cosim.engine.measurement import Measurement, Outcome, Playing, Report
+from cosim.engine.jobs import Job, play, strands_of, summary_of
+from cosim.engine.measurement import Measurement, Report
 from cosim.engine.summary import Summary
 from cosim.errors import InputError
 
 MAX_WORKERS = 1024
-_TURNS = 16
-
-
-class Share(NamedTuple):
-    """How a job is to use threads."""
-
-    strands: int
-    takes_turns: bool
-    """It then goes to the back of the queue at each pause."""
 
 
 class Workers(Protocol):
     def capacity(self) -> int:
         """How many jobs can run at once."""
 
-    def submit(self, job: Job, report: Report, share: Share) -> "Future[Summary]":
+    def submit(self, job: Job, report: Report, strands: int) -> "Future[Summary]":
         """`report` hears of terminal-steps as they are done."""
 
     def close(self) -> None:
@@ -68,35 +59,14 @@ class Threads:
     def capacity(self) -> int:
         return self._count
 
-    def submit(self, job: Job, report: Report, share: Share) -> "Future[Summary]":
-        takes_turns = share.takes_turns and can_take_turns(job)
-        setup = threading.Lock()  # that needs the GIL, so one by one the first starts sooner
-        strands: list[Future[Measurement | None]] = []
-        for strand in strands_of(job, share.strands):
-            strands.append(Future())
-            playing = play(job, strand, _TURNS if takes_turns else 1, setup)
-            self._pool.submit(self._advance, playing, report, takes_turns, strands[-1])
-        return _joined(strands)
+    def submit(self, job: Job, report: Report, strands: int) -> "Future[Summary]":
+        def checked(steps: int) -> None:
+            if self._closed.is_set():
+                raise CancelledError
+            report(steps)
 
-    def _advance(
-        self,
-        playing: Playing[Outcome],
-        report: Report,
-        takes_turns: bool,
-        outcome: "Future[Outcome]",
-    ) -> None:
-        try:
-            while not self._closed.is_set():
-                report(steps := next(playing))
-                if takes_turns and steps:
-                    self._pool.submit(self._advance, playing, report, takes_turns, outcome)
-                    return
-            raise CancelledError
-        except StopIteration as end:
-            outcome.set_result(end.value)
-        except BaseException as error:
-            playing.close()
-            outcome.set_exception(error)
+        parts = strands_of(job, strands)
+        return _joined([self._pool.submit(play, job, strand, checked) for strand in parts])
 
     def close(self) -> None:
         self._closed.set()

@@ -8,7 +8,6 @@ import cosim
 import cosim.envs
 from cosim.compute.streams import WHOLE, Strand
 from cosim.engine.jobs import Job, play, strands_of, summary_of
-from cosim.engine.measurement import to_the_end
 from cosim.scenario.points import single_point
 from helpers import SAMPLES, assert_near, first, scenario
 
@@ -87,7 +86,7 @@ def test_no_bit_depends_on_the_strands():
     own = {"cost": {"value": "error^3", "when": "sent"}}
     job = Job(single_point(cosim.load(scenario(LOOP, count=4, metrics=own)), "a test"), 0, 0, 32)
     whole, woven = (
-        summary_of([to_the_end(play(job, strand)) for strand in strands])
+        summary_of([play(job, strand) for strand in strands])
         for strands in ([WHOLE], [Strand(0, 2), Strand(1, 2)])
     )
     for key, values in whole.items():

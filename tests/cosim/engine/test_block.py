@@ -6,7 +6,7 @@ import pytest
 import cosim
 from cosim.compute.stages import STRETCH, is_compiled
 from cosim.engine.block import Block
-from cosim.engine.measurement import measure, to_the_end
+from cosim.engine.measurement import measure
 from cosim.scenario.points import points
 from cosim.scenario.variants import at_the_ends
 from helpers import (
@@ -84,7 +84,7 @@ def test_memory_does_not_grow_with_slots():
     def peak(slots):
         block = block_of(scenario("cartpole", count=20, slots=slots))
         tracemalloc.start()
-        to_the_end(measure(block, 0))
+        measure(block, 0)
         return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
     peak(10)
@@ -136,7 +136,7 @@ def test_a_reference_is_followed_across_the_stretches_in_which_it_is_loaded():
 
 def test_the_extremes_are_the_largest_costs_of_the_stretches():
     table = scenario({"kind": "linear", "a": 1.1}, ["aoi"], 3, 0.7, slots=1200, warmup=0)
-    kept = to_the_end(measure(block_of(table, 24), 0)).extremes["0/mse"]
+    kept = measure(block_of(table, 24), 0).extremes["0/mse"]
     block, costs = block_of(table, 24), []
     for slots in (256, 256, 88) * 2:
         block.totals.sums["mse"][:] = 0

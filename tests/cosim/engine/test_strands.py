@@ -1,4 +1,5 @@
-import time
+import gc
+import weakref
 
 import numpy as np
 import pytest
@@ -6,9 +7,7 @@ import pytest
 import cosim
 from cosim.compute.streams import Strand, Stream
 from cosim.engine import jobs
-from cosim.engine.block import Block
 from cosim.engine.jobs import Job, play, simulate, strands_of, summary_of
-from cosim.engine.measurement import to_the_end
 from cosim.scenario.points import single_point
 from helpers import EXAMPLES, GOOD_GAIN, assert_identical, example, scenario, untuned
 from random_networks import picker, random_control, random_network
@@ -30,7 +29,7 @@ def job_of(table, replications, scheduler=0, changes=SHORT):
 
 def assert_strands_change_no_bit(job, step):
     whole = simulate(job)
-    woven = summary_of([to_the_end(play(job, Strand(first, step))) for first in range(step)])
+    woven = summary_of([play(job, Strand(first, step)) for first in range(step)])
     assert list(woven) == list(whole)
     for key in whole:
         np.testing.assert_array_equal(woven[key], whole[key], err_msg=key)
@@ -79,26 +78,11 @@ def test_a_default_run_of_one_scheduler_uses_every_worker(monkeypatch):
     assert_identical(shared, cosim.run(example("lqg"), workers=1))
 
 
-def test_strands_are_set_up_one_after_the_other(monkeypatch):
-    events = []
-
-    def slow_block(*arguments):
-        events.append("begins")
-        time.sleep(0.05)
-        events.append("ends")
-        return Block(*arguments)
-
-    monkeypatch.setattr(jobs, "Block", slow_block)
-    cosim.run(example("lqg"), workers=2)
-    assert events == ["begins", "ends"] * 2
-
-
 def test_a_fault_in_one_strand_ends_the_run(monkeypatch):
     def faulty(job, strand, *rest):
         if strand.first:
-            yield 1
             raise cosim.InputError("no luck")
-        return (yield from play(job, strand, *rest))
+        return play(job, strand, *rest)
 
     monkeypatch.setattr("cosim.study.workers.play", faulty)
     with pytest.raises(cosim.InputError, match="no luck"):
@@ -124,3 +108,21 @@ def test_only_built_in_blocks_of_even_sizes_are_split(monkeypatch, plant, replic
 def test_a_strand_has_no_generator_that_its_siblings_would_repeat():
     with pytest.raises(RuntimeError, match="once"):
         Stream(0, (), Strand(1, 2)).generator()
+
+
+def test_a_finished_job_frees_its_measurements_without_the_collector(monkeypatch):
+    kept = []
+
+    def noted(strands):
+        kept.extend(map(weakref.ref, strands))
+        return summary_of(strands)
+
+    table = scenario("wiener", ["uoi", "aoi", "round-robin", "max-error"], 20, slots=100)
+    cosim.run(table)  # The compiler leaves cycles of its own.
+    monkeypatch.setattr("cosim.study.workers.summary_of", noted)
+    gc.disable()
+    try:
+        cosim.run(table, workers=2)
+        assert [reference() for reference in kept] == [None] * 4
+    finally:
+        gc.enable()

@@ -7,7 +7,6 @@ from scipy.stats import norm
 import cosim
 from cosim.compute.streams import WHOLE, Strand
 from cosim.engine.jobs import Job, play, summary_of
-from cosim.engine.measurement import to_the_end
 from cosim.scenario.points import single_point
 from helpers import SAMPLES, assert_near, scenario
 
@@ -139,7 +138,7 @@ def test_no_bit_depends_on_the_strands():
     table = scenario(count=3, success=0.7, metrics=BOTH, slots=100)
     job = Job(single_point(cosim.load(table), "a test"), 0, 0, 40)
     whole, woven = (
-        summary_of([to_the_end(play(job, strand)) for strand in strands])
+        summary_of([play(job, strand) for strand in strands])
         for strands in ([WHOLE], [Strand(first, 4) for first in range(4)])
     )
     for key, values in whole.items():
