@@ -32,6 +32,7 @@ lint: .venv/.test
 benchmark: .venv/.train .venv/peers/.installed
 	$(BIN)/python benchmarks/speed.py --gymnax-python .venv/peers/bin/python
 	$(BIN)/python benchmarks/formulas.py --jax-python .venv/peers/bin/python
+	$(BIN)/python benchmarks/own_python.py
 	$(BIN)/python benchmarks/against_release.py
 
 $(BIN)/python:

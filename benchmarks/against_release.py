@@ -1,4 +1,4 @@
-"""This checkout against an earlier commit, in turns. Only the ratios mean anything."""
+"""This checkout against the latest release, in turns. Only the ratios mean anything."""
 
 import argparse
 import json
@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "02835e9"
-LEAST_SECONDS, LEAST_SECONDS_ON_ALL_CORES = 2, 12
+RELEASE = "0350d97"
+LEAST_SECONDS = 2
 WORKER = """
 import json, sys, time, cosim
 for line in sys.stdin:
@@ -28,13 +28,12 @@ BUFFERED = {"plants.0.actuator": "buffer", "downlink": {"kind": "bernoulli", "su
 WORKLOADS = {
     **{
         f"Wiener, {kind}": ("wiener", FULL_BLOCK | {"schedulers": [kind]})
-        for kind in ("uoi", "uoi-whittle", "uoi-csma", "priority-csma")
+        for kind in ("uoi", "uoi-csma")
     },
     "Wiener, delay 10": ("wiener", FULL_BLOCK | {"schedulers": ["uoi"], "channel.delay": 10}),
     "CartPole": ("cartpole", CARTS),
-    "CartPole, retire": ("cartpole", CARTS | {"plants.0.on_failure": "retire"}),
     "CartPole, buffered downlink": ("cartpole", CARTS | BUFFERED),
-    **{f"{name}.toml": (name, {}) for name in ("lqg", "harsh-network", "tracking")},
+    **{f"{name}.toml": (name, {}) for name in ("harsh-network",)},
 }
 
 
@@ -50,8 +49,8 @@ def seconds(process, name, overrides, workers):
 
 def speed_ratio(processes, load, workers):
     """Of the total times, after a first pair of runs that loads the kernels."""
-    pairs, least = [], LEAST_SECONDS if workers else LEAST_SECONDS_ON_ALL_CORES
-    while len(pairs) < 3 or np.sum(pairs[1:]) < least:
+    pairs = []
+    while len(pairs) < 3 or np.sum(pairs[1:]) < LEAST_SECONDS:
         pairs.append([seconds(process, *load, workers) for process in processes])
     then, now = np.sum(pairs[1:], axis=0)
     return then / now

@@ -27,7 +27,7 @@ from cosim.engine.jobs import BLOCK_ELEMENTS
 HERE = Path(__file__).parent
 SCENARIOS = HERE.parent / "examples" / "scenarios"
 CORES = sorted(os.sched_getaffinity(0))
-ROUNDS, LEAST_SECONDS = 4, 6
+ROUNDS, LEAST_SECONDS = 3, 3
 PEERS = {
     "Gymnasium vector CartPole, NumPy MLP": ("gymnasium_vector", (1024, 4096)),
     "gymnax, JAX MLP": ("gymnax_scan", (1024, 4096, 16384)),
@@ -41,15 +41,15 @@ def timed(call):
     return time.perf_counter() - start
 
 
-def mean_times(*calls):
+def mean_times(*calls, rounds=ROUNDS, seconds=LEAST_SECONDS):
     """Rounds are interleaved, so that a slow spell of the machine hits all alike.
 
     A best round is a lucky spell: with it, a workload against itself varies half as much again.
     """
-    rounds = []
-    while len(rounds) < ROUNDS or np.sum(rounds) < LEAST_SECONDS:
-        rounds.append([timed(call) for call in calls])
-    return np.mean(rounds, axis=0)
+    times = []
+    while len(times) < rounds or np.sum(times) < seconds:
+        times.append([timed(call) for call in calls])
+    return np.mean(times, axis=0)
 
 
 def busy_and_stolen():
@@ -152,7 +152,7 @@ def against_floors():
 
 
 def off_the_papers_path():
-    """Each as a multiple of the first of its group, and on two workers."""
+    """Each as a multiple of the first of its group."""
     queue = {
         "plants.0.sampling": {"kind": "bernoulli", "probability": 0.02},
         "plants.0.queue": "fifo",
@@ -181,26 +181,24 @@ def off_the_papers_path():
             "buffered downlink": ("uoi", downlink),
             "late, unacknowledged commands": ("uoi", downlink | late),
         },
-        ("tracking", 6, "uoi"): {},
     }
     for (name, count, base), others in groups.items():
-        print(f"{name}, N = {count}: ns a terminal-step; over {base}; two workers over one")
+        print(f"{name}, N = {count}: ns a terminal-step; over {base}")
         size, blocks = (5e6, 2) if name == "cartpole" else (3e7, 4)
         plain, plain_steps = workload(name, count, 2, size, base, blocks)
         for label, (kind, changes) in {base: (base, {}), **others}.items():
             scenario, steps = workload(name, count, 2, size, kind, blocks, changes)
-            usual, one, two = mean_times(runner(plain, 1), runner(scenario, 1), runner(scenario, 2))
+            usual, one = mean_times(runner(plain, 1), runner(scenario, 1))
             ratio = one / steps / (usual / plain_steps)
-            print(f"  {label}: {one / steps * 1e9:.1f}; {ratio:.2f}; {one / two:.2f}", flush=True)
+            print(f"  {label}: {one / steps * 1e9:.1f}; {ratio:.2f}", flush=True)
 
 
 def examples():
-    shipped = [(name, {}) for name in ("wiener", "cartpole", "harsh-network", "lqg", "tracking")]
-    for name, changes in [*shipped, ("lqg", {"slots": 120_000})]:
-        scenario = cosim.load(SCENARIOS / f"{name}.toml", changes)
+    names = ("wiener", "cartpole", "harsh-network", "lqg", "platoon", "unicycle")
+    for name in names:
+        scenario = cosim.load(SCENARIOS / f"{name}.toml")
         one, two = mean_times(runner(scenario, 1), runner(scenario, 2))
-        found = f"{one:.2f} s; two workers over one {one / two:.2f}"
-        print(f"{name}.toml {changes or 'as shipped'}: {found}")
+        print(f"{name}.toml: {one:.2f} s; two workers over one {one / two:.2f}")
 
 
 def over_fleet_size():
@@ -250,7 +248,6 @@ def commands():
     large = {"plants__0__count": 100_000, "channel__subchannels": 10_000, "replications": 2}
     cases = {
         "cosim --help": ("--help",),
-        "a tiny CartPole run": run("cartpole", slots=100, warmup=0, replications=4),
         "a tiny Wiener run, with its bound": run("wiener", slots=100, warmup=0, replications=4),
         **{
             f"CartPole, {slots:,} slots": run("cartpole", slots=slots, warmup=0, replications=816)
@@ -261,6 +258,11 @@ def commands():
                 "../models/fifo-queue", slots=slots, replications=256
             )
             for slots in (10_000, 100_000)
+        },
+        **{
+            f"{label}, {slots:,} slots": run(name, slots=slots, sweep="{}")
+            for label, name in (("a distribution", "tails"), ("filters", "cartpole-sensors"))
+            for slots in (2000, 20_000)
         },
         "CartPole, N = 100,000": run("cartpole", slots=100, warmup=0, **large),
     }

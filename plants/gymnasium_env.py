@@ -191,7 +191,9 @@ class GymnasiumPlant(EpisodicPlant):
         state, reward = zeros(batch, self.states), zeros(batch)
         failed, ended = zeros(batch, dtype=bool), zeros(batch, dtype=bool)
         # Seeded for each episode, so its start does not depend on how earlier ones went.
-        seeds = inputs.stream.child("resets").generator().integers(2**62, size=batch)
+        seeds = inputs.stream.child("resets").once(
+            lambda rng, n: rng.integers(2**62, size=n), batch
+        )
 
         def restart(which: Array = inputs.finished) -> None:
             with blamed_on(self.id):

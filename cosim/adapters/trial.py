@@ -14,6 +14,7 @@ from cosim.adapters.laws import MEMORY_MEND, Law, agent_of, as_law, is_network, 
 from cosim.adapters.normalization import check_normalization
 from cosim.adapters.snapshot import Snapshot
 from cosim.compute.arrays import Array
+from cosim.compute.blas import one_blas_thread, one_thread_for_users_code
 from cosim.errors import InputError
 from cosim.protocols.plant import Plant, has_episodes
 
@@ -54,6 +55,30 @@ def try_law(given: Any, plant: Plant, with_age: bool, with_reference: bool) -> N
         trial.check_rows()
         with suppress(_NoAnswer):
             trial.check_memory(is_network(given))
+
+
+def answers_alike_in_strands(
+    given: Any, plant: Plant, with_age: bool, with_reference: bool, rows: int, strands: int
+) -> bool:
+    """Whether a law gives the same bits for every n-th row of a batch as for the whole batch.
+
+    It does not if it has a memory, draws random numbers, minds a row's position, or rounds by the
+    size of its batch. The law is left as it was found.
+    """
+    law = as_law(given)
+    if not (snapshot := Snapshot(law)).is_complete:
+        return False
+    trial = _Trial(law, snapshot, plant, with_age, with_reference)
+    trial.rows = rows
+    with _undone(snapshot), one_blas_thread(), one_thread_for_users_code(), suppress(Exception):
+        for seen in map(trial.draw, _MAGNITUDES):
+            whole = np.array(trial.law(seen.copy(order="F")), float)
+            for first in range(strands):
+                part = np.array(trial.law(seen[first::strands].copy(order="F")), float)
+                if not np.array_equal(part, whole[first::strands], equal_nan=True):
+                    return False
+        return True
+    return False
 
 
 @contextmanager

@@ -234,6 +234,11 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+def compile_silently() -> None:
+    """For a worker process, whose parent says that kernels are being compiled."""
+    _Announcer.announced = True
+
+
 class _Announcer(event.Listener):
     announced = False
 

@@ -108,6 +108,10 @@ class Stream:
         words = (zlib.crc32(part.encode()) if isinstance(part, str) else part for part in purpose)
         return Stream(self.seed, (*self.key, *words), self.strand)
 
+    def of_its_strand(self) -> "Stream":
+        """A stream for this strand alone, whose numbers are not those of the whole block."""
+        return Stream(self.seed, self.key).child("strand", *self.strand)
+
     def generator(self) -> np.random.Generator:
         """A NumPy generator, for components written in plain NumPy."""
         if self.strand != WHOLE:

@@ -1,22 +1,40 @@
-"""A run cut into blocks, which studies store, and those into strands, which threads share."""
+"""A run cut into blocks, which studies store, and those into strands, which workers share."""
 
+import hashlib
 import math
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
-from cosim.compute.streams import MOST_STRANDS, WHOLE, Strand
+from controllers.function import FunctionController
+from cosim.adapters.laws import agent_of, is_network
+from cosim.adapters.trial import answers_alike_in_strands
+from cosim.compute.streams import MOST_STRANDS, Strand
 from cosim.engine.block import Block
 from cosim.engine.measurement import Measurement, Report, measure
 from cosim.engine.summary import Summary, summarize
 from cosim.errors import Unsolved, located
-from cosim.scenario.identity import is_built_in
+from cosim.protocols.plant import Plant
+from cosim.scenario.identity import is_built_in, user_code
 from cosim.scenario.points import Point
 
 BLOCK_ELEMENTS = 8192
 """Large enough that kernels outlast the Python between them, small enough to stay in cache."""
 _PACKET_BLOCK_ELEMENTS = 2048  # packets keep more for each terminal, and visit it out of order
 _BLOCK_VALUES = 2**23
+_REHEARSED_SLOTS = 16
 _FEWEST_STEPS_IN_A_STRAND = 500_000  # fewer would not repay the time to set it up
+
+
+class _LeastStrand(NamedTuple):
+    """With so many rows, their work outweighs the Python that a strand runs once in each slot."""
+
+    rows: int
+    steps: int
+
+
+_ENVIRONMENT_STRAND, _NETWORK_STRAND = _LeastStrand(32, 20_000), _LeastStrand(512, 10**6)
 
 
 @dataclass(frozen=True)
@@ -31,6 +49,17 @@ class Job:
         slots = self.point.warmup + self.point.scenario.slots
         return slots * self.replications * self.point.fleet.terminals
 
+    @property
+    def components(self) -> tuple[Any, ...]:
+        point, scenario = self.point, self.point.scenario
+        return scenario.plants, point.links, scenario.schedulers[self.scheduler], point.metrics
+
+    @cached_property
+    def runs_python(self) -> bool:
+        """Whether its slots call a user's code or a Gymnasium environment, which hold the GIL."""
+        plants = self.point.scenario.plants
+        return not (is_built_in(self.components) and all(plant.has_equations for plant in plants))
+
 
 def block_sizes(point: Point, replications: int) -> list[int]:
     """Replications in each block. Results depend on this, so the number of workers must not."""
@@ -42,27 +71,63 @@ def block_sizes(point: Point, replications: int) -> list[int]:
     return [min(size, replications - first) for first in range(0, replications, size)]
 
 
-def _is_all_ours(job: Job) -> bool:
-    scenario = job.point.scenario
-    parts = (
-        scenario.plants,
-        job.point.links,
-        scenario.schedulers[job.scheduler],
-        job.point.metrics,
+def strands_of(job: Job, wanted: int = 1) -> list[Strand]:
+    """A compiled block is cut into at least `wanted` strands, if its size allows it.
+
+    No trial can prove that a user's law never rounds by the size of its batch. So the strands of a
+    block that runs Python depend on the scenario alone.
+    """
+    if job.runs_python:
+        count = _python_strands(job) if job.point.laws_allow_strands else 1
+    else:
+        count = _strand_count(job, wanted, job.terminal_steps // _FEWEST_STEPS_IN_A_STRAND)
+    return [Strand(first, count) for first in range(count)]
+
+
+def laws_allow_strands(point: Point) -> bool:
+    """Try the users' laws on a first block and on its strands. No block may be running."""
+    replications = block_sizes(point, point.scenario.replications)[0]
+    jobs = (Job(point, index, 0, replications) for index in range(len(point.scenario.schedulers)))
+    count = max(map(_python_strands, jobs))
+    return count == 1 or all(
+        answers_alike_in_strands(
+            law.function, plant, law.with_age, law.with_reference, replications * plant.count, count
+        )
+        for plant, law in _function_laws(point)
     )
-    return is_built_in(parts) and all(plant.has_equations for plant in scenario.plants)
 
 
-def strands_of(job: Job, wanted: int) -> list[Strand]:
-    """At least so many, if the block allows it. Only built-in components can be played apart."""
-    step = 1
-    while step < min(wanted, MOST_STRANDS) and job.replications % (4 * step) == 0:
-        if job.terminal_steps < 2 * step * _FEWEST_STEPS_IN_A_STRAND:
+def _function_laws(point: Point) -> list[tuple[Plant, FunctionController]]:
+    plants = point.scenario.plants
+    return [(own, own.controller) for own in plants if type(own.controller) is FunctionController]
+
+
+def _strand_count(job: Job, wanted: int, most: int) -> int:
+    """A power of two, which leaves each strand an even number of replications."""
+    count = 1
+    while count < min(wanted, MOST_STRANDS) and 2 * count <= most:
+        if job.replications % (4 * count):
             break
-        step *= 2
-    if step > 1 and _is_all_ours(job):
-        return [Strand(first, step) for first in range(step)]
-    return [WHOLE]
+        count *= 2
+    return count
+
+
+def _python_strands(job: Job) -> int:
+    """Environments and laws treat each row alone, which a user's component need not."""
+    laws = _function_laws(job.point)
+    environments = [plant for plant in job.point.scenario.plants if not plant.has_equations]
+    networks = [plant for plant, law in laws if is_network(law.function) or agent_of(law.function)]
+    if not environments and not networks:
+        return 1
+    allowed = [law.function for _, law in laws] + [
+        code for plant in environments for code in plant.code_used()
+    ]
+    if any(all(code is not other for other in allowed) for code in user_code(job.components)):
+        return 1
+    rows = job.replications * sum(plant.count for plant in environments or networks)
+    least = _ENVIRONMENT_STRAND if environments else _NETWORK_STRAND
+    slots = job.point.warmup + job.point.scenario.slots
+    return _strand_count(job, MOST_STRANDS, min(rows // least.rows, rows * slots // least.steps))
 
 
 def play(job: Job, strand: Strand, report: Report = lambda _: None) -> Measurement | None:
@@ -79,10 +144,24 @@ def play(job: Job, strand: Strand, report: Report = lambda _: None) -> Measureme
             return measure(block, scenario.record if job.block == strand.first == 0 else 0, report)
 
 
+def rehearse(job: Job, strand: Strand, report: Report = lambda _: None) -> bytes:
+    """Play the first few slots, and give a digest of the states and sums that they led to."""
+    scheduler = job.point.scenario.schedulers[job.scheduler]
+    try:
+        block = Block(job.point, scheduler, job.block, job.replications, strand)
+    except Unsolved:
+        return b""
+    with closing(block):
+        block.play(min(_REHEARSED_SLOTS, job.point.warmup + job.point.scenario.slots))
+        report(0)
+        arrays = [*block.totals.sums.values(), *(loop.state for loop in block.loops)]
+        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+
+
 def summary_of(strands: list[Measurement | None]) -> Summary:
     played = [strand for strand in strands if strand is not None]
     return summarize(played) if played else {}
 
 
 def simulate(job: Job) -> Summary:
-    return summary_of([play(job, WHOLE)])
+    return summary_of([play(job, strand) for strand in strands_of(job)])

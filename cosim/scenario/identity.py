@@ -100,10 +100,15 @@ def user_modules(value: Any) -> set[ModuleType]:
     return _modules_of(_objects(value))
 
 
+def user_code(value: Any) -> list[Any]:
+    """The components, functions and networks in it that this project does not ship."""
+    code = (item for item in _objects(value) if not isinstance(item, InputFile))
+    return [i for i in code if not (isinstance(i, Component) and is_own(module_of(type(i))))]
+
+
 def is_built_in(value: Any) -> bool:
     """Whether it holds no class and no function of a user's."""
-    code = (item for item in _objects(value) if not isinstance(item, InputFile))
-    return all(isinstance(item, Component) and is_own(module_of(type(item))) for item in code)
+    return not user_code(value)
 
 
 def file_digests(value: Any, folder: Path) -> dict[str, str]:

@@ -44,6 +44,8 @@ class Point:
     values: dict[str, Any]
     variants: dict[str, Variant] = field(default_factory=dict)
     """By label, where each scheduler has come from."""
+    laws_allow_strands: bool = False
+    """Whether the users' laws are known to answer a part of a batch as they do the whole."""
 
     @staticmethod
     def of(scenario: Scenario, values: dict[str, Any]) -> "Point":

@@ -1,11 +1,10 @@
 """Where blocks run: a Dask cluster. Files and users' modules travel inside each job."""
 
-import io
 import pickle
 import sys
+from collections.abc import Collection
 from concurrent.futures import Future
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 from cosim.engine.jobs import Job, simulate
@@ -14,9 +13,10 @@ from cosim.engine.summary import Summary
 from cosim.errors import InputError
 from cosim.scenario.contents import is_installed
 from cosim.scenario.identity import user_modules
+from cosim.study.packing import pack
+from cosim.study.workers import first_done
 
 try:
-    import cloudpickle
     from distributed import Client
 except ImportError:
     raise InputError("a cluster needs Dask; install uoi-cosim with the [cluster] extra") from None
@@ -32,34 +32,14 @@ def _simulate_packed(packed: bytes, release: str) -> Summary:
     return simulate(pickle.loads(packed))
 
 
-class _PortablePickler(cloudpickle.Pickler):
-    """A path of one operating system cannot be made on another, so it travels as text."""
-
-    def reducer_override(self, item: Any) -> Any:
-        if isinstance(item, Path):
-            return _local_path, (item.as_posix(),)
-        return super().reducer_override(item)
-
-
-def _local_path(text: str) -> Path:
-    return Path(text)
-
-
 def _pack(job: Job) -> bytes:
-    travelling = [m for m in user_modules(job.point.scenario) if not is_installed(m)]
-    travelling = [module for module in travelling if module.__name__ != "__main__"]
-    for module in travelling:
-        cloudpickle.register_pickle_by_value(module)
+    """Modules that only a component's module imports may be installed on the workers."""
     try:
-        _PortablePickler(packed := io.BytesIO()).dump(job)
-        return packed.getvalue()
+        return pack(job, [own for own in user_modules(job.point.scenario) if not is_installed(own)])
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"the scenario cannot be sent ({error}); install your code on the workers"
         ) from None
-    finally:
-        for module in travelling:
-            cloudpickle.unregister_pickle_by_value(module)
 
 
 class Cluster:
@@ -102,6 +82,9 @@ class Cluster:
             finish
         )
         return outcome
+
+    def wait(self, running: "Collection[Future[Summary]]") -> "set[Future[Summary]]":
+        return first_done(running)
 
     def close(self) -> None:
         self._executor.shutdown(wait=False)

@@ -4,7 +4,8 @@ import math
 import threading
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
+from dataclasses import replace
 from typing import Any
 
 from cosim.engine.jobs import Job
@@ -16,6 +17,7 @@ from cosim.study.manifest import block_keys
 from cosim.study.options import Options
 from cosim.study.rounds import Rounds
 from cosim.study.store import Store
+from cosim.study.survey import Survey
 from cosim.study.tuning import Tuner
 from cosim.study.workers import Workers
 
@@ -23,13 +25,21 @@ _LONG_JOB = 10**7  # terminal-steps
 
 
 def execute(
-    scenario: Scenario, options: Options, pool: Workers, store: Store | None, bar: Any
+    scenario: Scenario,
+    survey: Survey,
+    options: Options,
+    pool: Workers,
+    store: Store | None,
+    bar: Any,
 ) -> list[Result]:
     """Every scheduler at every point. One that asks for it is tuned as its point is opened."""
 
+    def surveyed(point: Point) -> Point:
+        return replace(point, laws_allow_strands=survey.laws_allow_strands)
+
     def run_trial(point: Point) -> Result:
         bar.total += Job(point, 0, 0, point.scenario.replications).terminal_steps
-        rounds = Rounds(0, point, None, with_bounds=False)
+        rounds = Rounds(0, surveyed(point), None, with_bounds=False)
         return Execution(iter([rounds]), 1, pool, None, bar).finish()[0]
 
     def opened() -> Iterator[Rounds]:
@@ -38,7 +48,7 @@ def execute(
                 point = Tuner(run_trial, options.metric, store).tuned(point)
                 if store is not None:
                     store.keys[index] = block_keys(point)
-            yield Rounds(index, point, options.wanted_precision())
+            yield Rounds(index, surveyed(point), options.wanted_precision())
 
     return Execution(opened(), count_points(scenario), pool, store, bar).finish()
 
@@ -64,8 +74,7 @@ class Execution:
 
     def finish(self) -> list[Result]:
         while self._feed():
-            # The timeout lets Ctrl-C through, and notices workers that join.
-            done, _ = wait(self.running, timeout=1, return_when=FIRST_COMPLETED)
+            done = self.pool.wait(self.running)
             # Failures last, so that what did finish is stored first.
             for future in sorted(done, key=lambda future: future.exception() is not None):
                 rounds, job = self.running.pop(future)

@@ -7,7 +7,7 @@ from typing import Any
 from cosim.errors import InputError
 from cosim.scenario.model import MAX_REPLICATIONS
 from cosim.study.rounds import Precision
-from cosim.study.workers import Threads, Workers
+from cosim.study.workers import LocalWorkers, Workers
 
 DEFAULT_MAX_REPLICATIONS = 16_384
 
@@ -39,7 +39,7 @@ class Options:
 
     def start_workers(self) -> Workers:
         if self.cluster is None:
-            return Threads(self.workers)
+            return LocalWorkers(self.workers)
         if self.workers is not None:
             raise InputError("a cluster brings its own workers; leave this out", "--workers")
         from cosim.study.cluster import Cluster

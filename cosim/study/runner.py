@@ -94,7 +94,7 @@ def run_quietly(scenario: Scenario, options: Options = PLAIN) -> Results:
             options.progress, total=survey.steps, unit=" steps", unit_scale=True, delay=0.5
         )
         with bar:
-            entries = execute(scenario, options, pool, store, bar)
+            entries = execute(scenario, survey, options, pool, store, bar)
         results = Results(entries, _resolved(scenario, entries), _provenance(survey, options))
         if store is not None:
             from cosim.output.folder import write_results  # matplotlib is slow to import

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from cosim.engine.jobs import Job
+from cosim.engine.jobs import Job, laws_allow_strands
 from cosim.errors import InputError, located
 from cosim.results.model import format_point
 from cosim.scenario.identity import file_digests, readings
@@ -23,6 +23,7 @@ class Survey:
     readings: list[str] = field(default_factory=list)
     steps: int = 0
     values: int = 0
+    laws_allow_strands: bool = True
 
     @staticmethod
     def of(scenario: Scenario, *, stored: bool) -> "Survey":
@@ -41,6 +42,7 @@ class Survey:
 
     def _add(self, point: Point) -> None:
         point.check()
+        self.laws_allow_strands = self.laws_allow_strands and laws_allow_strands(point)
         scenario = point.scenario
         self.schedulers.update(scheduler.label for scheduler in scenario.schedulers)
         self.files |= file_digests(scenario, scenario._folder)

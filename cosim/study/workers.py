@@ -1,17 +1,21 @@
-"""Where blocks run: threads of this process."""
+"""Where blocks run on this machine: compiled ones on threads, and the others apart."""
 
 import itertools
-import os
-import threading
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import Protocol
+from collections.abc import Collection
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
 
+from cosim.compute.blas import one_blas_thread_throughout
+from cosim.compute.streams import Strand
 from cosim.engine.jobs import Job, play, strands_of, summary_of
 from cosim.engine.measurement import Measurement, Report
 from cosim.engine.summary import Summary
-from cosim.errors import InputError
+from cosim.study.cores import THREAD_NAME, Cores
 
-MAX_WORKERS = 1024
+if TYPE_CHECKING:
+    from cosim.study.python_blocks import PythonBlocks
 
 
 class Workers(Protocol):
@@ -19,19 +23,18 @@ class Workers(Protocol):
         """How many jobs can run at once."""
 
     def submit(self, job: Job, report: Report, strands: int) -> "Future[Summary]":
-        """`report` hears of terminal-steps as they are done."""
+        """`report` hears of terminal-steps as they are done. `strands` is a wish."""
+
+    def wait(self, running: "Collection[Future[Summary]]") -> "set[Future[Summary]]":
+        """Those that are done, after a second at most."""
 
     def close(self) -> None:
         """Abandon the jobs that are not done."""
 
 
-def thread_count(workers: int | None) -> int:
-    if workers is None:
-        usable = getattr(os, "sched_getaffinity", None)
-        return len(usable(0)) if usable else os.cpu_count() or 1
-    if not 1 <= workers <= MAX_WORKERS:
-        raise InputError(f"should be from 1 to {MAX_WORKERS}, but is {workers}", "--workers")
-    return workers
+def first_done(running: "Collection[Future[Summary]]") -> "set[Future[Summary]]":
+    # The timeout lets Ctrl-C through, and notices workers that join a cluster.
+    return wait(running, timeout=1, return_when=FIRST_COMPLETED).done
 
 
 def _joined(strands: "list[Future[Measurement | None]]") -> "Future[Summary]":
@@ -51,23 +54,45 @@ def _joined(strands: "list[Future[Measurement | None]]") -> "Future[Summary]":
     return outcome
 
 
-class Threads:
+class LocalWorkers:
     def __init__(self, workers: int | None) -> None:
-        self._count = thread_count(workers)
-        self._pool, self._closed = ThreadPoolExecutor(self._count), threading.Event()
+        self._cores, self._cleanup = Cores(workers), ExitStack()
+        self._threads = ThreadPoolExecutor(self._cores.count, THREAD_NAME)
 
     def capacity(self) -> int:
-        return self._count
+        return self._cores.count
 
     def submit(self, job: Job, report: Report, strands: int) -> "Future[Summary]":
-        def checked(steps: int) -> None:
-            if self._closed.is_set():
+        def report_or_stop(steps: int) -> None:
+            if self._cores.closed:
                 raise CancelledError
             report(steps)
 
-        parts = strands_of(job, strands)
-        return _joined([self._pool.submit(play, job, strand, checked) for strand in parts])
+        submit = self._python_blocks.submit if job.runs_python else self._submit_compiled
+        return _joined([submit(job, strand, report_or_stop) for strand in strands_of(job, strands)])
+
+    def wait(self, running: "Collection[Future[Summary]]") -> "set[Future[Summary]]":
+        with self._cores.at_rest():
+            return first_done(running)
 
     def close(self) -> None:
-        self._closed.set()
-        self._pool.shutdown(cancel_futures=True)
+        self._cores.closed = True
+        with self._cleanup:
+            self._threads.shutdown(cancel_futures=True)
+
+    @cached_property
+    def _python_blocks(self) -> "PythonBlocks":
+        from cosim.study.python_blocks import PythonBlocks  # Most runs can spare this import.
+
+        self._cleanup.enter_context(one_blas_thread_throughout())
+        self._cleanup.callback((blocks := PythonBlocks(self._cores)).close)
+        return blocks
+
+    def _submit_compiled(
+        self, job: Job, strand: Strand, report: Report
+    ) -> "Future[Measurement | None]":
+        def play_on_a_core() -> Measurement | None:
+            with self._cores.one(), self._cores.at_work():
+                return play(job, strand, report)
+
+        return self._threads.submit(play_on_a_core)

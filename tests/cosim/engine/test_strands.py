@@ -100,7 +100,9 @@ def test_a_fault_in_one_strand_ends_the_run(monkeypatch):
         ({"kind": "gymnasium", "id": "CartPole-v1", "controller": GOOD_GAIN}, 64, 1),
     ],
 )
-def test_only_built_in_blocks_of_even_sizes_are_split(monkeypatch, plant, replications, strands):
+def test_only_compiled_blocks_of_even_sizes_are_split_on_request(
+    monkeypatch, plant, replications, strands
+):
     monkeypatch.setattr(jobs, "_FEWEST_STEPS_IN_A_STRAND", 1)
     assert len(strands_of(job_of(scenario(plant), replications), 100)) == strands
 

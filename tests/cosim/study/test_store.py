@@ -17,9 +17,9 @@ STUDY = scenario("wiener", ["uoi", "aoi"], 2000, 0.8, 200, slots=50, warmup=0, r
 
 @pytest.fixture
 def simulated(monkeypatch):
-    jobs, submit = [], workers.Threads.submit
+    jobs, submit = [], workers.LocalWorkers.submit
     monkeypatch.setattr(
-        workers.Threads,
+        workers.LocalWorkers,
         "submit",
         lambda pool, job, *rest: jobs.append(job) or submit(pool, job, *rest),
     )
