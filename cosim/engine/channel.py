@@ -109,12 +109,13 @@ def _checked(link: Link, told: Array, good: Array, chance: Array) -> Call:
 
 
 @kernel
-def _answer(heard: Array, answer_delay: Array, time_outs: Array, fates: Fates) -> None:
+def _answer(heard: Array, answer_delay: Array, least: int, slope: int, fates: Fates) -> None:
+    """A sender that hears nothing gives up after least + slope · delay slots."""
     for i in range(heard.size):
         confirmed, delay = fates.through[i] & heard[i], fates.delay[i]
         fates.confirmed[i] = confirmed
         fates.settled_after[i] = either(
-            confirmed, np.int32(delay + answer_delay[i]), time_outs[delay]
+            confirmed, np.int32(delay + answer_delay[i]), np.int32(least + slope * delay)
         )
 
 
@@ -133,9 +134,10 @@ def start_answers(
     if (success < 1).any():
         hear = bind_coins(view.stream.child("acks"), view.tiled(success), heard)
     late = draw_delays(answer.delay, view.stream.child("ack delays"), view.zeros(np.int32))
-    delays, everyone = range(signalling.longest_delay + 1), fates_of(fates, slice(None))
-    time_outs = np.array([signalling.time_out(slots) for slots in delays], np.int32)
-    conclude = bind(_answer, flat(heard), flat(late.output), time_outs, everyone)
+    # The time-out is linear in the delay, and a table of it would not be read in vectors.
+    least, slope = signalling.time_out(0), signalling.time_out(1) - signalling.time_out(0)
+    everyone = fates_of(fates, slice(None))
+    conclude = bind(_answer, flat(heard), flat(late.output), least, slope, everyone)
     return chain(hear, late.run, conclude), fates
 
 
