@@ -126,7 +126,7 @@ def _python_strands(job: Job) -> int:
         return 1
     rows = job.replications * sum(plant.count for plant in environments or networks)
     least = _ENVIRONMENT_STRAND if environments else _NETWORK_STRAND
-    slots = job.point.warmup + job.point.scenario.slots
+    slots = job.point.slots_played
     return _strand_count(job, MOST_STRANDS, min(rows // least.rows, rows * slots // least.steps))
 
 

@@ -91,9 +91,11 @@ class PythonBlocks:
                 nonlocal played, last
                 task.report(steps)
                 seconds = time.monotonic() - last
-                if played and steps:  # The first slots include the setting up.
-                    self._start_workers_if_repaid(seconds / steps, task.steps - played - steps)
-                self._seconds_played += seconds * bool(played)
+                if played:  # The first slots include the setting up.
+                    self._seconds_played += seconds
+                    # No steps are counted while the last episodes are played out.
+                    pace = seconds / steps if steps else 0.0
+                    self._start_workers_if_repaid(pace, task.steps - played - steps)
                 played, last = played + steps, time.monotonic()
 
             _play_here(task, report)
