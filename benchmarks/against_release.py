@@ -22,8 +22,8 @@ for line in sys.stdin:
     cosim.run(scenario, workers=workers)
     print(time.perf_counter() - start, flush=True)
 """
-FULL_BLOCK = {"warmup": 0, "slots": 1500, "replications": 272}
-CARTS = {"slots": 200, "warmup": 0, "replications": 408, "schedulers": ["uoi"]}
+FULL_BLOCK = {"warmup": 0, "slots": 8000, "replications": 272}
+CARTS = {"slots": 1000, "warmup": 0, "replications": 408, "schedulers": ["uoi"]}
 BUFFERED = {"plants.0.actuator": "buffer", "downlink": {"kind": "bernoulli", "success": 0.9}}
 WORKLOADS = {
     **{

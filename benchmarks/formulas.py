@@ -14,7 +14,7 @@ PENDULUMS = SCENARIOS.parent / "models" / "pendulums.toml"
 def against_jax(python):
     print(f"20 pendulums, against a JAX process on each of {len(CORES)} cores:")
     for replications in (64, 1600):
-        slots = round(2e8 / (20 * replications))
+        slots = round(1.2e8 / (20 * replications))
         sizes = {"slots": slots, "warmup": 0, "replications": replications}
         ours, steps = runner(cosim.load(PENDULUMS, sizes), len(CORES)), slots * 20 * replications
         with peer(python, "jax_pendulums", 20 * replications // len(CORES)) as peer_speed:
@@ -35,21 +35,21 @@ def against_twins():
             workload("cartpole-formulas", 20, 2, 6e7, scheduler),
         ),
         "the index of aoi": (
-            workload("wiener", 30, 2, 2e8, "aoi"),
-            workload("wiener", 30, 2, 2e8, index("success * age * (age + 1)")),
+            workload("wiener", 30, 2, 1.2e8, "aoi"),
+            workload("wiener", 30, 2, 1.2e8, index("success * age * (age + 1)")),
         ),
         "the index of max-error": (
-            workload("wiener", 30, 2, 2e8, "max-error"),
-            workload("wiener", 30, 2, 2e8, index("squared_error")),
+            workload("wiener", 30, 2, 1.2e8, "max-error"),
+            workload("wiener", 30, 2, 1.2e8, index("squared_error")),
         ),
         "a metric of one's own": (
-            workload("wiener", 30, 2, 2e8),
-            workload("wiener", 30, 2, 2e8, changes={"metrics.cost": "error^2 + 10 * sent"}),
+            workload("wiener", 30, 2, 1.2e8),
+            workload("wiener", 30, 2, 1.2e8, changes={"metrics.cost": "error^2 + 10 * sent"}),
         ),
     }
     for value in ("age", "weight * error^2"):
         own = {"metrics.tail": {"value": value, "quantile": 0.99}}
-        loads = (workload("wiener", 30, 2, 2e8), workload("wiener", 30, 2, 2e8, changes=own))
+        loads = (workload("wiener", 30, 2, 1.2e8), workload("wiener", 30, 2, 1.2e8, changes=own))
         pairs[f"the distribution of {value}"] = loads
     sensed = cosim.load(SCENARIOS.parent / "models" / "pendulum-sensor.toml", {"sweep": {}})
     sizes = {"plants.0.count": 20, "channel.subchannels": 4, "replications": 256, "warmup": 0}
@@ -65,8 +65,8 @@ def against_twins():
         ("capture", "aloha", "aloha", {"channel.capture": True}),
     ):
         pairs[label] = (
-            workload("wiener", 30, 2, 2e8, plain, changes=fading),
-            workload("wiener", 30, 2, 2e8, scheduler, changes=fading | keys),
+            workload("wiener", 30, 2, 1.2e8, plain, changes=fading),
+            workload("wiener", 30, 2, 1.2e8, scheduler, changes=fading | keys),
         )
     print("Cost over the built-in run, on one core:")
     for label, loads in pairs.items():

@@ -27,9 +27,9 @@ def workloads():
     }
     carts = {"plants.0.controller": network, "schedulers": ["uoi"], "replications": 64}
     return {
-        "NumPy classes, two schedulers": (cosim.load(classes), 24_000),
+        "NumPy classes, two schedulers": (cosim.load(classes), 20_000),
         "Pendulum-v1": (cosim.load(SCENARIO, {"replications": 64}), 400),
-        "a torch controller": (cosim.load(SCENARIOS / "cartpole.toml", carts), 10_000),
+        "a torch controller": (cosim.load(SCENARIOS / "cartpole.toml", carts), 6000),
     }
 
 
@@ -43,7 +43,7 @@ def main():
     loads = workloads()
     for label, (scenario, slots) in loads.items():
         compare(label, cosim.load(scenario, {"slots": slots, "warmup": 0}), 2)
-        compare(f"{label}, short", cosim.load(scenario, {"slots": slots // 20, "warmup": 0}), 2)
+        compare(f"{label}, short", cosim.load(scenario, {"slots": slots // 20, "warmup": 0}), 3)
     multiprocessing.set_start_method("spawn", force=True)
     scenario, slots = loads["NumPy classes, two schedulers"]
     compare("NumPy classes, fresh interpreters", cosim.load(scenario, {"slots": slots}), 2)

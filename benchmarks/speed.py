@@ -27,10 +27,10 @@ from cosim.engine.jobs import BLOCK_ELEMENTS
 HERE = Path(__file__).parent
 SCENARIOS = HERE.parent / "examples" / "scenarios"
 CORES = sorted(os.sched_getaffinity(0))
-ROUNDS, LEAST_SECONDS = 3, 3
+ROUNDS, LEAST_SECONDS = 3, 2
 PEERS = {
-    "Gymnasium vector CartPole, NumPy MLP": ("gymnasium_vector", (1024, 4096)),
-    "gymnax, JAX MLP": ("gymnax_scan", (1024, 4096, 16384)),
+    "Gymnasium vector CartPole, NumPy MLP": ("gymnasium_vector", (4096,)),
+    "gymnax, JAX MLP": ("gymnax_scan", (4096, 16384)),
     "Gymnasium, one cart at a time, no MLP": ("gymnasium_loop", (20,)),
 }
 
