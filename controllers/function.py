@@ -37,8 +37,10 @@ class FunctionController(Controller):
             plant.states + self.with_age + self.with_reference * np.size(np.array(plant.target(0)))
         )
         if (wanted := observed_size(self.function)) not in (None, given):
-            mend = "for an agent of RemoteControl-v0, set with_age and any with_reference"
-            raise InputError(f"the agent observes {wanted} numbers, but would get {given}; {mend}")
+            remedy = "for an agent of RemoteControl-v0, set with_age and any with_reference"
+            raise InputError(
+                f"the agent observes {wanted} numbers, but would get {given}; {remedy}"
+            )
         if self.action_scale != 1 and plant.choices:
             raise InputError(f"{plant.title} has discrete actions; remove this key", "action_scale")
         if (agent := agent_of(self.function)) is not None:

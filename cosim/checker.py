@@ -53,8 +53,8 @@ def check(component: Component | type[Component], scenario: ScenarioSource | Non
             first = _summary(point, replications, disturb=False)
             second = _summary(point, replications, disturb=True)
             if any(not np.array_equal(first[key], second[key], equal_nan=True) for key in first):
-                mend = _HOW_TO_REPEAT.get(instance.family, _USE_THE_VIEW)
-                raise InputError(f"{instance.title} gave two results for one seed; {mend}")
+                remedy = _HOW_TO_REPEAT.get(instance.family, _USE_THE_VIEW)
+                raise InputError(f"{instance.title} gave two results for one seed; {remedy}")
             if not all(np.isfinite(first[key]).all() for key in first if key.startswith("repl")):
                 raise InputError(f"{instance.title} led to NaN or infinity within 100 slots")
 

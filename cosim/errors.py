@@ -10,7 +10,7 @@ from pathlib import Path
 
 OWN_PACKAGES = ("cosim", "plants", "channels", "controllers")
 _OWN_FOLDERS = tuple(str(Path(__file__).parents[1] / name) for name in OWN_PACKAGES)
-FROZEN_MEND = (
+FROZEN_REMEDY = (
     "a component is frozen, so declare each setting in the class, as in `gain: float = 1.0`, "
     "and keep what changes inside start()"
 )
@@ -21,7 +21,7 @@ class ResultWarning(UserWarning):
 
 
 class InputError(ValueError):
-    """Something the user gave cannot be used. The message names the file, the key and the mend."""
+    """An input cannot be used. The message names the file, the key and the remedy."""
 
     def __init__(self, problem: str, key: str = "", file: str = "") -> None:
         ValueError.__init__(self, problem, key, file)
@@ -98,7 +98,7 @@ def failure_of(who: str, error: Exception) -> InputError:
     last = (users_frames(error) or traceback.extract_tb(error.__traceback__))[-1]
     place = f"{Path(last.filename).name}, line {last.lineno}"
     if "frozen_instance" in str(error):
-        return InputError(f"{who} sets an attribute ({place}); {FROZEN_MEND}")
+        return InputError(f"{who} sets an attribute ({place}); {FROZEN_REMEDY}")
     return InputError(f"{who} raised {type(error).__name__}: {error} ({place})")
 
 

@@ -118,8 +118,8 @@ class GymnasiumPlant(EpisodicPlant):
         if not (
             isinstance(actions, Discrete) or (isinstance(actions, Box) and len(actions.shape) == 1)
         ):
-            mend = "use an environment with a Discrete or one-dimensional Box action"
-            raise InputError(f"{self.id} acts in {actions}; {mend}", "id")
+            remedy = "use an environment with a Discrete or one-dimensional Box action"
+            raise InputError(f"{self.id} acts in {actions}; {remedy}", "id")
         return self
 
     @property
@@ -156,8 +156,8 @@ class GymnasiumPlant(EpisodicPlant):
             raise InputError(f'{problem}; set actuator = "hold"', "actuator")
 
     def bind_step(self, state: Array, action: Array, noise: Array) -> Call:
-        mend = "use the predictor hold, or identified with a file from `cosim identify`"
-        raise InputError(f"the equations of a Gymnasium environment are not known; {mend}")
+        remedy = "use the predictor hold, or identified with a file from `cosim identify`"
+        raise InputError(f"the equations of a Gymnasium environment are not known; {remedy}")
 
     def error_variance(self) -> float:
         """The mean squared change in one step under random actions: the error of `hold`."""

@@ -109,8 +109,8 @@ class _Outputs(Sensor):
         try:
             dual = solve_riccati(system.a.T, c.T, system.noise_cov, noise_cov)
         except NoSolution as cause:
-            mend = "make the plant's and the sensor's noise_cov positive definite"
-            raise InputError(f"the filter has no steady state: {cause}; {mend}") from None
+            remedy = "make the plant's and the sensor's noise_cov positive definite"
+            raise InputError(f"the filter has no steady state: {cause}; {remedy}") from None
         return np.linalg.solve(dual.curvature, c @ dual.riccati).T, dual.curvature
 
     def steady_filter(self, plant: Plant) -> tuple[Array, Array] | None:
@@ -184,8 +184,8 @@ class Raw(_Outputs):
         read = set() if self.c else check_formulas(self._scope(plant), self._formulas)
         if places := sorted((read | plant.place_inputs()) & _PLACE):
             problem = f"the receiver's filter goes back in time, so cannot read {places[0]}"
-            mend = "make the time a state, or give each plant its own entry"
-            raise InputError(f"{problem}; {mend}, or use the sensor kalman")
+            remedy = "make the time a state, or give each plant its own entry"
+            raise InputError(f"{problem}; {remedy}, or use the sensor kalman")
 
     def raw_observation(self, plant: Plant) -> Observation:
         return self._observation(plant)

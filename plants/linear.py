@@ -131,9 +131,9 @@ class Linear(Plant):
             check_shape(self.output, shape, "output", "one row for each reference")
         elif len(self.reference) != self.states:
             example = [1] + [0] * (self.states - 1)
-            mend = f"list one for each, or say what follows it, such as output = {example}"
+            remedy = f"list one for each, or say what follows it, such as output = {example}"
             problem = f"has {len(self.reference)} entries for {self.states} states"
-            raise InputError(f"{problem}; {mend}", "reference")
+            raise InputError(f"{problem}; {remedy}", "reference")
 
     @property
     def states(self) -> int:  # type: ignore[override]

@@ -147,8 +147,8 @@ class PingLog:
         else:
             if run.heading and opening.first > origin and not summary:
                 problem = f"the {opening.first - origin:,} requests before this one count as lost"
-                mend = "if their lines were cut out, delete ping's heading too"
-                self._note("start", numbered[0], f"{problem}; {mend}")
+                remedy = "if their lines were cut out, delete ping's heading too"
+                self._note("start", numbered[0], f"{problem}; {remedy}")
                 opening.first = origin
             if summary:
                 self._disagree(summary, closing.last - closing.first + 1, replies)
@@ -208,7 +208,7 @@ class PingLog:
                 continue
             if unknown and before is not None and line.sequence > before + 1:
                 problem = "this line is not understood, and a request beside it counts as lost"
-                self._note("unknown", unknown, f"{problem}; if it is a reply, mend it")
+                self._note("unknown", unknown, f"{problem}; if it is a reply, remedy it")
             before, unknown = line.sequence, None
 
     def _check_clock(self, numbered: list[Line]) -> None:

@@ -164,14 +164,14 @@ def _times(table: Table, column: int, sent: int | None) -> Array:
 
 
 def _advice(wanted: str) -> Callable[[str], str]:
-    def mend(cell: str) -> str:
+    def remedy(cell: str) -> str:
         as_loss = f"if it means a loss, set lost = {json.dumps([cell], ensure_ascii=False)}"
         if may_mean_missing(cell):
             return as_loss
         is_quantity = re.fullmatch(r"[<>~]? ?[\d.,]+ ?[^\d\s.,]+", cell)
         return "write the number without its unit" if is_quantity else f"write {wanted}; {as_loss}"
 
-    return mend
+    return remedy
 
 
 def _flags(table: Table, column: int, one_is_lost: bool | None) -> Array:
@@ -193,8 +193,8 @@ def _in_slots(times: Array, slot_duration: float) -> Array:
         slots[np.isinf(slots)] = LOST
         if slots.max() > MAX_DELAY:
             problem = f"a delay of {slots.max():,.0f} slots is past the limit of {MAX_DELAY:,}"
-            mend = "give slot_duration in the file's unit, or list the value in `lost`"
-            raise InputError(f"{problem}; {mend}")
+            remedy = "give slot_duration in the file's unit, or list the value in `lost`"
+            raise InputError(f"{problem}; {remedy}")
         delays[first : first + _SLICE] = slots
     return delays
 

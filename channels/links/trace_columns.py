@@ -225,12 +225,12 @@ def status_notes(table: Table, choice: Choice, delivered: Array, *, is_chosen: b
         varies = len(states) > 1 and not all(re.search(r"\d[:/-]\d", state) for state in states)
         if failures or (varies and (is_label or (is_named and at != choice.status))):
             odd = failures or [next(filter(None, states))]
-            mend = "write lost in their place in the column used"
+            remedy = "write lost in their place in the column used"
             if is_text and len(set(choice.links)) == 1:
-                mend = f"add {json.dumps(odd, ensure_ascii=False)} to `lost`"
-            mend += "" if failures or is_named else ", and if it does not matter, set `columns`"
+                remedy = f"add {json.dumps(odd, ensure_ascii=False)} to `lost`"
+            remedy += "" if failures or is_named else ", and if it does not matter, set `columns`"
             notes.append(
                 f"column {table.name_of(at)} of {table.file_name} tells rows apart, but those with "
-                f"{odd[0]!r} count as delivered like the rest; if they are losses, {mend}"
+                f"{odd[0]!r} count as delivered like the rest; if they are losses, {remedy}"
             )
     return notes

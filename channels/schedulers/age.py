@@ -87,8 +87,8 @@ class Aoii(Scheduler):
 
     def check(self, fleet: Fleet) -> None:
         if any(plant.aoii_tolerance is None for plant in fleet.plants):
-            mend = "set aoii_tolerance on every plant"
-            raise InputError(f"{self.title} must know which errors count as correct; {mend}")
+            remedy = "set aoii_tolerance on every plant"
+            raise InputError(f"{self.title} must know which errors count as correct; {remedy}")
 
     def start(self, view: SchedulerView) -> Call:
         view = view.for_ranking

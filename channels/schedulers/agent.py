@@ -81,8 +81,10 @@ class Agent(Scheduler):
             raise InputError("an agent chooses its own modes; remove this key", "mode")
         length, pairs = sizes_for(fleet)
         if (wanted := observed_size(self.function)) not in (None, length):
-            mend = "run it with the number of terminals and of parallel links that it learned on"
-            raise InputError(f"the agent observes {wanted} numbers, but would get {length}; {mend}")
+            remedy = "run it with the number of terminals and of parallel links that it learned on"
+            raise InputError(
+                f"the agent observes {wanted} numbers, but would get {length}; {remedy}"
+            )
 
         class Observed(Plant):
             """To the checks of a control law, an observation is a state."""
@@ -96,8 +98,8 @@ class Agent(Scheduler):
             try_law(self.function, Observed(), with_age=False, with_reference=False)
         except MixesRows:
             problem = "the action for one row depends on the other rows, which are other runs"
-            mend = "index observations as x[:, 0], and take any softmax along the last axis"
-            raise InputError(f"{problem}; {mend}", "function") from None
+            remedy = "index observations as x[:, 0], and take any softmax along the last axis"
+            raise InputError(f"{problem}; {remedy}", "function") from None
 
     def reading_notes(self) -> list[str]:
         agent = agent_of(self.function)

@@ -9,7 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from channels.schedulers.pursuit import LOG_RANGE, fade, least_span, new_haste, new_pursuits, pursue
+from channels.schedulers.adaptive_step import (
+    LOG_RANGE,
+    adapt,
+    fade,
+    least_span,
+    new_adaptive_steps,
+    new_haste,
+)
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.native import either
@@ -67,7 +74,7 @@ class Scales(NamedTuple):
 
     knots: Array
     """(knots, scales)"""
-    pursuits: Array
+    adaptive_steps: Array
     haste: Array
     won_at: Array
     """The position of this slot's winners; 0 if the round was not played."""
@@ -86,7 +93,7 @@ class _Lesson(NamedTuple):
 def new_scales(count: int, knots: int, typical: float) -> Scales:
     table = zeros(count, knots)
     table += math.log(typical or 1) + np.linspace(-2, 2, knots)
-    return Scales(table.T, new_pursuits(count), new_haste(), zeros(count))
+    return Scales(table.T, new_adaptive_steps(count), new_haste(), zeros(count))
 
 
 @kernel
@@ -114,11 +121,11 @@ def _draw_lessons(scales: Scales, lesson: _Lesson) -> None:
     knots, shift = scales.knots, lesson.shift
     fade(scales.haste, HASTE_SLOTS)
     for s in range(shift.size):
-        position, pursuit, shift[s] = scales.won_at[s], scales.pursuits[s], 0.0
+        position, adaptive_step, shift[s] = scales.won_at[s], scales.adaptive_steps[s], 0.0
         if position > 0:
             lesson.winner[s] = value_at(position, knots[:, s])
-            lesson.least_gap[s] = least_span(pursuit) / len(knots) / 2
-            shift[s] = pursue((position - 0.5) * math.sqrt(12), pursuit)
+            lesson.least_gap[s] = least_span(adaptive_step) / len(knots) / 2
+            shift[s] = adapt((position - 0.5) * math.sqrt(12), adaptive_step)
 
 
 @kernel

@@ -5,6 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from channels.schedulers.adaptive_step import (
+    LOG_RANGE,
+    adapt,
+    fade,
+    least_span,
+    new_adaptive_steps,
+    new_haste,
+)
 from channels.schedulers.contention import (
     ContentionWindow,
     Heard,
@@ -12,7 +20,6 @@ from channels.schedulers.contention import (
     bind_failures,
     replication_of,
 )
-from channels.schedulers.pursuit import LOG_RANGE, fade, least_span, new_haste, new_pursuits, pursue
 from channels.solvers.theory import shares
 from cosim.compute.arrays import Array, flat
 from cosim.compute.draws import position_among
@@ -39,9 +46,9 @@ class _Ladder(NamedTuple):
     top: Array
     """The logarithm of the highest."""
     gaps: Array
-    pursuits: Array
+    adaptive_steps: Array
     blur: Array
-    """Over how many mini-slots all backoffs are spread, while the levels pursue a backlog."""
+    """Over how many mini-slots all backoffs are spread, while the levels adapt a backlog."""
     haste: Array
 
 
@@ -85,9 +92,9 @@ def _tune(heard: Heard, targets: Array, ladder: _Ladder) -> None:
                 gaps[r, m] = min(max(gap, _GAP_RANGE[0]), _GAP_RANGE[1])
             span += gaps[r, m]
         shift = haste[0] * _TOP_GAIN * span * ((claims[r, 0] > 0) - targets[0])
-        shift += pursue(_earliness(claims[r], targets), ladder.pursuits[r])
+        shift += adapt(_earliness(claims[r], targets), ladder.adaptive_steps[r])
         top[r] = min(max(top[r] + shift, -LOG_RANGE), LOG_RANGE)
-        level, least_gap = math.exp(top[r]), least_span(ladder.pursuits[r]) / targets.size
+        level, least_gap = math.exp(top[r]), least_span(ladder.adaptive_steps[r]) / targets.size
         ladder.blur[r] = targets.size * min(_BLUR * least_gap * targets.size / span, _MOST_BLUR)
         for m in range(targets.size):
             level *= 1 / (1 + max(gaps[r, m], least_gap))
@@ -120,8 +127,8 @@ class PriorityCsma(RankingScheduler):
         targets = 1 - np.exp(-np.minimum(tilt * _LOAD * view.subchannels / self.window, 1))
         top, lowest, blur = np.zeros((3, view.replications))
         gaps, levels = np.zeros((2, view.replications, self.window))
-        pursuits, contends = new_pursuits(view.replications), view.zeros(bool)
-        ladder = _Ladder(levels, lowest, top, gaps, pursuits, blur, new_haste())
+        adaptive_steps, contends = new_adaptive_steps(view.replications), view.zeros(bool)
+        ladder = _Ladder(levels, lowest, top, gaps, adaptive_steps, blur, new_haste())
         typical = np.mean(view.mean_weight * view.error_variance / shares(view.fleet))
         top[:], gaps[:] = math.log(typical or 1), 2 / self.window
         view.watch("top_level", levels[:, -1])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from channels.schedulers.adaptive_step import LOG_RANGE
 from channels.schedulers.claims import seated_by_rank
 from channels.schedulers.contention import RankingScheduler, bind_failures, replication_of
 from channels.schedulers.countdown_scale import (
@@ -24,7 +25,6 @@ from channels.schedulers.knockout import (
     play_matches,
     withdraw_highest,
 )
-from channels.schedulers.pursuit import LOG_RANGE
 from channels.solvers.theory import shares
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
@@ -138,11 +138,13 @@ class Tournament(RankingScheduler):
         super().check(fleet)
 
     def warnings(self, fleet: Fleet) -> list[str]:
-        mend = f"widen the window to {8 * fleet.subchannels}"
+        remedy = f"widen the window to {8 * fleet.subchannels}"
         if (rounds := self._rounds(fleet)) < fleet.subchannels:
-            return [f"only {rounds} of the {fleet.subchannels} sub-channels can be claimed; {mend}"]
+            return [
+                f"only {rounds} of the {fleet.subchannels} sub-channels can be claimed; {remedy}"
+            ]
         if (bits := self.window // rounds) < _ENOUGH_BITS:
-            return [f"with {bits} mini-slots for a sub-channel, winners often tie; {mend}"]
+            return [f"with {bits} mini-slots for a sub-channel, winners often tie; {remedy}"]
         return []
 
     def settling_slots(self, fleet: Fleet) -> float:

@@ -21,8 +21,8 @@ class Voi(Scheduler):
     def check(self, fleet: Fleet) -> None:
         for index, plant in enumerate(fleet.plants):
             if plant.cost is None:
-                mend = f"give plants.{index} a cost = {{ q, r }}, or use uoi"
-                raise InputError(f"{self.title} weighs errors by their control cost; {mend}")
+                remedy = f"give plants.{index} a cost = {{ q, r }}, or use uoi"
+                raise InputError(f"{self.title} weighs errors by their control cost; {remedy}")
             regulator_of(plant)
 
     def start(self, view: SchedulerView) -> Call:

@@ -13,7 +13,7 @@ from cosim.compute.arrays import Array
 from cosim.errors import InputError
 
 Law = Callable[[Array], Any]
-MEMORY_MEND = (
+MEMORY_REMEDY = (
     "a law is not told when an episode starts, so use an agent without memory, to which "
     "with_age = true can give the estimate's age"
 )
@@ -73,7 +73,7 @@ def _agent_law(agent: Any) -> Law:
             actions, *memory = agent.predict(seen, deterministic=True)
         if len(memory) == 1 and memory[0] is not None:
             problem = "the agent is recurrent, and its memory would restart in every slot"
-            raise InputError(f"{problem}; {MEMORY_MEND}")
+            raise InputError(f"{problem}; {MEMORY_REMEDY}")
         return actions
 
     return law
@@ -97,8 +97,8 @@ def _module_law(module: Any, torch: Any) -> Law:
         if isinstance(output, torch.distributions.Distribution):
             output = output.sample()
         if not torch.is_tensor(output):
-            mend = "wrap it in a module or function that returns the actions alone"
-            raise InputError(f"the network returns a {type(output).__name__}; {mend}")
+            remedy = "wrap it in a module or function that returns the actions alone"
+            raise InputError(f"the network returns a {type(output).__name__}; {remedy}")
         return (output.dequantize() if output.is_quantized else output).cpu().double().numpy()
 
     return law

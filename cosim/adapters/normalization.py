@@ -13,7 +13,7 @@ import numpy as np
 from cosim.errors import InputError
 from cosim.protocols.plant import Plant
 
-_MEND = (
+_REMEDY = (
     "load the model with its statistics, as in "
     "PPO.load(path, env=VecNormalize.load(statistics_path, vec_env)), and give that model"
 )
@@ -35,7 +35,7 @@ def check_normalization(agent: Any, plant: Plant) -> None:
     elif _saw_other_units(model, plant):
         raise InputError(
             "the agent was trained on normalized observations, but its VecNormalize is not saved "
-            f"with it; {_MEND}"
+            f"with it; {_REMEDY}"
         )
 
 
@@ -46,11 +46,11 @@ def normalization_doubts(agent: Any) -> list[str]:
         moments = getattr(normalizer, "obs_rms", None) if normalizer.norm_obs else None
         is_new = moments is not None and not np.any(moments.mean) and np.all(moments.var == 1)
         if is_new and getattr(model, "num_timesteps", 0) > 0:
-            return [f"the agent's VecNormalize has no statistics, so normalizes nothing; {_MEND}"]
+            return [f"the agent's VecNormalize has no statistics, so normalizes nothing; {_REMEDY}"]
     elif getattr(model, "_last_original_obs", None) is not None and hasattr(model, "gae_lambda"):
         return [
             "the agent was trained with a VecNormalize that is missing here, so these numbers are "
-            f"wrong unless that normalized only rewards; {_MEND}"
+            f"wrong unless that normalized only rewards; {_REMEDY}"
         ]
     for env in getattr(getattr(model, "env", None), "envs", [])[:1]:
         if "<NormalizeObservation<" in str(env):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.adapters.laws import MEMORY_MEND, Law, agent_of, as_law, is_network, repeatable
+from cosim.adapters.laws import MEMORY_REMEDY, Law, agent_of, as_law, is_network, repeatable
 from cosim.adapters.normalization import check_normalization
 from cosim.adapters.snapshot import Snapshot
 from cosim.compute.arrays import Array
@@ -178,11 +178,11 @@ class _Trial:
         if layers and self._restarts(layers, one, other):
             raise InputError(
                 f"the memory of its {type(layers[0]).__name__} would restart in every slot; "
-                f"{MEMORY_MEND}"
+                f"{MEMORY_REMEDY}"
             )
         if has_episodes(self.plant) and _differ(one, other, np.ones(self.rows, bool)):
             raise InputError(
-                f"the network's memory would last from one episode into the next; {MEMORY_MEND}"
+                f"the network's memory would last from one episode into the next; {MEMORY_REMEDY}"
             )
 
     def _restarts(self, layers: list[Any], *histories: Callable[[], Array]) -> bool:

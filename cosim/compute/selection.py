@@ -51,7 +51,7 @@ def _break_tie(ties: Ties, r: int, tied: int, wanted: int, scratch: _Scratch, ou
 
 @kernel
 def _by_repeated_maximum(priority: Array, budget: Array, leaders: _Leaders, out: Array) -> None:
-    """K passes, each across several replications at once. Ties are left to `_mend_ties`."""
+    """K passes, each across several replications at once. Ties are left to `_break_last_ties`."""
     terminals, replications = priority.shape
     for i in range(out.size):
         out[i] = False
@@ -80,7 +80,7 @@ def _by_repeated_maximum(priority: Array, budget: Array, leaders: _Leaders, out:
 
 
 @kernel
-def _mend_ties(
+def _break_last_ties(
     priority: Array, budget: Array, leaders: _Leaders, ties: Ties, scratch: _Scratch, out: Array
 ) -> None:
     """Where the last pick tied with a terminal that was left, choose anew among all that tied."""
@@ -201,7 +201,7 @@ def bind_top_k(priority: Array, k: int, budget: Array, ties: Ties, out: Array) -
         leaders = _Leaders(zeros(replications, k).T, zeros(replications, k).T, zeros(replications))
         return chain(
             bind(_by_repeated_maximum, priority.T, budget, leaders, flat(out)),
-            bind(_mend_ties, priority.T, budget, leaders, ties, scratch, out.T),
+            bind(_break_last_ties, priority.T, budget, leaders, ties, scratch, out.T),
         )
     bands = np.zeros((replications, 2))
     return bind(_by_selection, priority.T, k, budget, bands, ties, scratch, out.T)

@@ -23,7 +23,7 @@ from cosim.compute.streams import Stream
 from cosim.errors import InputError, failure_of
 
 Call = Callable[[], Any]
-STRETCH = 2048
+SLOTS_PER_TABLE = 2048
 """The slots for which what follows the clock is worked out at once."""
 
 
@@ -66,7 +66,7 @@ class Clock:
         if found := [(record[1], explain) for record, explain in self._faults if record[0]]:
             raise min(found, key=lambda fault: fault[0])[1]()
 
-    def at_each_stretch(self, load: Callable[[int], None]) -> None:
+    def at_each_table(self, load: Callable[[int], None]) -> None:
         """Call `load` with the first slot of each stretch, before that is played."""
         self._loaders.append(load)
         load(0)
@@ -75,12 +75,12 @@ class Clock:
         """Load the present stretch, and say how many slots can be played without Python."""
         if not self._loaders:
             return sys.maxsize
-        done = self.slot % STRETCH
+        done = self.slot % SLOTS_PER_TABLE
         if self.slot - done != self._loaded:
             self._loaded = self.slot - done
             for load in self._loaders:
                 load(self._loaded)
-        return STRETCH - done
+        return SLOTS_PER_TABLE - done
 
     @property
     def slot(self) -> int:

@@ -11,8 +11,8 @@ def linearized(plant: Plant) -> LinearSystem:
     if (exact := plant.linear_system()) is not None:
         return exact
     if not plant.has_equations:
-        mend = "use a linear, mlp or function controller"
-        raise InputError(f"{plant.title} has no known equations, so cannot be linearized; {mend}")
+        remedy = "use a linear, mlp or function controller"
+        raise InputError(f"{plant.title} has no known equations, so cannot be linearized; {remedy}")
     if plant.place_inputs() - {"slot"}:
         problem = f"the equations of {plant.title} read terminal or terminals, so no one linear"
         raise InputError(f"{problem} model serves them; give each its own plant entry")

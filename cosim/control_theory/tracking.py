@@ -34,8 +34,8 @@ def set_point_maps(system: LinearSystem) -> tuple[Array, Array]:
         maps = np.linalg.lstsq(at_rest, wanted)[0]
         if np.allclose(at_rest @ maps, wanted, atol=1e-8):
             return maps[:size] * units[:, None], maps[size:]
-    mend = "choose other outputs, or give a reference for each state"
-    raise InputError(f"no steady state holds these outputs at a reference; {mend}")
+    remedy = "choose other outputs, or give a reference for each state"
+    raise InputError(f"no steady state holds these outputs at a reference; {remedy}")
 
 
 class SetPoints:

@@ -50,7 +50,10 @@ class OutsideController(Controller):
 
 def controller_inputs(loop: PlantLoop, with_age: bool) -> Array:
     """What a network would be given at BEFORE_CONTROL, whatever the loop's own law reads."""
-    age, estimate = loop.per_plant.age[:, None] - 1 + loop.timing.lead, loop.basis.copy()
+    age, estimate = (
+        loop.per_plant.age[:, None] - 1 + loop.timing.lead,
+        loop.estimate_at_arrival.copy(),
+    )
     if loop.plant.own_angles:
         estimate -= TURN * np.floor(estimate / TURN + 0.5) * loop.plant.angle_mask()
     return np.hstack([estimate, age]) if with_age else estimate
@@ -67,9 +70,9 @@ def check_outside_control(point: Point) -> None:
     if plant.terminals_per_plant > 1:
         raise InputError("an outside agent cannot control a plant with several", "plants.0.sensors")
     if point.timing(plant).entries > 1:
-        mend = "use the actuator zero or hold, and a downlink whose delay is constant"
+        remedy = "use the actuator zero or hold, and a downlink whose delay is constant"
         raise InputError(
-            f"an outside agent cannot plan future actions; {mend}", "plants.0.actuator"
+            f"an outside agent cannot plan future actions; {remedy}", "plants.0.actuator"
         )
 
 
@@ -85,8 +88,10 @@ class Rewards:
         self._rewards, self._total = zeros(*block.shape), self.metric
         if own := block.point.metrics.get(self.metric):
             if own.quantile is not None:
-                mend = 'choose a metric that is a mean, such as "age > 20"'
-                raise InputError(f"{self.metric} is a quantile, which is no sum of rewards; {mend}")
+                remedy = 'choose a metric that is a mean, such as "age > 20"'
+                raise InputError(
+                    f"{self.metric} is a quantile, which is no sum of rewards; {remedy}"
+                )
             self._traits = metrics.own_traits(self.metric, own.higher_is_better)
             self._total = VALUE + self.metric
         else:

@@ -92,8 +92,10 @@ def _told(link: Link, view: LinkView, good: Array) -> Array | None:
         return view.told.get(view.knowledge)
     if link.memoryless:
         return good if view.knowledge == "present" else None
-    mend = f"call view.tell({view.knowledge}=chances) in its start()"
-    raise InputError(f"{link.title} does not tell its {view.knowledge} state; {mend}", "knowledge")
+    remedy = f"call view.tell({view.knowledge}=chances) in its start()"
+    raise InputError(
+        f"{link.title} does not tell its {view.knowledge} state; {remedy}", "knowledge"
+    )
 
 
 def _checked(link: Link, told: Array, good: Array, chance: Array) -> Call:

@@ -94,12 +94,18 @@ class Meters:
         self._believed, self._after, terminals = path.believed, after, loop.terminals
         self._next_weight, self._known_weight = loop.measured_weight(after), path.weight
         known = (terminals.squared_error, terminals.urgency)
-        if path.mending is loop.state and path.believed is loop.estimate and not after:
+        if (
+            path.estimate_if_delivered is loop.state
+            and path.believed is loop.estimate
+            and not after
+        ):
             measure, inform = self._bind_metrics(*known), nothing
         else:
             measure = self._bind_metrics(*zeros(len(loop.state), 2).T)
-            inform = self._bind_error(path.mending, path.believed, *known)
-        count, correct = self._bind_known_aoii(path.mending, known[0], terminals.known_wrong_for)
+            inform = self._bind_error(path.estimate_if_delivered, path.believed, *known)
+        count, correct = self._bind_known_aoii(
+            path.estimate_if_delivered, known[0], terminals.known_wrong_for
+        )
         self.before_sending = chain(nothing if after else measure, inform, count)
         self.after_sending = chain(measure if after else nothing, correct)
         if (newest := path.newest) is not None:

@@ -42,8 +42,8 @@ class MetricFunction:
         result = returned(self._produce, self._who)
         shape = (self._replications, sum(self._counts))
         if result.shape not in (shape, (*shape, 1), shape[:1]):
-            mend = f"return {shape}, or {shape[:1]} for the whole fleet"
-            raise InputError(f"{self._who} returned the shape {result.shape}; {mend}")
+            remedy = f"return {shape}, or {shape[:1]} for the whole fleet"
+            raise InputError(f"{self._who} returned the shape {result.shape}; {remedy}")
         for part, own in zip(self._parts, sound, strict=True):
             if part.inputs.can_be_ruined(self._names_read):
                 own &= self._sound[part]
@@ -54,8 +54,10 @@ class MetricFunction:
         # One ruined terminal can spoil the values of the others in its replication.
         is_sound = self._joined(sound).all(axis=1, keepdims=True)
         if (np.isnan(self._joined(values)) & self._joined(counted) & is_sound).any():
-            mend = "guard its divisions, roots and logarithms, or leave such slots out with `when`"
-            raise InputError(f"{self._who} gave NaN in slot {self._clock.slot}; {mend}")
+            remedy = (
+                "guard its divisions, roots and logarithms, or leave such slots out with `when`"
+            )
+            raise InputError(f"{self._who} gave NaN in slot {self._clock.slot}; {remedy}")
 
     def _by_terminal(self, batch: Array) -> Array:
         return batch.reshape(self._replications, -1, *batch.shape[1:], order="F", copy=False)

@@ -75,11 +75,11 @@ class PlantLoop:
         self.finished = zeros(batch, dtype=bool)
 
         self.estimate = zeros(batch, plant.states)
-        self.basis = zeros(batch, plant.states) if timing.lead else self.estimate
+        self.estimate_at_arrival = zeros(batch, plant.states) if timing.lead else self.estimate
         """The estimate for the first slot that a command can reach."""
         self.law = Law(
             plant,
-            self.basis,
+            self.estimate_at_arrival,
             self.per_plant.age,
             self.finished,
             self.place,

@@ -43,7 +43,7 @@ class Terminals:
     attempt: Array
     queue_length: Array
 
-    # What its newest sample would mend; see SchedulerView.for_ranking.
+    # What its newest sample would correct; see SchedulerView.for_ranking.
     newest_squared_error: Array
     newest_urgency: Array
     newest_age: Array

@@ -88,9 +88,9 @@ def check_formulas(scope: Scope, formulas: Mapping[str, str]) -> set[str]:
     for key, text in formulas.items():
         if (length := lowered.keys.count(key)) > 1:
             problem = f"gives {length} numbers, but should give 1"
-            mend = "pick an entry, as in [0], or take the norm()"
+            remedy = "pick an entry, as in [0], or take the norm()"
             with located(key):
-                raise parse(text).fault(parse(text).tree, f"{problem}; {mend}")
+                raise parse(text).fault(parse(text).tree, f"{problem}; {remedy}")
     return set(lowered.sources) - scope.constants.keys()
 
 
@@ -167,10 +167,10 @@ def bind_formulas(
         lane = int(np.flatnonzero(record[2:])[0])
         output, fault = fault_of(record[2 + lane])
         key, terminal = lowered.keys[output], place.numbers(batch)[int(record[0]) - 1 + lane]
-        problem, mend = _wording(fault, within)
+        problem, remedy = _wording(fault, within)
         formula = f"{who}: the formula {key} = {quoted((shown or formulas)[key])}"
         return InputError(
-            f"{formula} {problem} for terminal {terminal} in slot {record[1]:.0f}; {mend}"
+            f"{formula} {problem} for terminal {terminal} in slot {record[1]:.0f}; {remedy}"
         )
 
     place.clock.watch_for_fault(record, explain)

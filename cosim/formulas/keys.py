@@ -36,8 +36,8 @@ def own_name(given: Any) -> str:
     """A name that a user gives to a state, an input, a parameter or a term."""
     name = unicodedata.normalize("NFKC", given) if isinstance(given, str) else ""
     if not name.isidentifier() or name.startswith("_") or len(name) > 100:
-        mend = "begin it with a letter, and use only letters, digits and _"
-        raise InputError(f"{shown(given)} cannot be a name in a formula; {mend}")
+        remedy = "begin it with a letter, and use only letters, digits and _"
+        raise InputError(f"{shown(given)} cannot be a name in a formula; {remedy}")
     if keyword.iskeyword(name):
         raise InputError(f"{name!r} is a word of Python's syntax; rename it, as to {name}_")
     return name
@@ -74,8 +74,8 @@ def formulas_by_key(key: str, given: Any, names: Sequence[str]) -> dict[str, str
     if not isinstance(given, Mapping):
         return {f"{key}.{position}": text for position, text in enumerate(given)}
     if set(given) != set(names):
-        mend = f"name each of {', '.join(names)}" if names else "give a list"
-        raise InputError(f"has formulas for {', '.join(given) or 'nothing'}; {mend}", key)
+        remedy = f"name each of {', '.join(names)}" if names else "give a list"
+        raise InputError(f"has formulas for {', '.join(given) or 'nothing'}; {remedy}", key)
     return {f"{key}.{name}": given[name] for name in names}
 
 

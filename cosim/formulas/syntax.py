@@ -106,8 +106,8 @@ def _as_python(text: str) -> list[tuple[int, str]]:
     for position, character in enumerate(text):
         piece = " " if character.isspace() else character
         if piece not in _PUNCTUATION and not f"a{piece}".isidentifier():
-            mend = _HINTS.get(piece, _ALLOWED)
-            raise _fault(text, position, f"{piece!r} has no meaning in a formula; {mend}")
+            remedy = _HINTS.get(piece, _ALLOWED)
+            raise _fault(text, position, f"{piece!r} has no meaning in a formula; {remedy}")
         if pieces or piece != " ":
             pieces.append((position, "**" if piece == "^" else piece))
     return pieces

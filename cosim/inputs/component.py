@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeVar, get_arg
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, model_validator
 from pydantic_core import PydanticCustomError
 
-from cosim.errors import FROZEN_MEND, InputError, join_key, located, unknown
+from cosim.errors import FROZEN_REMEDY, InputError, join_key, located, unknown
 from cosim.inputs.inheritance import OnOverride, built_in_parent, disinherit, ignored_override
 from cosim.inputs.registry import find_kind, import_path, kind_name, kinds
 
@@ -19,7 +19,7 @@ def _explained(init: Callable[..., None]) -> Callable[..., None]:
     @wraps(init)
     def checked(self: BaseModel, /, *arguments: Any, **keys: Any) -> None:
         problem = f"{type(self).__name__} has an ordinary __init__, which cannot work here"
-        refusal = InputError(f"{problem}: {FROZEN_MEND}. Then remove the __init__")
+        refusal = InputError(f"{problem}: {FROZEN_REMEDY}. Then remove the __init__")
         try:
             init(self, *arguments, **keys)
         except (TypeError, AttributeError, ValidationError) as error:

@@ -97,14 +97,14 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         in_the_way = next((p for p in (path, *path.parents) if os.path.isfile(p)), None)
-        mend = "choose a place where you may write"
+        remedy = "choose a place where you may write"
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            mend = "free some space, then repeat the command"
+            remedy = "free some space, then repeat the command"
         elif error.errno in (errno.EACCES, errno.EBUSY) and _may_be_open(path):
-            mend = "if it is open in a spreadsheet or a viewer, close it, then repeat the command"
+            remedy = "if it is open in a spreadsheet or a viewer, close it, then repeat the command"
         elif in_the_way and error.errno in (errno.EEXIST, errno.ENOTDIR):
-            mend = f"{in_the_way} is a file where a folder is needed, so choose another name"
-        raise InputError(f"cannot write {path} ({error.strerror}); {mend}") from None
+            remedy = f"{in_the_way} is a file where a folder is needed, so choose another name"
+        raise InputError(f"cannot write {path} ({error.strerror}); {remedy}") from None
 
 
 def _may_be_open(path: Path) -> bool:

@@ -119,8 +119,8 @@ def spread(value: PerTerminal, terminals: int, key: str) -> Array:
     if isinstance(value, Ramp):
         return np.linspace(value.first, value.last, terminals)
     if isinstance(value, tuple) and len(value) != terminals:
-        mend = "give one for each terminal, one number for all, or { from, to }"
-        raise InputError(f"has {len(value)} values for {terminals} terminals; {mend}", key)
+        remedy = "give one for each terminal, one number for all, or { from, to }"
+        raise InputError(f"has {len(value)} values for {terminals} terminals; {remedy}", key)
     return np.full(terminals, value, dtype=float)
 
 

@@ -113,8 +113,8 @@ def _import(module_name: str, folder: str) -> Any:
     except ModuleNotFoundError as error:
         if not f"{module_name}.".startswith(f"{error.name}."):
             raise
-        mend = f"put {module_name}.py in {folder}, or install it"
-        raise InputError(f"no module {module_name!r}; {mend}") from None
+        remedy = f"put {module_name}.py in {folder}, or install it"
+        raise InputError(f"no module {module_name!r}; {remedy}") from None
 
 
 def _refuse_namesake(module_name: str, wanted: Path) -> None:

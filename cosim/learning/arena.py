@@ -89,8 +89,8 @@ class BlockArena:
         if not (gone := self._ran_away(played)).any():
             return played
         if gone[-1].mean() > most:
-            mend = "start from a controller that is stable, or let `fails` end an episode"
-            raise InputError(f"the loops diverge during training; {mend}")
+            remedy = "start from a controller that is stable, or let `fails` end an episode"
+            raise InputError(f"the loops diverge during training; {remedy}")
         for values in vars(played).values():
             values[gone] = 0
         played.cut[:-1][gone[1:]] = 1

@@ -80,5 +80,5 @@ class Comparison:
         else:
             facts = f"{self.metric} changed by {format_estimate(found, signed=True)}"
         outcome = "is worse than" if self.verdict else "has no significant gain over"
-        mend = "keep the start, or try more --minutes, another --discount or a larger --width"
-        return [f"the trained policy {outcome} the start: {facts}; {mend}"]
+        remedy = "keep the start, or try more --minutes, another --discount or a larger --width"
+        return [f"the trained policy {outcome} the start: {facts}; {remedy}"]

@@ -78,11 +78,11 @@ def _from_file(file: InputFile, given: Columns) -> Source:
     for rows in breaks.values():
         starts[rows + 1] = True
     episodes = np.cumsum(starts)
-    mend = "keep only the valid rows, and name a column that labels the runs with --episode"
+    remedy = "keep only the valid rows, and name a column that labels the runs with --episode"
     notes = [
         *table.notes,
         *table.timing_notes(used, episodes),
-        *status_notes(table, [*used, *breaks], mend),
+        *status_notes(table, [*used, *breaks], remedy),
         *second_clock_notes(table, used),
         *table.blank_notes(),
     ]

@@ -124,8 +124,10 @@ def make_plan(scenario: Scenario | None, wishes: Wishes) -> Plan:
             "traffic",
         )
         if from_scratch and of_the_link and wishes.metric is None:
-            mend = 'say what good control is, as in metrics.cost = "x^2 + 0.1 * u^2"'
-            raise InputError(f"{metric} rates the estimate, and not the control; {mend}", "metrics")
+            remedy = 'say what good control is, as in metrics.cost = "x^2 + 0.1 * u^2"'
+            raise InputError(
+                f"{metric} rates the estimate, and not the control; {remedy}", "metrics"
+            )
         recipes = _recipes(first, target, metric, from_scratch)
         courses = [Course(_as_wished(r, wishes), _lessons(scenario, r)) for r in recipes]
     if wishes.discount is not None and all(isinstance(recipe, Descent) for recipe in recipes):
@@ -197,11 +199,11 @@ def _checked(point: Point, recipe: Recipe | Descent) -> Point:
     schedules = isinstance(recipe, Recipe) and recipe.scheduler
     (changed(point, {"schedulers": ["uoi"]}) if schedules else point).check()
     if any(plant.terminals_per_plant > 1 for plant in point.scenario.plants):
-        mend = "train a scheduler on Scheduling-v0 instead"
-        raise InputError(f"training does not take a plant with several sensors; {mend}", "plants")
+        remedy = "train a scheduler on Scheduling-v0 instead"
+        raise InputError(f"training does not take a plant with several sensors; {remedy}", "plants")
     if schedules and len(point.fleet.link.own_modes or ()) > 1:
-        mend = "use --target controller, or train an agent on Scheduling-v0"
-        raise InputError(f"the learned scheduler does not choose modes; {mend}", "channel.modes")
+        remedy = "use --target controller, or train an agent on Scheduling-v0"
+        raise InputError(f"the learned scheduler does not choose modes; {remedy}", "channel.modes")
     if point.fleet.terminals > MAX_TERMINALS:
         raise InputError(f"training takes at most {MAX_TERMINALS:,} terminals; use fewer", "plants")
     if isinstance(recipe, Recipe) and recipe.controller:

@@ -170,8 +170,8 @@ class TrainingRun:
                 done = min(max(iteration / iterations, time_used()), 1)
                 bar.update(int(100 * done) - bar.n)
         if not (best := self._checkpoints.best) or list(best.networks) != [*earlier, *course.roles]:
-            mend = "start from a controller that is stable, or let `fails` end an episode"
-            raise InputError(f"every checkpoint diverged; {mend}")
+            remedy = "start from a controller that is stable, or let `fails` end an episode"
+            raise InputError(f"every checkpoint diverged; {remedy}")
 
     def _linear_start(self, course: Course, goes_on: Callable[[], bool]) -> Networks:
         """The controller to imitate, if a searched linear law beats the scenario's own.

@@ -89,9 +89,9 @@ class Results(model.Results):
         if (names := self.with_series(kind)) and name in (None, *names):
             return name or names[0]
         key = "quantile = 0.99" if kind == "distributions" else "over_time = true"
-        mend = f"it needs a metric of your own with {key}, whose values did not overflow"
+        remedy = f"it needs a metric of your own with {key}, whose values did not overflow"
         kept = f" (kept: {', '.join(names)})" if names else ""
-        raise InputError(f"this was not kept for {name or 'any metric'}{kept}; {mend}")
+        raise InputError(f"this was not kept for {name or 'any metric'}{kept}; {remedy}")
 
     def plot(self, metric: str | None = None, *, x: str | None = None, ax: Any = None) -> Any:
         """Draw a metric with pyplot, or into `ax`. Returns the axes; for several, an array.

@@ -46,7 +46,7 @@ def _get(chosen: Picks, values: Array, target: Array) -> None:
             target[d, chosen.terminal[k]] = values[chosen.cell[k], d, chosen.terminal[k]]
 
 
-class Store:
+class SampleStore:
     """One vector for each cell. This kind serves a prediction that never moves."""
 
     def __init__(self, cells: Cells, prediction: Prediction) -> None:
@@ -72,7 +72,7 @@ def _fill_vacant(cells: Cells, example: Array, values: Array) -> None:
                     values[cell, d, i] = kept if cells.holders[cell, i] else example[d, i]
 
 
-class _SteppedStore(Store):
+class _SteppedStore(SampleStore):
     """Any prediction: every layer in use takes one step in each slot."""
 
     def __init__(self, cells: Cells, prediction: Prediction) -> None:
@@ -147,7 +147,7 @@ def _advance_epoch(cells: Cells, epoch: _Epoch) -> None:
             epoch.response[d, i] = 0.0
 
 
-class _LinearStore(Store):
+class _LinearStore(SampleStore):
     """A linear prediction: a read costs one product, however long the sample has waited."""
 
     def __init__(self, cells: Cells, prediction: Prediction, a: Array, b: Array) -> None:
@@ -176,10 +176,10 @@ class _LinearStore(Store):
         return bind(_get_linear, chosen, self._epoch, target.T)
 
 
-def new_store(cells: Cells, prediction: Prediction) -> Store:
+def new_store(cells: Cells, prediction: Prediction) -> SampleStore:
     if prediction.matrices is None:
         return _SteppedStore(cells, prediction)
     a, b = prediction.matrices
     if np.array_equal(a, np.eye(len(a))) and not b.any():
-        return Store(cells, prediction)
+        return SampleStore(cells, prediction)
     return _LinearStore(cells, prediction, a, b)

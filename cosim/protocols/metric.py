@@ -122,8 +122,8 @@ class OwnMetric(Settings):
     def check(self, plants: tuple[Plant, ...]) -> None:
         for entry in self.entries_among(len(plants)):
             if entry >= len(plants):
-                mend = f"use numbers from 0 to {len(plants) - 1}"
-                raise InputError(f"there is no plant entry {entry}; {mend}", "entries")
+                remedy = f"use numbers from 0 to {len(plants) - 1}"
+                raise InputError(f"there is no plant entry {entry}; {remedy}", "entries")
             try:
                 self.inputs_read(plants[entry])
             except InputError as error:

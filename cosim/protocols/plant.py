@@ -256,8 +256,8 @@ class Plant(Component):
             problem = f"{self.title} defines failed(), but has no episodes that it could end"
             raise InputError(f"{problem}; subclass cosim.EpisodicPlant")
         if self.actions and self.controller is None:
-            mend = "give it a controller, or train one with `cosim train --scenario`"
-            raise InputError(f"this plant takes actions; {mend}", "controller")
+            remedy = "give it a controller, or train one with `cosim train --scenario`"
+            raise InputError(f"this plant takes actions; {remedy}", "controller")
         for key in ("controller", "cost"):
             if not self.actions and getattr(self, key) is not None:
                 raise InputError(f"{self.title} takes no actions; remove this key", key)

@@ -70,7 +70,7 @@ class SchedulerView(FleetView):
     """What the terminals can know: never future noise, nor more of the link than they are told.
 
     Live arrays are (replications, terminals). Errors and ages are what a delivery of the
-    terminal's next packet would mend.
+    terminal's next packet would correct.
     """
 
     fleet: Fleet
@@ -120,7 +120,7 @@ class SchedulerView(FleetView):
     def for_ranking(self) -> "SchedulerView":
         """The view from which the built-in schedulers rank terminals.
 
-        Under `harq` or `fifo` the next packet can be an old sample. What it would mend does not
+        Under `harq` or `fifo` the next packet can be an old sample. What it would correct does not
         grow, so its terminal could wait for ever. Here ages and errors are those of the newest
         sample, which waits behind it. And each chance is the share of a delivery that an attempt
         is worth: see `Channel.progress`.

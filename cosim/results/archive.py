@@ -55,7 +55,7 @@ def save_results(results: Results, folder: Path) -> None:
 
 def read_results(folder: str | os.PathLike[str]) -> Results:
     path = Path(folder) if Path(folder).is_file() else Path(folder, FILE_NAME)
-    mend = "repeat `cosim run` with this folder as --out"
+    remedy = "repeat `cosim run` with this folder as --out"
     try:
         stored = json.loads(path.read_bytes())
         if stored["format"] != "cosim-results":
@@ -71,9 +71,9 @@ def read_results(folder: str | os.PathLike[str]) -> Results:
     except InputError:
         raise
     except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror}); {mend}", file=str(path)) from None
+        raise InputError(f"cannot be read ({error.strerror}); {remedy}", file=str(path)) from None
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise InputError(f"is damaged, or not from cosim; {mend}", file=str(path)) from None
+        raise InputError(f"is damaged, or not from cosim; {remedy}", file=str(path)) from None
 
 
 def _result(entry: dict[str, Any]) -> Result:

@@ -95,11 +95,11 @@ def _parse(path: str | os.PathLike[str]) -> dict[str, Any]:
         with located(file=str(path)):
             return _read_toml(text.split("\n"))
     except tomllib.TOMLDecodeError as error:
-        mend = "mend that line"
+        remedy = "remedy that line"
         if any(quote in text for quote in "“”‘’"):
-            mend += ' (TOML needs straight quotes, ")'
+            remedy += ' (TOML needs straight quotes, ")'
         elif "\N{NO-BREAK SPACE}" in text:
-            mend += " (the file has no-break spaces, which TOML does not take)"
+            remedy += " (the file has no-break spaces, which TOML does not take)"
         elif "\\" in text:
-            mend += " (write paths with / or in single quotes)"
-        raise InputError(f"is not valid TOML: {error}; {mend}", file=str(path)) from None
+            remedy += " (write paths with / or in single quotes)"
+        raise InputError(f"is not valid TOML: {error}; {remedy}", file=str(path)) from None

@@ -32,8 +32,8 @@ def metric_table(given: Any) -> dict[str, OwnMetric] | None:
 
 def _check_name(name: Any, earlier: list[str]) -> None:
     if not (isinstance(name, str) and re.fullmatch(r"[^\W\d_][\w-]{0,59}", name)):
-        mend = "use up to 60 letters, digits, _ and -, a letter first; `label` takes any text"
-        raise InputError(f"{shown(name)} cannot name a metric; {mend}")
+        remedy = "use up to 60 letters, digits, _ and -, a letter first; `label` takes any text"
+        raise InputError(f"{shown(name)} cannot name a metric; {remedy}")
     if normal_key(name) in (*METRICS, *_HEADINGS):
         taken = "a built-in metric" if normal_key(name) in METRICS else "a column of the tables"
         raise InputError(f"is the name of {taken}; rename it, as to my_{name}", name)

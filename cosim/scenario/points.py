@@ -181,8 +181,8 @@ class Point:
             raise InputError(f"{problem}; lower slots, replications or count", "slots")
         for_metrics = _VALUES_PER_METRIC * self.fleet.terminals * len(self.metrics)
         if self.values_per_replication + for_metrics > MAX_VALUES_PER_REPLICATION:
-            mend = "lower the count, the delay, a queue's capacity or the number of states"
-            raise InputError(f"one replication is past the limit of 2 GiB; {mend}", "plants")
+            remedy = "lower the count, the delay, a queue's capacity or the number of states"
+            raise InputError(f"one replication is past the limit of 2 GiB; {remedy}", "plants")
         if scenario.record > scenario.slots:
             raise InputError(
                 f"is more than the {scenario.slots:,} measured slots; lower it", "record"

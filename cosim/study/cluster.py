@@ -50,9 +50,9 @@ class Cluster:
             if self._owns_client:
                 self._client = Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError):
-            mend = "start `dask scheduler`, and give the address that it prints"
+            remedy = "start `dask scheduler`, and give the address that it prints"
             raise InputError(
-                f"no Dask scheduler answers at {cluster}; {mend}", "--cluster"
+                f"no Dask scheduler answers at {cluster}; {remedy}", "--cluster"
             ) from None
         if self._client.status != "running":
             raise InputError("the Dask client is closed; make a new one", "--cluster")
@@ -93,5 +93,7 @@ class Cluster:
 
 
 def _lost(error: BaseException) -> InputError:
-    mend = "check that it is up and that its workers have uoi-cosim, then repeat the command"
-    return InputError(f"the cluster failed ({type(error).__name__}: {error}); {mend}", "--cluster")
+    remedy = "check that it is up and that its workers have uoi-cosim, then repeat the command"
+    return InputError(
+        f"the cluster failed ({type(error).__name__}: {error}); {remedy}", "--cluster"
+    )

@@ -26,8 +26,8 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _in_use(folder: Path, detail: str = "") -> InputError:
-    mend = "wait, or choose another --out folder"
-    return InputError(f"{folder} is in use by another run{detail}; {mend}")
+    remedy = "wait, or choose another --out folder"
+    return InputError(f"{folder} is in use by another run{detail}; {remedy}")
 
 
 def _system_can_lock(folder: Path) -> bool:

@@ -115,6 +115,8 @@ def _joined(manifest: Path, study: Manifest) -> Manifest:
     if not same_engine:
         raise InputError(f"{folder} is from a release that computes other numbers; {_ELSEWHERE}")
     if difference:
-        mend = "give it a new name" if difference.startswith("schedulers.") else "undo that"
-        raise InputError(f"{folder} holds a different study: {difference}; {mend}, or {_ELSEWHERE}")
+        remedy = "give it a new name" if difference.startswith("schedulers.") else "undo that"
+        raise InputError(
+            f"{folder} holds a different study: {difference}; {remedy}, or {_ELSEWHERE}"
+        )
     return grown

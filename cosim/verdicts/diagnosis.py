@@ -58,8 +58,8 @@ def _radio_warnings(fleet: Fleet, scheduler: Scheduler, tally: Tally) -> Iterato
         yield f"{problem}; it matters under contention, as with aloha"
     short, slots = tally.terminals.get("energy_outage", np.zeros((2, 0)))
     for terminal in np.flatnonzero((short == slots) & (slots > 0))[:1]:
-        mend = "raise its battery's harvest or capacity, or choose a cheaper mode"
-        yield f"terminal {terminal} could never pay for a packet; {mend}"
+        remedy = "raise its battery's harvest or capacity, or choose a cheaper mode"
+        yield f"terminal {terminal} could never pay for a packet; {remedy}"
 
 
 def _check_rarity(

@@ -21,13 +21,16 @@ def estimator_warnings(fleet: Fleet, tally: Tally) -> Iterator[str]:
             facts = (
                 f"in {lost / slots:.0%} of the slots its error was over 10 times what it expected"
             )
-            mend = "measure more, or more often, or check the predictor and the angles"
-            yield f"the extended Kalman filter of plants.{entry} diverges: {facts}; {mend}"
+            remedy = "measure more, or more often, or check the predictor and the angles"
+            yield f"the extended Kalman filter of plants.{entry} diverges: {facts}; {remedy}"
     for key, counts in tally.joined("clusters").items():
         plant, (near, halfway) = fleet.plants[int(key)], counts.sum(axis=-1).transpose(2, 0, 1)
         is_cluster = (near >= _FEWEST_NEAR_A_TURN + 10 * halfway) & ~plant.angle_mask()[:, None]
         for state, turn in np.argwhere(is_cluster).tolist():
             name = plant.formula_names[0][state] if plant.formula_names[0] else state
             size = "2 pi" if TURNS[turn] < 360 else "360"
-            mend = f"{'state it in radians and ' * (size == '360')}list it in plants.{key}.angles"
-            yield f"errors of state {name} cluster at {size}; if it is an angle that wraps, {mend}"
+            remedy = f"list it in plants.{key}.angles"
+            if size == "360":
+                remedy = f"state it in radians and {remedy}"
+            problem = f"errors of state {name} cluster at {size}"
+            yield f"{problem}; if it is an angle that wraps, {remedy}"

@@ -17,7 +17,7 @@ from cosim.verdicts.tails import least_tail_index, tail_index
 from cosim.verdicts.theory import closed_loop_pole, moment_names, power_of
 
 EXPLOSION = 1e3
-_MEND = "check that the controller stabilizes the plant with this many deliveries"
+_REMEDY = "check that the controller stabilizes the plant with this many deliveries"
 
 
 def judge_growth(
@@ -33,8 +33,8 @@ def judge_growth(
         if any(closed_loop_pole(p) >= 1 - MARGIN and is_separable(p, fleet) for p in fleet.plants):
             suspects = metrics.those(suspects, lambda metric: metric.of == "state")
     blamed = metrics.those(set(lost) & set(suspects), lambda metric: metric.is_moment)
-    found.strike(blamed, PROBABLY_INFINITE, f"a state overflowed; {_MEND}")
-    found.strike(lost, OVERFLOWED, f"a state overflowed, so round-off hides the rest; {_MEND}")
+    found.strike(blamed, PROBABLY_INFINITE, f"a state overflowed; {_REMEDY}")
+    found.strike(lost, OVERFLOWED, f"a state overflowed, so round-off hides the rest; {_REMEDY}")
 
     for name in metrics.those(suspects, lambda m: m.of != "episode" and not m.is_event):
         first, second = map(ratio, halves[name])
@@ -43,7 +43,7 @@ def judge_growth(
             is_a_burst = usual_second < 2 * usual_first  # most replications did not grow
             if is_a_burst and _has_light_tail(found, fleet, name, tally):
                 continue
-            reason = f"{name} grew over {EXPLOSION:,.0f}-fold during the run; {_MEND}"
+            reason = f"{name} grew over {EXPLOSION:,.0f}-fold during the run; {_REMEDY}"
             found.strike(_with_kin(name, suspects), PROBABLY_INFINITE, reason)
 
 

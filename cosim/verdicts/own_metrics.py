@@ -87,8 +87,8 @@ def _never_held(name: str) -> str:
 
 
 def _unsettled(drift: str, point: Point) -> str:
-    mend = f"raise warmup (now {point.warmup:,}); if the drift stays, it diverges"
-    return f"has not settled: {drift}; {mend}"
+    remedy = f"raise warmup (now {point.warmup:,}); if the drift stays, it diverges"
+    return f"has not settled: {drift}; {remedy}"
 
 
 def _judge_quantile(name: str, level: float, point: Point, tally: Tally, own: OwnFindings) -> None:
@@ -193,8 +193,8 @@ class _Run:
             if entry in suspects and 0 < own[suspects.index(entry)] < _AS_HEAVY * heaviest:
                 self._strike(f"{cause}, and the largest values of this metric fall off no faster")
             elif not (heaviest < 2 <= min(own)):
-                mend = "this mean holds only if the metric is bounded, or grows more slowly"
-                self.found.doubt([self.name], f"{cause}; {mend}")
+                remedy = "this mean holds only if the metric is bounded, or grows more slowly"
+                self.found.doubt([self.name], f"{cause}; {remedy}")
 
     def _judge_tails(self) -> None:
         for entry in self.entries:

@@ -31,8 +31,8 @@ class Quantile:
         is_unbounded = estimate.ci95 is None and np.count_nonzero(exposures) > 1
         if is_unbounded or beyond < _FEWEST_BEYOND:
             problem = f"the {self.level:.10g} quantile is beyond what the run saw often enough"
-            mend = "the true one may be much further out, so raise slots or replications"
-            found.warnings.append(f"rare events ({self.name}): {problem}; {mend}")
+            remedy = "the true one may be much further out, so raise slots or replications"
+            found.warnings.append(f"rare events ({self.name}): {problem}; {remedy}")
             return Estimate(estimate.mean, None)
         return estimate
 

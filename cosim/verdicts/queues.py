@@ -18,7 +18,7 @@ from cosim.results.verdicts import INFINITE, PROBABLY_INFINITE
 from cosim.verdicts.findings import Findings, Notes
 from cosim.verdicts.theory import moment_names
 
-_MEND = 'sample less often, or use queue = "newest"'
+_REMEDY = 'sample less often, or use queue = "newest"'
 _OF_THE_QUEUE = ("age", "queue_length", "drop_rate")
 
 
@@ -82,7 +82,7 @@ def _consequences(fleet: Fleet, scheduler: Scheduler, entry: int) -> dict[str, s
 
 def _note_growth(notes: Notes, verdicts: dict[str, str], cause: str) -> None:
     for name, verdict in verdicts.items():
-        notes.add(verdict, f"a fifo queue grows without bound: {cause}; {_MEND}", name)
+        notes.add(verdict, f"a fifo queue grows without bound: {cause}; {_REMEDY}", name)
 
 
 def _overload(load: float) -> str:
@@ -140,11 +140,11 @@ def check_queues(found: Findings, fleet: Fleet, scheduler: Scheduler, tally: Tal
         lost = (
             f"{ratio(halves['drop_rate'].sum(axis=0)):.3g} samples a slot and terminal are dropped"
         )
-        found.warnings.append(f"a queue overflows: {lost}; if that is not meant, {_MEND}")
+        found.warnings.append(f"a queue overflows: {lost}; if that is not meant, {_REMEDY}")
     size, p_value = change(*halves["queue_length"])
     if size > 0.05 and p_value < 1e-3:
         first, second = map(ratio, halves["queue_length"])
         growth = f"from {first:.4g} samples in the first half to {second:.4g}"
         found.warnings.append(
-            f"a queue grew {growth}; if it goes on after a longer warmup, {_MEND}"
+            f"a queue grew {growth}; if it goes on after a longer warmup, {_REMEDY}"
         )

@@ -35,8 +35,8 @@ class RareCause:
 
     def warning(self, replications: int) -> str:
         seen = f"{self.what} is expected {self.expected * replications:.2g} times in the whole run"
-        mend = f"raise slots or replications {math.ceil(self.shortfall(replications)):,}-fold"
-        return f"rare events: {seen}, too seldom for the intervals to cover its effect; {mend}"
+        remedy = f"raise slots or replications {math.ceil(self.shortfall(replications)):,}-fold"
+        return f"rare events: {seen}, too seldom for the intervals to cover its effect; {remedy}"
 
 
 def rare_causes(point: Point, scheduler: Scheduler, replications: int) -> list[RareCause]:

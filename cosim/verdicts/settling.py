@@ -17,7 +17,7 @@ _FEWEST_TO_COMPARE = 8
 
 def check_settling(found: Findings, point: Point, scheduler: Scheduler, tally: Tally) -> None:
     halves = tally.joined("replications")
-    # Next to an infinite mean everything drifts, and no warm-up would mend it.
+    # Next to an infinite mean everything drifts, and no warm-up would correct it.
     if not (found.is_unsettled or found.diverges):
         _check_drift(found, point, scheduler, halves, tally.joined("drift"))
     _check_rate(found, point, scheduler, halves["update_rate"].sum(axis=0))
@@ -78,8 +78,8 @@ def _check_drift(
         if (abs(size) > 0.002 and p_value < 1e-3) or (size > 0.5 and p_value < 0.05):
             drifts.append(f"the {name} went from {ends[0].mean():.4g} to {ends[1].mean():.4g}")
     if drifts:
-        mend = f"raise warmup (now {point.warmup:,}); if the drift stays, the run diverges"
-        found.warnings.append(f"has not settled: {drifts[0]}; {mend}")
+        remedy = f"raise warmup (now {point.warmup:,}); if the drift stays, the run diverges"
+        found.warnings.append(f"has not settled: {drifts[0]}; {remedy}")
 
 
 def _check_rate(found: Findings, point: Point, scheduler: Scheduler, sample: Array) -> None:

@@ -186,8 +186,8 @@ class _Entry:
         noise = self.system.scalar_noise
         has_density = self.system.noise_cov.any() and (noise is None or len(noise[0]) > MOST_ATOMS)
         if self.plant.aoii_tolerance == 0 and self.fleet.measure == "before" and has_density:
-            mend = 'raise aoii_tolerance, or set measure = "after"'
-            reason = f"the error of {self.who} is never 0 before a delivery; {mend}"
+            remedy = 'raise aoii_tolerance, or set measure = "after"'
+            reason = f"the error of {self.who} is never 0 before a delivery; {remedy}"
             self.notes.add(INFINITE, reason, "aoii")
         elif self.plant.aoii_tolerance is not None and is_cut_off and self.growth >= 1 - MARGIN:
             self.notes.add(INFINITE, f"a terminal of {self.who} never delivers", "aoii")

@@ -135,7 +135,7 @@ def test_a_doubt_becomes_a_warning_of_the_result(tmp_path, text, note):
         (TIMES.replace(",25\n", ",5\n"), {}, "no earlier than that in 'tx_time'"),
     ],
 )
-def test_what_cannot_be_told_is_refused_with_the_mend(text, keys, message):
+def test_what_cannot_be_told_is_refused_with_the_remedy(text, keys, message):
     with pytest.raises(cosim.InputError, match=message):
         read(text, **keys)
 

@@ -28,9 +28,12 @@ def bind_foresight(loop: PlantLoop, expectation: Expectation) -> Call:
     if not loop.timing.lead:
         return nothing
     plant, expected = loop.plant, zeros(*loop.action.shape)
-    step = plant.predictor.bind_step(plant, loop.basis, expected)
+    step = plant.predictor.bind_step(plant, loop.estimate_at_arrival, expected)
     slots = (expectation.bind(ahead, expected, sent=False) for ahead in range(loop.timing.lead))
-    return chain(bind_copy(loop.estimate, loop.basis), *(chain(expect, step) for expect in slots))
+    return chain(
+        bind_copy(loop.estimate, loop.estimate_at_arrival),
+        *(chain(expect, step) for expect in slots),
+    )
 
 
 def bind_planning(loop: PlantLoop, commands: Commands, expectation: Expectation) -> Call:
@@ -38,16 +41,16 @@ def bind_planning(loop: PlantLoop, commands: Commands, expectation: Expectation)
     plant, layout, calls = loop.plant, loop.timing.layout, [bind_entry(commands, 0, loop.command)]
     if layout.entries == 1:
         return calls[0]
-    if_played, older_action = zeros(*loop.basis.shape), zeros(*loop.action.shape)
+    if_played, older_action = zeros(*loop.estimate_at_arrival.shape), zeros(*loop.action.shape)
     law = Law(
         plant, if_played, loop.per_plant.age, loop.finished, loop.place, loop.stream.child("plan")
     )
-    calls.append(bind_copy(loop.basis, if_played))
+    calls.append(bind_copy(loop.estimate_at_arrival, if_played))
     if_late, step_played = if_played, nothing  # without a buffer, c is 1 and the two are equal
     if layout.buffer_length:
-        if_late = zeros(*loop.basis.shape)
+        if_late = zeros(*loop.estimate_at_arrival.shape)
         step_played = plant.predictor.bind_step(plant, if_played, law.output)
-        calls += [bind_copy(loop.basis, if_late), bind_copy(loop.command, law.output)]
+        calls += [bind_copy(loop.estimate_at_arrival, if_late), bind_copy(loop.command, law.output)]
     step_late = plant.predictor.bind_step(plant, if_late, older_action)
     own_plan, planned_at = loop.law.plan, 0
     for entry in range(1, layout.entries):

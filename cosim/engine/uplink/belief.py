@@ -14,7 +14,7 @@ from cosim.engine.uplink.payload import Payload
 from cosim.packets.cells import NO_CELL, Cells, hold, layers, no_cells, release, take
 from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, Stamp, first_due
 from cosim.packets.picks import Picks, add, clear, entries, new_picks
-from cosim.packets.stores import Store
+from cosim.packets.stores import SampleStore
 from cosim.protocols.signalling import Signalling
 
 
@@ -107,7 +107,7 @@ class Belief:
         loop: PlantLoop,
         payload: Payload,
         flight: Flight,
-        store: Store,
+        store: SampleStore,
         signalling: Signalling,
     ) -> None:
         batch, terminals = loop.terminals.age.size, loop.terminals

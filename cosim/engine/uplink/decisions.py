@@ -18,8 +18,10 @@ from cosim.protocols.scheduler_view import Assignment, SchedulerView
 def start_scheduler(scheduler: Scheduler, view: SchedulerView, mode: Array) -> Assignment:
     """Its sub-channels are filled in only if they matter. Modes that it returns go to `mode`."""
     if scheduler.own_tuning:
-        mend = "set the value that `cosim run` shows"
-        raise InputError(f"{scheduler.title}: only run and capacity can tune; {mend}", "schedulers")
+        remedy = "set the value that `cosim run` shows"
+        raise InputError(
+            f"{scheduler.title}: only run and capacity can tune; {remedy}", "schedulers"
+        )
     with blamed_on(scheduler.title):
         pick = scheduler.start(view)
     if isinstance(pick, Assignment):

@@ -30,12 +30,12 @@ class Path:
     def __init__(self, loop: PlantLoop, after: bool) -> None:
         self.loop = loop
         sample = loop.aligned(loop.measurement, loop.estimate)
-        self.mending, self.believed = sample.output, loop.estimate
+        self.estimate_if_delivered, self.believed = sample.output, loop.estimate
         """The `measurement` and `estimate` of the scheduler's LoopView."""
         self.weight = loop.measured_weight(after)
         """Its `weight`."""
         self.newest: Array | None = None
-        """Like `mending` for the newest sample, in a fleet with backlogs."""
+        """Like `estimate_if_delivered` for the newest sample, in a fleet with backlogs."""
         self.prepare = sample.run
         self.carry = bind_direct_reception(loop, after)
         self.step = loop.prediction.bind_step(loop.estimate)
@@ -143,7 +143,7 @@ class PacketPath(Path):
         )
         assess = bind(_assess, *stamps, terminals.active, free_from, *known)
         shown = self._shown(offer, terminals.known_age)
-        self.mending, self.newest = shown.output, None
+        self.estimate_if_delivered, self.newest = shown.output, None
         self.prepare = chain(weights.run, sample, offer.prepare, assess, remember, shown.run)
         if backlogs:
             newest = queued

@@ -8,7 +8,7 @@ from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.payload import Payload
 from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, first_due, no_stamps
 from cosim.packets.picks import Picks, add, clear, new_picks
-from cosim.packets.stores import Store
+from cosim.packets.stores import SampleStore
 
 
 @kernel
@@ -56,7 +56,7 @@ def _age(now: Array, newest: Array, after: bool, age: Array, total: Array) -> No
 
 class Receiver:
     def __init__(
-        self, loop: PlantLoop, payload: Payload, flight: Flight, store: Store, after: bool
+        self, loop: PlantLoop, payload: Payload, flight: Flight, store: SampleStore, after: bool
     ) -> None:
         terminals, adopted = loop.terminals, new_picks(flight.stamp.size)
         self.newest = no_stamps(terminals.age.size)

@@ -15,7 +15,7 @@ def scheduler_view(
     base: FleetView, fleet: Fleet, terminals: Terminals, uplink: Uplink
 ) -> SchedulerView:
     def loop_view(path: Path, sample: Array | None) -> LoopView:
-        plant, sample = path.loop.plant, path.mending if sample is None else sample
+        plant, sample = path.loop.plant, path.estimate_if_delivered if sample is None else sample
         shape = (base.replications, plant.terminal_count, plant.states)
         sample, believed = (read_only(v.reshape(shape, order="F")) for v in (sample, path.believed))
         weight = read_only(path.weight)

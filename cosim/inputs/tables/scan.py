@@ -17,7 +17,7 @@ _PIECE = 2**20
 
 
 @dataclass(frozen=True)
-class Cells:
+class TableCells:
     values: Array
     """(rows, width)"""
     kinds: Array
@@ -79,7 +79,7 @@ def _read_piece(
     has_content = (kinds != EMPTY) | (numbers == numbering.get('""', -1))
     if (extra := np.flatnonzero(has_content & (column >= layout.width))).size:
         found = f"{counts[line[extra[0]]]} cells where the other rows have {layout.width}"
-        raise InputError(f"row {first_line + line[extra[0]] + 1}: {found}; mend the row")
+        raise InputError(f"row {first_line + line[extra[0]] + 1}: {found}; correct the row")
     inside, shape = column < layout.width, (len(counts), layout.width)
     if shape[0] * shape[1] > MAX_CELLS:
         raise InputError(f"is past the limit of {MAX_CELLS:,} cells; give a smaller table")
@@ -92,7 +92,7 @@ def _read_piece(
     return *tables, filled, counts > 1
 
 
-def scan(text: str, layout: Layout, reader: CellReader) -> Cells:
+def scan(text: str, layout: Layout, reader: CellReader) -> TableCells:
     start, end = 0, len(text.rstrip(" \t\n,;|"))
     for _ in range(layout.first_line):
         start = text.index("\n", start) + 1
@@ -116,4 +116,4 @@ def scan(text: str, layout: Layout, reader: CellReader) -> Cells:
             raise InputError(f"is past the limit of {MAX_CELLS:,} cells; give a smaller table")
         values[rows:last], kinds[rows:last] = own_values[kept], own_kinds[kept]
         is_row[line : line + len(kept)], line, rows = kept, line + len(kept), last
-    return Cells(values[:rows], kinds[:rows], is_row, blank_rows)
+    return TableCells(values[:rows], kinds[:rows], is_row, blank_rows)

@@ -101,8 +101,8 @@ class Table:
         if not data and len(numeric) == 1 and not self.has_clock_name(numeric[0]):
             return numeric, []
         if not data:
-            mend = "add a column of measurements, or name the one to use"
-            raise InputError(f"{self.file_name} holds only clocks, counters and text; {mend}")
+            remedy = "add a column of measurements, or name the one to use"
+            raise InputError(f"{self.file_name} holds only clocks, counters and text; {remedy}")
         return data, [
             f"column {self.name_of(at)} of {self.file_name} only rises, so it is taken for a clock "
             "and left out; name the columns to use"
@@ -153,11 +153,11 @@ class Table:
                 return [f"{problem}, but each row counts as one step; fill the gaps, or resample"]
         return []
 
-    def blank_notes(self, mend: str = "if they are time steps, fill them in") -> list[str]:
+    def blank_notes(self, remedy: str = "if they are time steps, fill them in") -> list[str]:
         problem = (
             f"{self.blank_rows:,} blank lines among the data of {self.file_name} are passed over"
         )
-        return [f"{problem}; {mend}"] * bool(self.blank_rows)
+        return [f"{problem}; {remedy}"] * bool(self.blank_rows)
 
     def _written_times(self) -> dict[int, Array]:
         found = {}
@@ -194,13 +194,13 @@ class Table:
         self,
         column: int,
         accept: Callable[[Array], Array] = np.isfinite,
-        mend: Callable[[str], str] = lambda _: "write a finite number",
+        remedy: Callable[[str], str] = lambda _: "write a finite number",
     ) -> Array:
-        """A read-only view. `mend` gives the advice for a cell that is not accepted."""
+        """A read-only view. `remedy` gives the advice for a cell that is not accepted."""
         values, kinds = self._cells.values[:, column], self._cells.kinds[:, column]
         faulty = (kinds == kind.EMPTY) | (kinds > kind.LOST) | ~accept(values)
         if faulty.any():
-            advice = mend(self.cell(row := int(faulty.argmax()), column))
+            advice = remedy(self.cell(row := int(faulty.argmax()), column))
             is_top = row == 0 and self._header is None and not self.headers
             self._refuse_first(
                 column, faulty, advice + "; if it is a name, set header = true" * is_top
@@ -243,11 +243,13 @@ class Table:
     def _place(self, row: int) -> str:
         return f"{self.file_name}, row {self._line_of(row) + 1}"
 
-    def _refuse_first(self, column: int, faulty: Array, mend: str) -> None:
+    def _refuse_first(self, column: int, faulty: Array, remedy: str) -> None:
         if faulty.any():
             cell = self.cell(row := int(faulty.argmax()), column)
             found = f"found {cell!r}" if cell else "the cell is empty"
-            raise InputError(f"{self._place(row)}, column {self.name_of(column)}: {found}; {mend}")
+            raise InputError(
+                f"{self._place(row)}, column {self.name_of(column)}: {found}; {remedy}"
+            )
 
     def _is_named_or_filled(self, column: int) -> bool:
         kinds = self._cells.kinds[:, column]
@@ -316,5 +318,5 @@ def _plain(name: str) -> str:
 
 @lru_cache(maxsize=1)
 def read_table(file: InputFile, lost: tuple[str, ...] = (), header: bool | None = None) -> Table:
-    """Cells that equal one of `lost`, and the word lost, are infinite."""
+    """TableCells that equal one of `lost`, and the word lost, are infinite."""
     return Table(file, lost, header)

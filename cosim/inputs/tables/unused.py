@@ -76,7 +76,7 @@ def run_breaks(table: Table, used: Collection[int]) -> dict[int, Array]:
     return {at: rows for at, rows in found.items() if rows.size}
 
 
-def status_notes(table: Table, used: Collection[int], mend: str) -> list[str]:
+def status_notes(table: Table, used: Collection[int], remedy: str) -> list[str]:
     """For each unused column that sorts the rows into a few kinds, and is no remark."""
     notes = []
     for at in _unused(table, used):
@@ -88,7 +88,7 @@ def status_notes(table: Table, used: Collection[int], mend: str) -> list[str]:
         if kinds > 1 and (is_named or kinds <= min(_MOST_STATUSES, table.rows // 2)):
             notes.append(
                 f"column {table.name_of(at)} of {table.file_name} is left out, but its {kinds:,} "
-                f"values may mark rows that are invalid or belong apart; {mend}"
+                f"values may mark rows that are invalid or belong apart; {remedy}"
             )
     return notes
 

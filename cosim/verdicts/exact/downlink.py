@@ -22,7 +22,7 @@ DownlinkEvent = tuple[Fate, ...]
 
 
 @dataclass(frozen=True)
-class Downlink:
+class DownlinkModel:
     """Its answers are never late."""
 
     chain: LinkChain
@@ -69,4 +69,4 @@ class Downlink:
         return unheard / ((unheard.sum() + 1 - self.success) or 1)
 
 
-PERFECT = Downlink(LinkChain(((1.0,),), ((1.0,),)), (1.0,), 1.0, 1.0, is_instant=False)
+PERFECT = DownlinkModel(LinkChain(((1.0,),), ((1.0,),)), (1.0,), 1.0, 1.0, is_instant=False)

@@ -25,17 +25,17 @@ from cosim.protocols.plant import LinearSystem, Plant, raw_sensors_of, sampler_o
 from cosim.protocols.scheduler import Scheduler, Turns
 from cosim.protocols.signalling import Signalling
 from cosim.scenario.timing import command_layout
-from cosim.verdicts.exact.downlink import PERFECT, Downlink
+from cosim.verdicts.exact.downlink import PERFECT, DownlinkModel
 from cosim.verdicts.exact.loop import Loop, LoopForms, Slot
 from cosim.verdicts.exact.moments import Moments, Network, moments_of
-from cosim.verdicts.exact.uplink import Uplink
+from cosim.verdicts.exact.uplink import UplinkModel
 
 MAX_TERMINALS = 2000
 MAX_TRANSITIONS = 20_000
 """Over all the different terminals of a fleet, with 50 more for each."""
 
 _SURE = LinkChain(((1.0,),), ((1.0,),))
-IDEAL = Uplink(_SURE, Turns(), (1.0,), (1.0,), Signalling(), 1.0, is_harq=False)
+IDEAL = UplinkModel(_SURE, Turns(), (1.0,), (1.0,), Signalling(), 1.0, is_harq=False)
 _Outputs = dict[str, Callable[[Slot], Array]]
 
 
@@ -107,17 +107,17 @@ class ExactAnalysis:
         return found
 
     def _of_outputs(
-        self, loop: Loop, outputs: _Outputs, links: list[tuple[Uplink, Downlink]]
+        self, loop: Loop, outputs: _Outputs, links: list[tuple[UplinkModel, DownlinkModel]]
     ) -> dict[str, EntryMoments]:
         @cache
-        def slots(delay: int, downlink: Downlink) -> Callable[..., Slot]:
+        def slots(delay: int, downlink: DownlinkModel) -> Callable[..., Slot]:
             return cache(LoopForms(loop, delay, downlink).slot)
 
         found = {}
         for name, output in outputs.items() if links else ():
 
             def analyse(
-                up: Uplink, down: Downlink, output: Callable[[Slot], Array] = output
+                up: UplinkModel, down: DownlinkModel, output: Callable[[Slot], Array] = output
             ) -> Moments:
                 return moments_of(self._network(up, down), slots(len(up.delays) - 1, down), output)
 
@@ -125,7 +125,7 @@ class ExactAnalysis:
                 found[name] = combined
         return found
 
-    def _new_network(self, uplink: Uplink, downlink: Downlink) -> Network:
+    def _new_network(self, uplink: UplinkModel, downlink: DownlinkModel) -> Network:
         if self._left < 0:
             raise OutOfReach
         self._left -= 50
@@ -137,14 +137,14 @@ class ExactAnalysis:
         self._left -= network.up.work * network.down.work
         return network
 
-    def _new_age(self, uplink: Uplink) -> Moments:
+    def _new_age(self, uplink: UplinkModel) -> Moments:
         one, none = np.ones((1, 1)), np.zeros((1, 0))
         walk = Loop(one, none, one, (one, none), none.T, after=self.fleet.measure == "after")
         forms = LoopForms(walk, len(uplink.delays) - 1, PERFECT)
         return moments_of(self._network(uplink, PERFECT), forms.slot, lambda slot: slot.error)
 
     @cached_property
-    def _uplink(self) -> Callable[[Plant, int, int], Uplink | None]:
+    def _uplink(self) -> Callable[[Plant, int, int], UplinkModel | None]:
         if (scheduler := self.scheduler) is None:
             return lambda *_: IDEAL
         fleet, link, count = self.fleet, self.fleet.link, self.fleet.terminals
@@ -155,7 +155,7 @@ class ExactAnalysis:
             fleet.signalling.ack_success(count),
         )
 
-        def of(plant: Plant, within: int, terminal: int) -> Uplink | None:
+        def of(plant: Plant, within: int, terminal: int) -> UplinkModel | None:
             samples = sampler_of(plant).cycle(plant, within)
             if samples is None:
                 return None
@@ -163,7 +163,7 @@ class ExactAnalysis:
                 return replace(IDEAL, samples=samples)
             if turns is None or chains is None:
                 return None
-            found = Uplink(
+            found = UplinkModel(
                 chains[terminal],
                 turns(terminal),
                 samples,
@@ -176,7 +176,9 @@ class ExactAnalysis:
 
         return of
 
-    def _terminals(self, entry: int, downlink: Link | None) -> list[tuple[Uplink, Downlink]]:
+    def _terminals(
+        self, entry: int, downlink: Link | None
+    ) -> list[tuple[UplinkModel, DownlinkModel]]:
         """The links of each of an entry's terminals; none if they are not covered."""
         plant, span, count = (
             self.fleet.plants[entry],
@@ -197,14 +199,14 @@ def ideal_loops(fleet: Fleet) -> list[dict[str, EntryMoments]]:
     return [analysis.of_loop(entry) for entry in range(len(fleet.plants))]
 
 
-def _downlinks(link: Link, terminals: int) -> list[Downlink]:
+def _downlinks(link: Link, terminals: int) -> list[DownlinkModel]:
     signalling, chains = signalling_of(link), link.state_chains(terminals)
     if chains is None or signalling.longest_answer:
         return []
     delays, is_instant = tuple(link.delay_distribution().tolist()), link.ack == "instant"
     odds = (success_of(link, terminals).tolist(), signalling.ack_success(terminals).tolist())
     return [
-        Downlink(chain, delays, success, heard, is_instant)
+        DownlinkModel(chain, delays, success, heard, is_instant)
         for chain, success, heard in zip(chains, *odds, strict=True)
     ]
 
@@ -244,9 +246,10 @@ def _state_outputs(plant: Plant, system: LinearSystem) -> _Outputs:
 
 
 def _combined(
-    links: list[tuple[Uplink, Downlink]], analyse: Callable[[Uplink, Downlink], Moments]
+    links: list[tuple[UplinkModel, DownlinkModel]],
+    analyse: Callable[[UplinkModel, DownlinkModel], Moments],
 ) -> EntryMoments | None:
-    found: dict[tuple[Uplink, Downlink], Moments] = {}
+    found: dict[tuple[UplinkModel, DownlinkModel], Moments] = {}
     # The worst links first, since the budget may not last for all.
     distinct = sorted(dict.fromkeys(links), key=lambda pair: [link.chain.success for link in pair])
     with suppress(OutOfReach):

@@ -13,7 +13,7 @@ import numpy as np
 from cosim.compute.arrays import Array
 from cosim.control_theory.modes import OutOfReach
 from cosim.scenario.timing import CommandLayout
-from cosim.verdicts.exact.downlink import Downlink, DownlinkEvent
+from cosim.verdicts.exact.downlink import DownlinkEvent, DownlinkModel
 from cosim.verdicts.exact.uplink import UplinkEvent
 
 MAX_STATES = 160
@@ -41,7 +41,7 @@ class Slot(NamedTuple):
 
 
 class LoopForms:
-    def __init__(self, loop: Loop, uplink_delay: int, downlink: Downlink) -> None:
+    def __init__(self, loop: Loop, uplink_delay: int, downlink: DownlinkModel) -> None:
         self.loop, self.downlink = loop, downlink
         (states, actions), self.longest = loop.b.shape, len(downlink.delays) - 1
         self.layout = CommandLayout(downlink.delays, loop.buffer_length)

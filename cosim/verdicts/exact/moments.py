@@ -12,9 +12,9 @@ from cosim.compute.arrays import Array
 from cosim.control_theory.jumps import Matrices, mean_square, moment_growth
 from cosim.control_theory.modes import Modes, OutOfReach, explore
 from cosim.control_theory.stability import MARGIN, reachable_part
-from cosim.verdicts.exact.downlink import Downlink
+from cosim.verdicts.exact.downlink import DownlinkModel
 from cosim.verdicts.exact.loop import Slot
-from cosim.verdicts.exact.uplink import Uplink
+from cosim.verdicts.exact.uplink import UplinkModel
 
 _MOST_EVENTS = 2000
 
@@ -34,7 +34,7 @@ class Moments:
 class Network:
     """The chains of a terminal's two links, alone and together."""
 
-    def __init__(self, uplink: Uplink, downlink: Downlink) -> None:
+    def __init__(self, uplink: UplinkModel, downlink: DownlinkModel) -> None:
         self.up, self.down = (explore(link.start, link.moves) for link in (uplink, downlink))
         self._links = (uplink, downlink)
         self._modes = cache(self._explore)

@@ -36,7 +36,7 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Uplink:
+class UplinkModel:
     chain: LinkChain
     turns: Turns
     samples: tuple[float, ...]

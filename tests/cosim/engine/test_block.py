@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.compute.stages import STRETCH, is_compiled
+from cosim.compute.stages import SLOTS_PER_TABLE, is_compiled
 from cosim.engine.block import Block
 from cosim.engine.measurement import measure
 from cosim.scenario.points import points
@@ -130,7 +130,7 @@ def test_a_slot_of_built_in_parts_is_one_compiled_call(table):
 
 def test_a_reference_is_followed_across_the_stretches_in_which_it_is_loaded():
     plant = {"kind": "tracking", "reference": {"kind": "sine", "amplitude": 1e3, "period": 7}}
-    result = first(plant, ["ideal"], slots=3 * STRETCH, replications=4)
+    result = first(plant, ["ideal"], slots=3 * SLOTS_PER_TABLE, replications=4)
     assert result.metrics["tracking_error"].mean == pytest.approx(result.metrics["mse"].mean)
 
 

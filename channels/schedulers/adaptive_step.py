@@ -17,27 +17,27 @@ _STEPS_IN_A_SPAN = 6.0
 _FIRST_HASTE = 6.0
 
 
-def new_pursuits(*shape: int) -> Array:
+def new_adaptive_steps(*shape: int) -> Array:
     """The last axis holds a step, and the last surprise."""
     return np.zeros((*shape, 2))
 
 
 @kernel
-def pursue(surprise: float, pursuit: Array) -> float:
+def adapt(surprise: float, adaptive_step: Array) -> float:
     """The shift, on a log scale. `surprise` has mean 0 and variance 1 if the scale is in place.
 
     The step grows while surprises repeat their sign, and shrinks while they do not.
     """
     clipped = min(max(surprise, -1.0), 1.0)
-    step = pursuit[0] * math.exp(_ADAPTATION * (clipped * pursuit[1] - _TOLERATED))
-    pursuit[0], pursuit[1] = min(max(step, _LEAST_STEP), _LARGEST_STEP), clipped
-    return pursuit[0] * surprise
+    step = adaptive_step[0] * math.exp(_ADAPTATION * (clipped * adaptive_step[1] - _TOLERATED))
+    adaptive_step[0], adaptive_step[1] = min(max(step, _LEAST_STEP), _LARGEST_STEP), clipped
+    return adaptive_step[0] * surprise
 
 
 @kernel
-def least_span(pursuit: Array) -> float:
+def least_span(adaptive_step: Array) -> float:
     """A scale that is narrow for its step would jump over the indices, to and fro."""
-    return _STEPS_IN_A_SPAN * pursuit[0]
+    return _STEPS_IN_A_SPAN * adaptive_step[0]
 
 
 def new_haste() -> Array:
