@@ -31,6 +31,7 @@ def _one_chain(rows: Rows) -> Rows:
             problem = f"has {len(row)} entries, but there are {len(rows)} rows"
             raise InputError(f"{problem}; give one for each state", str(index))
     reaches = (np.array(rows) > 0) | np.eye(len(rows), dtype=bool)
+    # Each squaring doubles the length of the paths that are counted.
     for _ in range(len(rows).bit_length()):
         reaches = reaches @ reaches
     if not reaches.all(axis=0).any():
@@ -48,7 +49,10 @@ Transitions = Annotated[
 
 
 def stationary(transitions: Rows) -> Array:
-    """The long-run share of each state."""
+    """The long-run share π of each state, (states,).
+
+    πP = π and Σπ = 1 together are the one regular system (I − Pᵀ + 11ᵀ) π = 1.
+    """
     size = len(transitions)
     balance = np.eye(size) - np.array(transitions).T + 1
     return np.linalg.solve(balance, np.ones(size)).round(15).clip(min=0)

@@ -66,7 +66,7 @@ class Settings(BaseModel):
         defer_build=True,
     )
 
-    if not TYPE_CHECKING:  # type checkers derive each class's constructor from its keys
+    if not TYPE_CHECKING:  # Type checkers derive each class's constructor from its keys.
 
         def __init__(self, /, **keys):
             try:
@@ -75,7 +75,7 @@ class Settings(BaseModel):
                 invalid = _invalid_settings(error)
                 raise invalid from invalid.__cause__
 
-        __init__.__pydantic_base_init__ = True  # or pydantic would validate tables through it
+        __init__.__pydantic_base_init__ = True  # Or pydantic would validate tables through it.
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:

@@ -114,7 +114,7 @@ def _may_be_open(path: Path) -> bool:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that becomes `path` if the block succeeds."""
+    """Yield a temporary path that becomes `path` if the body of the `with` succeeds."""
     temporary = _temporary(path)
     try:
         with writing(path):

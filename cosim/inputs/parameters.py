@@ -88,6 +88,7 @@ def as_list(value: Any) -> Any:
 
 
 def each(check: Callable[[Any], Any], entries: Any) -> tuple[Any, ...]:
+    """Check pairs of a position and a value. An error names the position."""
     checked = []
     for position, entry in entries:
         with located(str(position)):

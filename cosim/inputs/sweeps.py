@@ -51,7 +51,7 @@ def sweep_axes(table: Mapping[str, Any], prefix: str = "") -> dict[str, tuple[An
         key = ".".join(key_parts(f"{prefix}{name}"))
         values = values.tolist() if hasattr(values, "tolist") else values
         with located(key):
-            if isinstance(values, str | datetime.time):  # TOML reads 10:10:50 as a time
+            if isinstance(values, str | datetime.time):  # TOML reads 10:10:50 as a time.
                 values = _range_of_text(str(values))
             elif isinstance(values, Mapping) and all(
                 isinstance(values.get(end), int | float) for end in ("from", "to")
@@ -60,7 +60,7 @@ def sweep_axes(table: Mapping[str, Any], prefix: str = "") -> dict[str, tuple[An
         if isinstance(values, Mapping):
             axes |= sweep_axes(values, f"{key}.")
         elif isinstance(values, list | tuple | range) and len(values):
-            axes[key] = tuple(values[: MAX_POINTS + 1])  # enough to be refused, and no more
+            axes[key] = tuple(values[: MAX_POINTS + 1])  # One too many is enough to be refused.
         else:
             raise InputError(f"should be a list of values or a range, but is {shown(values)}", key)
     return axes

@@ -12,11 +12,12 @@ from cosim.errors import InputError
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _QUOTED = r""""(?:[^"\\]|\\.)*"|'[^']*'"""
 _MATRIX = re.compile(rf"\[\s*{NUMBER}(?:(?:\s*[,;]\s*|\s+){NUMBER})*[\s;]*\]")
-_BARE = r"""\s*[^\s\[\]{}=,"'][^\[\]{}=,"]*=?"""  # a word may hold an apostrophe
+_BARE = r"""\s*[^\s\[\]{}=,"'][^\[\]{}=,"]*=?"""  # A word may hold an apostrophe.
 _TOKEN = re.compile(rf"""{_QUOTED}|{_MATRIX.pattern}|{_BARE}|\s+=?""")
 
 
 def number(text: str) -> int | float | None:
+    """The number in a text such as 3, .8 or 80%, or None if it is something else."""
     if found := re.fullmatch(rf"\s*({NUMBER})\s*(%?)\s*", text):
         digits, percent = found.groups()
         if percent:
@@ -46,8 +47,8 @@ def typed_value(text: str) -> Any:
         return tomllib.loads(f"value = {text}")["value"]
     if re.fullmatch(r"\s*[+-]?\d+,\d+\s*", text):
         raise InputError(f"{text!r} could be one number or two; write a decimal point, or brackets")
-    mended = _TOKEN.sub(_as_toml, text)
-    for attempt in (mended, f"[{mended}]") if mended else ():
+    rewritten = _TOKEN.sub(_as_toml, text)
+    for attempt in (rewritten, f"[{rewritten}]") if rewritten else ():
         with suppress(tomllib.TOMLDecodeError):
             return tomllib.loads(f"value = {attempt}")["value"]
     raise InputError(
@@ -62,7 +63,7 @@ def typed_path(text: str) -> Any:
     with suppress(tomllib.TOMLDecodeError):
         if str(quoted := tomllib.loads(f"value = {text}")["value"]).isprintable():
             return quoted
-    return text[1:-1]  # as in "C:\new\trace.csv", whose backslashes are no escapes
+    return text[1:-1]  # The backslashes in "C:\new\trace.csv" are no escapes.
 
 
 def mended_line(line: str) -> str | None:

@@ -6,7 +6,11 @@ import unicodedata
 import zlib
 
 EMPTY, WHOLE, POINT, COMMA, GROUPED, TRUTH, LOST, WORD, QUANTITY, COMMENT = range(10)
-"""Kinds up to LOST have a value. GROUPED could be thousands, and a QUANTITY has a unit."""
+"""The kinds of cell. Those from WHOLE to LOST have a value.
+
+WHOLE is like 12, POINT like 1.5, and COMMA like 1,5. GROUPED is like 1,500, whose comma could mark
+decimals or thousands. TRUTH is like yes, LOST marks a lost packet, and a QUANTITY is like 5 ms.
+"""
 COMMENT_MARK = "\0"
 
 _TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
@@ -30,6 +34,8 @@ def may_mean_missing(cell: str) -> bool:
 
 
 class CellReader:
+    """It reads the cells that are listed in `lost`, as words or as numbers, as losses."""
+
     def __init__(self, lost: tuple[str, ...]) -> None:
         self._words = {"lost", "inf", *map(normal, lost)}
         self._values = {

@@ -1,6 +1,6 @@
 """Where a file's table begins, what separates its cells, and what its columns are called.
 
-All of this is judged from the first and the last lines, so it costs the same for any size of file.
+All of this is finderd from the first and the last lines, so it costs the same for any size of file.
 """
 
 import csv
@@ -51,11 +51,11 @@ def _is_filled(line: str) -> bool:
     return bool(line.strip(" \t,;|")) and not is_comment(line)
 
 
-def _used(cells: list[str]) -> int:
+def _filled_width(cells: list[str]) -> int:
     return max((at + 1 for at, cell in enumerate(cells) if cell), default=1)
 
 
-def _ends(text: str) -> tuple[list[str], list[str]]:
+def _first_and_last_lines(text: str) -> tuple[list[str], list[str]]:
     size = max(2**18, 8 * text.find("\n"))
     head, tail = text[:size].split("\n"), text.rstrip()[-size:].split("\n")
     whole = len(text) <= size
@@ -86,7 +86,7 @@ def _separator(lines: list[str], tail: list[str]) -> str:
     raise InputError(f"{problem}; add a header row with one word for each column")
 
 
-class _Judge:
+class _HeaderFinder:
     """Tells titles and headers, which have words where the columns hold numbers, from data."""
 
     def __init__(self, rows: list[Row], tail: list[list[str]], reader: CellReader) -> None:
@@ -113,14 +113,16 @@ class _Judge:
             return first
         while first > 0 and self._may_be_damaged_data(first - 1):
             first -= 1
-        has_names = first > 0 and _used(self.rows[first - 1]) >= _used(self.rows[first]) - 1
+        has_names = (
+            first > 0 and _filled_width(self.rows[first - 1]) >= _filled_width(self.rows[first]) - 1
+        )
         above = self.rows[first - 1]
         is_title = len(above) == 1 < len(self.rows[first]) or (
             first == 1 and not header and " " in "".join(above) and self._has_numbers_as_names(1)
         )
         if has_names and not is_title:
             return first
-        return first + bool(header or self._has_numbers_as_names(first))
+        return first + 1 if header or self._has_numbers_as_names(first) else first
 
     def _may_be_damaged_data(self, row: int) -> bool:
         """Such a row must be reported, and not taken for a header."""
@@ -181,9 +183,12 @@ def _may_be_title(lines: list[str], line: int, first_data: int) -> bool:
 
 
 def find_layout(text: str, reader: CellReader, header: bool | None) -> Layout:
-    lines, tail = _ends(text)
+    """Find the separator and the first row of data. `header` is None if the user left it open."""
+    lines, tail = _first_and_last_lines(text)
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE)
-    numbered = [(at, line) for at, line in enumerate(lines) if _is_filled(line)][bool(declared) :]
+    numbered = [(at, line) for at, line in enumerate(lines) if _is_filled(line)]
+    if declared:  # Excel's first line "sep=;" is no row.
+        numbered = numbered[1:]
     numbered = numbered[: 5 * SAMPLE_LINES]
     if not numbered:
         raise InputError("is empty; it needs at least one row of numbers")
@@ -192,19 +197,19 @@ def find_layout(text: str, reader: CellReader, header: bool | None) -> Layout:
     named = [comment.strip(" #")] if comment and "," in comment else []
     separator = declared[1] if declared else _separator(named + filled, tail)
     rows = [(at, cells_of(line, separator)) for at, line in numbered]
-    judge = _Judge(rows, [cells_of(line, separator) for line in tail], reader)
-    first = judge.first_data_row(header) if judge.numeric else len(rows)
+    finder = _HeaderFinder(rows, [cells_of(line, separator) for line in tail], reader)
+    first = finder.first_data_row(header) if finder.numeric else len(rows)
     above, data = [cells for _, cells in rows[:first]], rows[first:]
     if not data:
         raise InputError("has no rows of numbers; check that it is a CSV file")
 
-    width = Counter(_used(cells) for _, cells in data).most_common(1)[0][0]
-    if above and len(data[0][1]) >= _used(above[-1]):
-        width = max(width, _used(above[-1]))
-    headers = [cells for cells in above if len(cells) >= width >= _used(cells) > width // 2]
+    width = Counter(_filled_width(cells) for _, cells in data).most_common(1)[0][0]
+    if above and len(data[0][1]) >= _filled_width(above[-1]):
+        width = max(width, _filled_width(above[-1]))
+    headers = [cells for cells in above if len(cells) >= width >= _filled_width(cells) > width // 2]
     counts_up = [cells[0] for _, cells in data[:3]] == ["1", "2", "3"][: len(data)]
-    if not headers and above and _used(above[-1]) == width - 1 and counts_up:
-        headers = [["", *above[-1]]]  # R gives the row numbers no name
+    if not headers and above and _filled_width(above[-1]) == width - 1 and counts_up:
+        headers = [["", *above[-1]]]  # R gives the row numbers no name.
     if not above and header is not False:
         headers = _commented_header(lines[: data[0][0]], separator, width)
     start = rows[first - 1][0] + 1 if headers and first else data[0][0]

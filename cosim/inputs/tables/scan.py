@@ -21,8 +21,9 @@ class TableCells:
     values: Array
     """(rows, width)"""
     kinds: Array
+    """(rows, width): as listed in `cosim.inputs.tables.cells`."""
     is_row: Array
-    """For each line from the layout's first."""
+    """For each line from the layout's first, whether it is a row of data."""
     blank_rows: int
     """Those among the data that were passed over, though they could stand for a time step."""
 

@@ -26,6 +26,8 @@ _UNEVEN, _UNEVEN_SHARE = 0.25, 0.01
 
 
 class Table:
+    """The cells of a file. Rows count from the first row of data, and columns from 0."""
+
     def __init__(self, file: InputFile, lost: tuple[str, ...], header: bool | None) -> None:
         self.file_name, self._file, self._header = file.path.name, file, header
         original, reader = file.text(), CellReader(lost)
@@ -63,7 +65,7 @@ class Table:
         """Such as "CSV with semicolons and a header"."""
         separator = _SEPARATORS.get(self._layout.separator, repr(self._layout.separator))
         header = "a header" if self.headers else "no header"
-        return f"CSV with {f'{separator} and ' * (self.width > 1)}{header}"
+        return f"CSV with {separator} and {header}" if self.width > 1 else f"CSV with {header}"
 
     def names_of(self, column: int) -> list[str]:
         """From the header, and from any row of units."""
@@ -115,6 +117,7 @@ class Table:
 
     @cached_property
     def clocks(self) -> list[int]:
+        """The columns that count time or rows, by their names or because they only rise."""
         found = []
         for at in range(self._layout.width if self._layout.width < 1000 else 8):
             values = self._plain_numbers(at, _SLICE)
@@ -129,7 +132,8 @@ class Table:
             else:
                 is_even = np.ptp(steps) < 1e-6 * steps[0]
                 is_clock = self.rows >= _FEWEST_TO_RISE and steps.min() > 0 and (is_even or at == 0)
-            found += [at] * bool(is_clock)
+            if is_clock:
+                found.append(at)
         return found
 
     def _plain_numbers(self, column: int, rows: int | None = None) -> Array:
@@ -157,7 +161,7 @@ class Table:
         problem = (
             f"{self.blank_rows:,} blank lines among the data of {self.file_name} are passed over"
         )
-        return [f"{problem}; {remedy}"] * bool(self.blank_rows)
+        return [f"{problem}; {remedy}"] if self.blank_rows else []
 
     def _written_times(self) -> dict[int, Array]:
         found = {}
@@ -201,16 +205,15 @@ class Table:
         faulty = (kinds == kind.EMPTY) | (kinds > kind.LOST) | ~accept(values)
         if faulty.any():
             advice = remedy(self.cell(row := int(faulty.argmax()), column))
-            is_top = row == 0 and self._header is None and not self.headers
-            self._refuse_first(
-                column, faulty, advice + "; if it is a name, set header = true" * is_top
-            )
+            if row == 0 and self._header is None and not self.headers:
+                advice += "; if it is a name, set header = true"
+            self._refuse_first(column, faulty, advice)
         has_comma = (kinds == kind.COMMA) | (kinds == kind.GROUPED)
         is_grouping = self._layout.separator == "," and not (kinds == kind.COMMA).any()
         if has_comma.any() and (is_grouping or (kinds == kind.POINT).any()):
-            mend_marks = "save the numbers with decimal points and no grouping"
+            advice = "save the numbers with decimal points and no grouping"
             self._refuse_first(
-                column, has_comma, f"its comma could mark decimals or thousands; {mend_marks}"
+                column, has_comma, f"its comma could mark decimals or thousands; {advice}"
             )
         return read_only(values)
 
@@ -277,6 +280,7 @@ class Table:
             self._cells = replace(cells, values=cells.values[:-1], kinds=cells.kinds[:-1])
 
     def _last_row_sums_up(self) -> bool:
+        """Whether it is labelled like a total, or equals the sums of the columns above it."""
         values, kinds = self._cells.values, self._cells.kinds
         if (kinds[-1] == kind.WORD).any():
             labels = [
@@ -297,13 +301,14 @@ class Table:
         )
 
     def _first_row_may_be_names(self) -> bool:
+        """Whether it holds whole numbers that count up, or are unlike the rows below."""
         values, kinds = (
             part[:_SLICE, self.columns] for part in (self._cells.values, self._cells.kinds)
         )
         first, rest = values[0], values[1:]
         if self.rows < 3 or not (kinds[0] == kind.WHOLE).all() or len(set(first)) < len(first):
             return False
-        if np.array_equal(first, np.arange(len(first))):  # pandas' default names
+        if np.array_equal(first, np.arange(len(first))):  # These are pandas' default names.
             return len(first) > 1 or not np.array_equal(values[:, 0], np.sort(values[:, 0]))
         is_odd = (kinds[1:] == kind.WHOLE).mean(axis=0) < 0.05
         low, high = rest.min(axis=0), np.where(np.isfinite(rest), rest, 0).max(axis=0)
@@ -318,5 +323,5 @@ def _plain(name: str) -> str:
 
 @lru_cache(maxsize=1)
 def read_table(file: InputFile, lost: tuple[str, ...] = (), header: bool | None = None) -> Table:
-    """TableCells that equal one of `lost`, and the word lost, are infinite."""
+    """Read a file as a table. A cell that equals one of `lost`, or the word lost, is infinite."""
     return Table(file, lost, header)

@@ -17,7 +17,7 @@ def reading_line(table: Table, used: dict[str, list[int]]) -> str:
     """Say what was read. `used` gives the columns by their role, such as "state"."""
 
     def listed(columns: list[int]) -> str:
-        more = f" and {len(columns) - _MOST_LISTED:,} more" * (len(columns) > _MOST_LISTED)
+        more = f" and {len(columns) - _MOST_LISTED:,} more" if len(columns) > _MOST_LISTED else ""
         names = (table.name_of(at) for at in columns[:_MOST_LISTED])
         return ", ".join(f"column {name}" if name.isdecimal() else name for name in names) + more
 
