@@ -5,7 +5,7 @@ CORE_TESTS := plants channels/test_links.py channels/test_recordings.py channels
 	controllers/test_predictors.py cosim/cli cosim/inputs cosim/results cosim/scenario \
 	cosim/study/test_store.py cosim/test_envs.py cosim/verdicts/test_hard_cases.py
 
-.PHONY: demo test test-quick test-oldest lint benchmark
+.PHONY: demo test test-quick test-oldest lint docs benchmark
 
 demo: .venv/.train
 	$(BIN)/cosim train --out figures/policy.safetensors
@@ -28,6 +28,11 @@ lint: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Every page is read afresh, because Sphinx repeats no warning for a page that it has cached.
+docs: .venv/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html"
+
 # gymnax brings JAX and its own limits on Gymnasium, so it gets a separate environment.
 benchmark: .venv/.train .venv/peers/.installed
 	$(BIN)/python benchmarks/speed.py --gymnax-python .venv/peers/bin/python
@@ -38,7 +43,7 @@ benchmark: .venv/.train .venv/peers/.installed
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.train .venv/.test: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.train .venv/.test .venv/.docs: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@
 
