@@ -50,15 +50,17 @@ LEXERS = {".py": "python", ".toml": "toml"}
 
 
 def redirect_links(app, page, source):
-    """Point links that leave this folder at the site's own copies."""
+    """Point links that leave this folder at the site's copies. The README is the front page."""
 
     def redirect(link):
         if not (ROOT / link[1]).exists():
             LOG.warning("there is no file %s", link[1], location=page)
         return link[0] if link[1].endswith((".png", ".svg", ".gif")) else f"repository:{link[1]}"
 
-    # The front page includes the README.
     source[0] = LINK_OUT_OF_DOCS.sub(redirect, source[0]).replace("](../README.md", "](index.md")
+    if page == "index":
+        readme = (ROOT / "README.md").read_text("utf-8")
+        source[0] = re.sub(r'(\]\(|src=")docs/', r"\1", readme) + source[0]
 
 
 def files_in(folder):

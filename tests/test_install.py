@@ -7,7 +7,7 @@ import venv
 import zipfile
 from pathlib import Path
 
-from helpers import ROOT, follow, in_subprocess, needs_posix
+from helpers import ROOT, assert_prints_what_it_shows, follow, in_subprocess, needs_posix
 
 PACKAGES = ("cosim", "plants", "channels", "controllers")
 
@@ -42,9 +42,8 @@ def test_from_the_wheel_and_an_empty_folder_the_readme_and_the_tutorial_lead_to_
     assert Path(in_subprocess(code, cwd=work, env=environment).stdout).is_relative_to(site)
 
     for page in ("README.md", "docs/tutorial.md"):
-        printed = follow(ROOT / page, work, python, environment)
+        assert_prints_what_it_shows(ROOT / page, follow(ROOT / page, work, python, environment))
     assert (work / "survival.pdf").read_bytes().startswith(b"%PDF")
-    assert "wins at every size: True" in printed
 
     (work / "channels").mkdir()
     (work / "channels" / "__init__.py").touch()

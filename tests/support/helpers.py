@@ -121,3 +121,39 @@ def follow(page, folder, python, environment):
                 printed.append(in_subprocess(line, shell=True, **options).stdout)
                 assert printed[-1]
     return "".join(printed)
+
+
+def shown_output(page):
+    """The lines that a page shows under its commands, or as `text` right after Python code."""
+    lines, previous = [], None
+    for kind, text in blocks(page):
+        if kind == "console" or (previous, kind) == ("python", "text"):
+            lines += [line for line in text.splitlines() if line and not line.startswith("$ ")]
+        previous = kind
+    return lines
+
+
+MEAN = re.compile(r"([-+]?[\d.]+) ± ([\d.]+)")
+
+
+def says_the_same(shown, printed):
+    """Whether two lines have the same words, and means that agree within their intervals.
+
+    Another processor's round-off can send a run down another random path. Three half-widths are
+    about four standard errors of the difference between two independent runs.
+    """
+    if MEAN.sub("±", shown).split() != MEAN.sub("±", printed).split():
+        return False
+    means, others = (np.array(MEAN.findall(line), float) for line in (shown, printed))
+    return all(
+        abs(mean - other) <= 3 * width and width / 2 <= other_width <= 2 * width
+        for (mean, width), (other, other_width) in zip(means, others, strict=True)
+    )
+
+
+def assert_prints_what_it_shows(page, printed):
+    """Each line of output on the page was printed, in that order."""
+    remaining = iter(printed.splitlines())
+    for shown in shown_output(page):
+        found = any(says_the_same(shown, line) for line in remaining)
+        assert found, f"{page.name} shows\n{shown}\nbut its commands print\n{printed}"
