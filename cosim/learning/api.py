@@ -42,44 +42,75 @@ def train(
     discount: float | None = None,
     minutes: float | None = None,
 ) -> Training:
-    """Train a controller, a scheduler or both in a scenario's loop, and judge the outcome.
+    """Train a controller, a scheduler or both in a scenario's loop, as `cosim train` does.
+
+    The policy is a network with one hidden layer. It learns by proximal policy optimization or, for
+    the `control_cost` of a smooth plant, by the gradient of that cost. Training, choosing the best
+    checkpoint and judging it use three separate sets of seeds. It needs the `train` extra.
 
     Parameters
     ----------
-    scenario, overrides
-        As for `run`. A plant without a controller is trained from scratch. Without a scenario, this
-        trains the paper's CartPole network.
-    out
-        The policy file. The learning curve is written beside it.
-    target
-        "controller", "scheduler" or "both".
-    with_age
+    scenario : path, dict or Scenario, optional
+        As for `run`. A plant without a controller is trained from scratch. One policy serves all
+        points of a sweep, of which there may be 16. Without a scenario, this trains the paper's
+        CartPole network.
+    overrides : dict, optional
+        Values that replace the scenario's, by dotted key.
+    out : path, default "policy.safetensors"
+        The policy file. The learning curve is written beside it. A different file of that name is
+        kept, under a name such as `policy.old1.safetensors`.
+    target : {"controller", "scheduler", "both"}, optional
+        What to train. A controller needs one plant entry, with actions and no reference; for other
+        fleets the default is "scheduler". Otherwise it is "controller" if the plant has none or the
+        only scheduler is `ideal`, and else "both".
+    with_age : bool, default False
         Whether the controller also reads the age of its estimate.
-    iterations, minutes
-        How long to train; with both, whichever ends first. Only `iterations` repeats exactly.
-    seed
-        Fixes every random number.
-    progress
-        Whether to show a progress bar.
-    metric
-        What to optimize; the scenario's first if left out.
-    width
-        The hidden units of the controller; 100 if left out.
-    discount
-        The weight of the next slot's reward against this one's, below 1.
+    iterations : int, optional
+        How many iterations to train for. The default depends on the method, and takes minutes.
+    seed : int, default 0
+        Fixes every random number, in place of the scenario's seed.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
+    metric : str, optional
+        What to optimize; by default the first of the scenario's table.
+    width : int, optional
+        The hidden units of the controller; 100 by default.
+    discount : float, optional
+        The weight of the next slot's reward against this one's, between 0 and 1; 0.99 by default.
+        Training by the gradient of the cost has none, and refuses it.
+    minutes : float, optional
+        How long to train, not counting the last evaluation. With `iterations`, whichever ends first
+        counts. A run that the clock ends does not repeat exactly.
 
     Returns
     -------
     Training
-        The files, the results of the start and of the trained policy, their paired `difference`,
-        and `warnings`, each of which is also issued as a `ResultWarning`.
+        The files, the results of the start and of the trained policy, and their paired difference.
+        A controller that is significantly worse than the start is not saved.
+
+    Raises
+    ------
+    InputError
+        If PyTorch is missing, the scenario does not suit the target, or the loops diverge.
+
+    Warns
+    -----
+    ResultWarning
+        If there is no significant gain over the start, and for each doubt about the evaluation.
 
     Examples
     --------
-    >>> plant = {"kind": "gymnasium", "id": "Pendulum-v1"}
-    >>> done = train({"plants": [plant], "schedulers": ["ideal"]})  # doctest: +SKIP
-    >>> done.difference.mean > 0  # doctest: +SKIP
-    True
+    A single iteration improves on a gain that is far too timid. The file then serves as an `mlp`
+    controller.
+
+    >>> import cosim
+    >>> plant = {"kind": "linear", "a": 0.9, "b": 1, "cost": {"q": 1, "r": 0.1}}
+    >>> plant["controller"] = {"kind": "linear", "gain": 0.1}
+    >>> scenario = {"plants": [plant], "schedulers": ["ideal"], "slots": 500}
+    >>> done = cosim.train(scenario, iterations=1, width=4)
+    >>> done.metric, done.difference.ci95[1] < 0
+    ('control_cost', True)
+    >>> results = cosim.run(scenario, {"plants.0.controller": {"kind": "mlp", "path": done.path}})
     """
     if scenario is None and (target or overrides or with_age or metric):
         flags = "--target, --set, --metric and --with-age"
@@ -118,7 +149,67 @@ def identify(
     options: Mapping[str, Any] | None = None,
     seed: int = 0,
 ) -> Fit:
-    """Fit a predictor to a Gymnasium id's rollouts, or to a log: a CSV file or a DataFrame."""
+    """Fit a predictor to a log, or to rollouts of a Gymnasium environment, as `cosim identify` does.
+
+    The model of the next state is a polynomial f in the state x and the action u::
+
+        x(t + 1) = x(t) + f(x(t), u(t))
+
+    It is fitted by ridge regression. The first 60% of the rows fit each degree, and the next 20%
+    choose one. That degree is fitted again to both parts, and the last 20% give the errors. A plant
+    uses the file as `predictor = { kind = "identified", path = "model.safetensors" }`.
+
+    Parameters
+    ----------
+    source : str, path or DataFrame
+        A Gymnasium id, which is played under random actions. Or a log, as a CSV file or a
+        DataFrame, in which each row has a state and the action that was applied in it.
+    out : path, default "model.safetensors"
+        The model file. A different file of that name is kept, as `model.old1.safetensors` or so.
+    state, action : sequence of str
+        The log's columns that hold the state and the action, in the plant's order. A log needs
+        `state`. A column is given by its name, or by its number as text.
+    episode : str, optional
+        The log's column whose value changes between episodes. No step is fitted across such a
+        change. Columns with names like `episode`, `run` or `done` are recognized without this.
+    header : bool, optional
+        Whether the file's first row names its columns; by default that is judged from the file.
+    degree : int, optional
+        The degree of the polynomial; by default the best of 1 to 3.
+    horizon : int, default 10
+        The number of steps of the multi-step error, which also chooses the degree.
+    steps : int, default 20000
+        For a Gymnasium id, how many steps to play.
+    options : dict, optional
+        For a Gymnasium id, the arguments of `gymnasium.make`.
+    seed : int, default 0
+        For a Gymnasium id, fixes the rollouts.
+
+    Returns
+    -------
+    Fit
+        The file, the degree, and the errors on held-out data. Read its `warnings`, which are not
+        issued as Python warnings.
+
+    Raises
+    ------
+    InputError
+        If the source cannot be read, lacks a column, or has too few rows for the degree or horizon.
+
+    Examples
+    --------
+    A log of the plant x(t + 1) = 0.9 x(t) + u(t), without noise, is fitted almost exactly.
+
+    >>> import cosim, numpy, pandas
+    >>> u, x = numpy.random.default_rng(0).normal(size=300), numpy.zeros(300)
+    >>> for t in range(299):
+    ...     x[t + 1] = 0.9 * x[t] + u[t]
+    >>> fit = cosim.identify(pandas.DataFrame({"x": x, "u": u}), state=["x"], action=["u"])
+    >>> fit.degree, fit.rows, fit.path.name
+    (1, 300, 'model.safetensors')
+    >>> fit.errors[10] < 1e-4 < fit.hold_errors[10]
+    True
+    """
     from controllers import identification
     from controllers.identifiability import log_warnings
     from controllers.identified import MAX_DEGREE

@@ -14,7 +14,7 @@ _MANY_HITS = 5000
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Estimates over `x`. All are (points,), and limits are NaN where there is no interval."""
+    """Means with 95% limits over `x`. All four are (points,), and a missing limit is NaN."""
 
     x: Array
     mean: Array
@@ -23,7 +23,15 @@ class Series:
 
 
 def _ratios(totals: Array, exposures: Array) -> tuple[Array, Array]:
-    """Means and half-widths from (points, groups), by the delta method and Student's t."""
+    """Means and half-widths from the totals Y and exposures X, both (points, groups).
+
+    At each point, with the n groups that have any exposure and Student's quantile t::
+
+        R = Σ Y / Σ X
+        h = t √(n / (n − 1) · Σ (Y − R X)²) / Σ X
+
+    This is the delta method of `cosim.results.statistics`, for many points at once.
+    """
     groups = np.count_nonzero(exposures, axis=1)
     with np.errstate(all="ignore"):
         mean = totals.sum(axis=1) / exposures.sum(axis=1)
@@ -33,7 +41,11 @@ def _ratios(totals: Array, exposures: Array) -> tuple[Array, Array]:
 
 
 def _binomial_limits(chance: Array, trials: Array) -> tuple[Array, Array]:
-    """Clopper and Pearson's. They are slow to find for many hits, where the normal ones agree."""
+    """Clopper and Pearson's 95% limits on a chance, from k = chance · trials hits and m misses.
+
+    They are the 0.025 quantile of Beta(k, m + 1) and the 0.975 quantile of Beta(k + 1, m). Those
+    are slow to find for many hits and misses, where the normal approximation takes their place.
+    """
     hits, misses = chance * trials, (1 - chance) * trials
     spread = ndtri(0.975) * np.sqrt(chance * (1 - chance) / trials)
     low, high, few = chance - spread, chance + spread, np.minimum(hits, misses) < _MANY_HITS
@@ -44,10 +56,14 @@ def _binomial_limits(chance: Array, trials: Array) -> tuple[Array, Array]:
 
 
 def time_course(first_slot: int, sums: Array, replications: int, is_event: bool) -> Series:
-    """`sums` is (slots, total and exposure, groups)."""
+    """The mean of each slot, with a band that holds slot by slot.
+
+    `sums` is (slots, 2, groups): the total and the exposure of each group of replications.
+    """
     mean, half_width = _ratios(sums[:, 0], sums[:, 1])
     low, high = mean - half_width, mean + half_width
-    if is_event:  # Student's interval is too narrow if few runs saw the event, or few did not
+    if is_event:
+        # Student's interval is too narrow if few groups saw the event, or if few did not.
         hits = np.minimum(sums[:, 0], sums[:, 1] - sums[:, 0]).astype(bool).sum(axis=1)
         few = _binomial_limits(mean, np.minimum(replications, sums[:, 1].sum(axis=1)))
         is_rare = (2 * hits <= np.count_nonzero(sums[:, 1], axis=1)) & np.isfinite(half_width)
@@ -60,15 +76,16 @@ class Tail:
     """The chance of more than each bin's largest value, and the quantiles that follow from that.
 
     Slots are correlated, so a run of n slots is worth fewer independent ones. How many is read off
-    the spread between the groups: n* = p (1 - p) (1.96 / h)², where h is Student's half-width. The
-    limits are then Clopper and Pearson's for n* trials (Korn and Graubard, 1998). Those of a
-    quantile are the values at which these limits cross its level (Woodruff, 1952).
+    the spread between the groups: n* = p (1 − p) (1.96 / h)² for a chance p with Student's
+    half-width h. The limits are then Clopper and Pearson's for n* trials (Korn and Graubard, 1998).
+    Those of a quantile are the values at which these limits cross its level (Woodruff, 1952).
 
     Parameters
     ----------
     least, largest : (bins,)
         The values at the ends of each bin, rising.
     counts : (bins, groups)
+        How many values of each group of replications fell into each bin.
     """
 
     def __init__(self, least: Array, largest: Array, counts: Array) -> None:
@@ -88,10 +105,14 @@ class Tail:
         self.series = Series(largest, chance, np.minimum.accumulate(low), rising(high[::-1])[::-1])
 
     def bin_of(self, level: float) -> int:
+        """The first bin that is exceeded with a chance of at most 1 − level."""
         return int(np.argmax(self.series.mean <= (1 - level) * (1 + 1e-9)))
 
     def quantile(self, level: float) -> Estimate:
-        """The least value that this share does not exceed. It has no interval if none bounds it."""
+        """The least value that the share `level` of all values does not exceed.
+
+        It has no interval if a limit of the tail never falls to 1 − level.
+        """
         series = self.series
         value, low, high = (
             self._crossing(p, level) for p in (series.mean, series.low, series.high)
@@ -99,7 +120,7 @@ class Tail:
         return Estimate(value, (low, high) if math.isfinite(low + high) else None)
 
     def _crossing(self, chances: Array, level: float) -> float:
-        """Within a bin, the values are taken to be spread evenly."""
+        """Where the chances fall to 1 − level, if the values are spread evenly within each bin."""
         if not (is_past := chances <= (1 - level) * (1 + 1e-9)).any():
             return math.inf
         at = int(is_past.argmax())
@@ -108,7 +129,7 @@ class Tail:
         return float(least + share * (largest - least) if least < largest else largest)
 
     def deviations(self, level: float) -> Array:
-        """(groups,): by how many slots each exceeds the quantile more often than all do."""
+        """(groups,): each group's count of values above the quantile, minus its expected count."""
         at = max(min(self.bin_of(level), len(self.above) - 2), 0)
         return self.above[at] - self.series.mean[at] * self.exposures
 
@@ -116,9 +137,15 @@ class Tail:
 def quantile_difference(
     own: Estimate, other: Estimate, deviations: tuple[Array, Array]
 ) -> Estimate:
-    """Each limit combines the two distances on its side, with the correlation of the shared noise.
+    """The paired difference D = A − B of two quantiles, `own` and `other`.
 
-    This is the method of variance estimates recovery (Zou and Donner, 2008).
+    By the method of variance estimates recovery (Zou and Donner, 2008)::
+
+        lower = D − √(down(A)² + up(B)² − 2 r down(A) up(B))
+        upper = D + √(up(A)² + down(B)² − 2 r up(A) down(B))
+
+    Here down and up are the distances from a quantile to its limits. r is the correlation that the
+    shared noise causes, which is taken from the two `deviations` over the groups of replications.
     """
     difference = own.mean - other.mean
     if own.ci95 is None or other.ci95 is None:

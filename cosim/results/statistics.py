@@ -1,6 +1,15 @@
 """Means and 95% intervals from independent replications.
 
-A sample is (2, replications): each replication's total, and the exposure that it was summed over.
+A *sample* is an array (2, n) for n replications. It holds each one's total Yᵢ of a metric, and the
+*exposure* Xᵢ over which that was summed, such as terminal-slots or episodes. Exposures may differ,
+so the mean is a ratio of sums, and its interval comes from the delta method::
+
+    R  = Σ Yᵢ / Σ Xᵢ
+    dᵢ = (Yᵢ − R Xᵢ) / mean(X)
+    R ± t s(d) / √n
+
+Here s is the sample standard deviation, and t is the 0.975 quantile of Student's distribution with
+n − 1 degrees of freedom. With equal exposures this is the usual interval of the means Yᵢ / Xᵢ.
 """
 
 import math
@@ -14,38 +23,63 @@ from cosim.compute.arrays import Array
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean and its 95% interval, which is None for a single replication."""
+    """A simulated mean, with its 95% confidence interval.
+
+    The interval is Student's, over the independent replications. It is cut off at the values that
+    the metric can take, and widened where an event is rare, so it need not be symmetric.
+
+    Attributes
+    ----------
+    mean : float
+        The mean over all replications. For a metric with a `quantile`, it is that quantile.
+    ci95 : tuple of float, or None
+        The lower and the upper limit. It is None if the run gives no interval, as with a single
+        replication.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> fleet = {"plants": [{"kind": "wiener", "count": 4}], "schedulers": ["round-robin"]}
+    >>> mse = cosim.run(fleet, {"slots": 500})["round-robin"].metrics["mse"]
+    >>> low, high = mse.ci95
+    >>> low < mse.mean < high
+    True
+    >>> abs(mse.mean - 2.5) < 3 * mse.half_width  # The exact mean is 2.5.
+    True
+    """
 
     mean: float
     ci95: tuple[float, float] | None
 
     @property
     def half_width(self) -> float:
+        """Half the length of the interval, or infinity if there is none."""
         return math.inf if self.ci95 is None else (self.ci95[1] - self.ci95[0]) / 2
 
     @property
     def reach(self) -> tuple[float, float]:
-        """From the mean down to one limit, and up to the other."""
+        """The distances from the mean down to the lower limit, and up to the upper one."""
         low, high = self.ci95 or (-math.inf, math.inf)
         return self.mean - low, high - self.mean
 
     @property
     def is_lopsided(self) -> bool:
-        """As Poisson's limits are, and Student's are not."""
+        """Whether those two distances differ, as Poisson's do and Student's do not."""
         return abs(self.reach[0] - self.reach[1]) > 1e-3 * self.half_width + 1e-12 * abs(self.mean)
 
 
 def ratio(sample: Array) -> float:
+    """The mean of a sample: R = Σ Yᵢ / Σ Xᵢ."""
     return float(sample[0].sum() / sample[1].sum())
 
 
 def residuals(sample: Array) -> Array:
-    """Each replication's linearized share of the ratio's error (the delta method)."""
+    """Each replication's share of the ratio's error, to first order: dᵢ = (Yᵢ − R Xᵢ) / mean(X)."""
     return (sample[0] - ratio(sample) * sample[1]) / sample[1].mean()
 
 
 def _standard_error(deviations: Array) -> float:
-    largest = np.abs(deviations).max() or 1.0  # squares of huge values would overflow
+    largest = np.abs(deviations).max() or 1.0  # The squares of huge values would overflow.
     return float(largest * (deviations / largest).std(ddof=1) / math.sqrt(len(deviations)))
 
 
@@ -57,6 +91,7 @@ def _student(mean: float, deviations: Array) -> Estimate:
 
 
 def estimate(sample: Array, lowest: float = -math.inf, highest: float = math.inf) -> Estimate:
+    """The mean of a sample with Student's interval, cut off at `lowest` and `highest`."""
     found = _student(ratio(sample), residuals(sample))
     if found.ci95 is None:
         return found
@@ -64,16 +99,32 @@ def estimate(sample: Array, lowest: float = -math.inf, highest: float = math.inf
 
 
 def paired_difference(sample: Array, baseline: Array) -> Estimate:
+    """The difference of two means whose replications shared their noise.
+
+    The interval is (R − R′) ± t s(d − d′) / √n, where a prime marks the baseline. What the shared
+    noise adds to both residuals cancels.
+    """
     return _student(ratio(sample) - ratio(baseline), residuals(sample) - residuals(baseline))
 
 
 def is_rare(totals: Array) -> bool:
-    """Whether at most half of the replications saw it."""
+    """Whether at most half of the replications have a total other than 0."""
     return 2 * int(np.count_nonzero(totals)) <= len(totals)
 
 
 def rare_difference(sample: Array, baseline: Array, own: Estimate, other: Estimate) -> Estimate:
-    """A paired difference of counts, whose interval also holds if few replications show any."""
+    """A paired difference of counts, whose interval also holds if few replications show any.
+
+    The difference D is split as A − B, where A and B have intervals of their own. They are the two
+    estimates `own` and `other` if either is lopsided. Otherwise, if the replications rarely differ,
+    they are the excess and the shortfall against the baseline, with Poisson limits. Then::
+
+        lower = D − √(down(A)² + up(B)²)
+        upper = D + √(up(A)² + down(B)²)
+
+    where down and up are the distances from a mean to its limits (Zou and Donner, 2008). The
+    interval returned covers both this one and Student's.
+    """
     found = paired_difference(sample, baseline)
     if found.ci95 is None or own.ci95 is None or other.ci95 is None:
         return found
@@ -86,7 +137,6 @@ def rare_difference(sample: Array, baseline: Array, own: Estimate, other: Estima
         parts = [Estimate(s.sum() / exposure, rare_limits(s, exposure, burst)) for s in sides]
     else:
         return found
-    # Each end combines the two parts' distances to their own limits on that side.
     (own_down, own_up), (other_down, other_up) = (part.reach for part in parts)
     low = found.mean - math.hypot(own_down, other_up)
     high = found.mean + math.hypot(own_up, other_down)
@@ -96,7 +146,13 @@ def rare_difference(sample: Array, baseline: Array, own: Estimate, other: Estima
 def rare_limits(totals: Array, exposure: float, burst: float) -> tuple[float, float]:
     """Poisson limits on a rate that few replications saw, where Student's are too narrow.
 
-    Events come in bursts. `burst` is the size assumed for one if none was seen.
+    Events come in bursts, so each of the k replications that saw any counts as one burst, of the
+    mean size b = Σ totals / k. If k = 0, b is `burst`. The exact limits on a Poisson count give::
+
+        lower = G(0.025; k) b / exposure,    or 0 if k = 0
+        upper = G(0.975; k + 1) b / exposure
+
+    where G(q; k) is the q quantile of the gamma distribution with shape k and scale 1.
     """
     bursts = np.count_nonzero(totals)
     size = (totals.sum() / bursts if bursts else burst) / exposure
@@ -105,7 +161,11 @@ def rare_limits(totals: Array, exposure: float, burst: float) -> tuple[float, fl
 
 
 def change(before: Array, after: Array) -> tuple[float, float]:
-    """The relative change between two paired samples, and its p-value."""
+    """The relative change between two paired samples, and its p-value.
+
+    The change is (R_after − R_before) over the larger of the two in size. The p-value is that of
+    the two-sided paired t-test on the residuals.
+    """
     difference, size = ratio(after) - ratio(before), max(abs(ratio(after)), abs(ratio(before)))
     if difference == 0:
         return 0.0, 1.0

@@ -23,17 +23,37 @@ DEFAULT_MAX_COUNT = 512
 
 @dataclass(frozen=True)
 class Capacity:
-    """The mean meets the target with `count` terminals, and with no larger count that was tried."""
+    """The largest fleet that one scheduler carries at a target, as `cosim.capacity` finds it.
+
+    The counts are those of the plant entry that was varied. Each is the largest of the counts that
+    were tried, or 0 if none qualifies.
+
+    Attributes
+    ----------
+    scheduler : str
+        The scheduler's name.
+    metric : str
+        The metric that was held to the target.
+    count : int
+        The largest count whose mean meets the target.
+    certain : int
+        The largest count whose whole 95% interval meets the target.
+    possible : int
+        The largest count for which some of the interval meets the target. More replications or
+        slots narrow the range from `certain` to `possible`.
+    estimate : Estimate or None
+        The metric at `count`, or None if that is 0.
+    warnings : list of str
+        The warnings of the runs at `count` and `count + 1`, and those of the search: that it
+        reached `max_count`, or that a larger fleet did clearly better than a smaller one.
+    """
 
     scheduler: str
     metric: str
     count: int
     certain: int
-    """The largest count whose whole 95% interval meets the target."""
     possible: int
-    """The largest count whose interval touches the target."""
     estimate: Estimate | None
-    """The metric at `count`."""
     warnings: list[str]
 
 
@@ -48,9 +68,53 @@ def capacity(
     workers: int | None = None,
     progress: bool = False,
 ) -> list[Capacity]:
-    """Find the largest `count` of one plant entry at which each scheduler meets a target.
+    """Find the largest fleet with which each scheduler meets a target, as `cosim capacity` does.
 
-    Not every count is run. A result warns if the metric was seen to improve as the count grew.
+    The search varies the `count` of one plant entry. It doubles the count, and then bisects above
+    the largest one that met the target, so not every count is run. If the metric is seen to improve
+    as the count grows, the result warns that the search may have missed something.
+
+    Parameters
+    ----------
+    scenario : path, dict or Scenario
+        As for `run`. It needs at least two replications, and may not sweep several points.
+    target : float
+        The worst acceptable mean: a ceiling for a cost, and a floor for a metric such as
+        `steps_survived`, for which higher is better.
+    overrides : dict, optional
+        Values that replace the scenario's, by dotted key.
+    metric : str, optional
+        The metric to hold to the target; by default the first of the table.
+    entry : int, default 0
+        The plant entry whose `count` is varied, numbered from 0.
+    max_count : int, default 512
+        The largest count to try.
+    workers : int, optional
+        How many cores to use; all by default.
+    progress : bool, default False
+        Whether to count the runs on standard error.
+
+    Returns
+    -------
+    list of Capacity
+        One for each scheduler, in the scenario's order. Read their `warnings`, which are not issued
+        as Python warnings.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, or if the scenario is invalid with a count of 1 or `max_count`.
+
+    Examples
+    --------
+    Round robin on one lossless sub-channel gives N terminals the mean age (N + 1) / 2. So five
+    terminals meet a target of 3.2, and six do not.
+
+    >>> import cosim
+    >>> scenario = {"plants": [{"kind": "wiener"}], "schedulers": ["round-robin"], "slots": 600}
+    >>> (found,) = cosim.capacity(scenario, 3.2, metric="age", max_count=8)
+    >>> found.count, found.estimate.mean
+    (5, 3.0)
     """
     scenario = load(scenario, overrides)
     scenario = single_point(scenario, "capacity").scenario

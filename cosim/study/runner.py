@@ -44,11 +44,80 @@ def run(
     cluster: Any = None,
     progress: bool = False,
 ) -> Results:
-    """Run every scheduler at every point of a scenario.
+    """Simulate every scheduler at every point of a scenario, as `cosim run` does.
 
-    `overrides` maps dotted keys to values. With `out`, results and finished blocks are stored
-    there, and the same call resumes. `precision` (0.01 for 1%) adds replications until the interval
-    of `metric` is that tight. `cluster` is a Dask client or address.
+    All schedulers face the same noise, weights and link states. No number depends on `workers`,
+    or on whether the run was interrupted and resumed.
+
+    Parameters
+    ----------
+    scenario : path, dict or Scenario
+        A TOML file, a dictionary with the keys of such a file, or what `load` returns.
+    overrides : dict, optional
+        Values that replace the scenario's, by dotted key, such as `{"plants.0.count": 30}`.
+    workers : int, optional
+        How many cores to use; all by default. Leave it out with `cluster`.
+    out : path, optional
+        A folder for the tables, the plots and `results.json`, which `load_results` reads. Work is
+        stored there as it finishes, so the same call resumes an interrupted run. A later call may
+        add schedulers, swept values or replications, and computes only what is new.
+    metric : str, optional
+        The headline metric, which `precision`, a scheduler's `tune`, the plots and the report use.
+        By default it is the first of the table.
+    baseline : str, optional
+        The name of a scheduler. The printed table and the stored files then also give each other
+        scheduler's paired difference from it.
+    precision : float, optional
+        Add replications until the half-width of each 95% interval of `metric` is at most this share
+        of its mean: 0.01 is 1%. All schedulers at a point get the same number of replications.
+    max_replications : int, default 16384
+        Where `precision` gives up, with a warning.
+    cluster : distributed.Client or str, optional
+        A Dask client, or the address of a Dask scheduler, to run on in place of this machine. It
+        needs the `cluster` extra.
+    progress : bool, default False
+        Whether to show a progress bar on standard error.
+
+    Returns
+    -------
+    Results
+        One `Result` for each point of the sweep and each scheduler. Print it to see the table.
+
+    Raises
+    ------
+    InputError
+        If the scenario or an option is invalid, or if `out` is in use or holds a different study.
+
+    Warns
+    -----
+    ResultWarning
+        For each doubt about a result, such as a run that has not settled. The first 20 are issued,
+        and each result keeps all of its own in `warnings`.
+
+    Examples
+    --------
+    Four random walks share one lossless sub-channel. Round robin serves each in every fourth slot,
+    so the mean age is (1 + 2 + 3 + 4) / 4. The `uoi` scheduler reads the errors, and lowers them.
+
+    >>> import cosim
+    >>> scenario = {
+    ...     "plants": [{"kind": "wiener", "count": 4}],
+    ...     "channel": {"subchannels": 1, "success": 1.0},
+    ...     "schedulers": ["round-robin", "uoi"],
+    ...     "slots": 500,
+    ... }
+    >>> results = cosim.run(scenario)
+    >>> results["round-robin"].metrics["age"].mean
+    2.5
+    >>> results["uoi"].metrics["mse"].mean < results["round-robin"].metrics["mse"].mean
+    True
+
+    An override changes one key, and a sweep runs several values of it.
+
+    >>> changes = {"schedulers": ["round-robin"], "sweep": {"plants.0.count": [2, 5]}}
+    >>> results = cosim.run(scenario, changes)
+    >>> [(result.point, result.metrics["age"].mean) for result in results]
+    [({'plants.0.count': 2}, 1.5), ({'plants.0.count': 5}, 3.0)]
     """
     options = Options(
         workers=workers,
@@ -71,8 +140,8 @@ def run(
 
 
 def run_quietly(scenario: Scenario, options: Options = PLAIN) -> Results:
-    """`run` for callers that pass its warnings on themselves."""
-    options.wanted_precision()  # so that a fault in it shows before any work
+    """Do what `run` does, but leave it to the caller to show the warnings."""
+    options.wanted_precision()  # This refuses a bad precision before any work is done.
     metric, baseline = options.metric, options.baseline
     survey = Survey.of(scenario, stored=options.out is not None)
     announce(survey.readings if options.announces else ())
@@ -97,21 +166,25 @@ def run_quietly(scenario: Scenario, options: Options = PLAIN) -> Results:
             entries = execute(scenario, survey, options, pool, store, bar)
         results = Results(entries, _resolved(scenario, entries), _provenance(survey, options))
         if store is not None:
-            from cosim.output.folder import write_results  # matplotlib is slow to import
+            from cosim.output.folder import write_results  # Matplotlib is slow to import.
 
             write_results(results, store.folder)
     return results
 
 
 def _check_metric(metric: str, scenario: Scenario) -> None:
+    """Refuse, before the run, a metric that the scenario does not measure."""
     point = next(points(scenario))
     contends = any(scheduler.contention for scheduler in point.scenario.schedulers)
     with located(file=scenario._file), closing(Block(point, OutsideScheduler(), 0, 1)) as block:
-        measured = block.measured
-    metrics.chosen(metric, [*measured, *["collision_rate"] * contends])
+        measured = list(block.measured)
+    if contends:
+        measured.append("collision_rate")
+    metrics.chosen(metric, measured)
 
 
 def _resolved(scenario: Scenario, entries: list[Result]) -> dict[str, Any]:
+    """The scenario as plain data, with the warm-up that was used if all points share it."""
     data = to_data(scenario, scenario._folder)
     if not scenario.earlier_replications:
         del data["earlier_replications"]
