@@ -55,7 +55,7 @@ _SHARED: dict[str, dict[str, Any]] = {
         "metavar": "KEY=VALUE",
         "help": "replace a dotted key with a value, such as plants.0.count=30",
     },
-    "--workers": {"type": int, "metavar": "N", "help": "threads (default: all cores)"},
+    "--workers": {"type": int, "metavar": "N", "help": "cores to use (default: all)"},
     "--json": {"action": "store_true", "help": "print JSON instead of a table"},
     "--metric": {"metavar": "NAME", "help": "the metric that counts (default: the table's first)"},
     "--baseline": {"metavar": "NAME", "help": "the scheduler that paired differences are from"},
@@ -126,7 +126,7 @@ def build_parser() -> Parser:
         "--iterations",
         type=int,
         metavar="N",
-        help="more learn longer, at about 1 s each",
+        help="train for so many iterations, of about 1 s each",
     )
 
     add = command("reproduce", "draw a figure of the paper, or ours", "--workers")

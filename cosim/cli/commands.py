@@ -20,7 +20,7 @@ def _assignments(texts: list[str]) -> dict[str, Any]:
 
     found: dict[str, Any] = {}
     for key, value in map(parse_assignment, texts):
-        found.pop(key, None)  # they apply in the order of their last mention
+        found.pop(key, None)  # Keys apply in the order of their last mention.
         found[key] = value
     return found
 
@@ -91,7 +91,8 @@ def train_command(arguments: Namespace) -> str:
             | {"trained": format_metric(trained, done.metric)}
             | {"paired difference": format_estimate(difference, signed=True) if difference else "-"}
         )
-    files = [*[arguments.out] * bool(done.path), arguments.out.with_name(done.curve_file.name)]
+    curve = arguments.out.with_name(done.curve_file.name)
+    files = [arguments.out, curve] if done.path else [curve]
     heading = "On seeds used for neither training nor choosing the checkpoint:"
     tables = f"{format_results(done.evaluation)}\n\n{format_table(rows)}\n"
     return "\n".join([heading, tables, _wrote(*files)])
@@ -105,7 +106,8 @@ def reproduce_command(arguments: Namespace) -> str:
     for results, paths in reproduce(
         arguments.figure, arguments.out, arguments.policy, arguments.workers
     ):
-        averaged = [part for part in results if not part[0].recorded]  # a sample path has no mean
+        # The figure of a sample path shows no mean, so warnings about means do not concern it.
+        averaged = [part for part in results if not part[0].recorded]
         _warn(f"{paths[0].stem}: {line}" for part in averaged for line in warning_lines(part))
         lines.append(_wrote(*paths))
     return "\n".join(lines)

@@ -41,10 +41,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("cosim: error: out of memory; lower the count or --workers", file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt as interrupt:
-        resumes = arguments.command == "run" and arguments.out is not None
-        remarks = [*interrupt.args, *["the same command continues"] * resumes]
+        remarks = list(interrupt.args)
+        if arguments.command == "run" and arguments.out is not None:
+            remarks.append("the same command continues")
         print("; ".join(["cosim: interrupted", *map(str, remarks)]), file=sys.stderr)
         return INTERRUPTED
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0

@@ -10,7 +10,8 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def _examples() -> dict[str, Path]:
-    places = (_PACKAGE / "examples", _PACKAGE.parent / "examples")  # installed, or a checkout
+    # An installed package holds the examples, and a checkout has them beside it.
+    places = (_PACKAGE / "examples", _PACKAGE.parent / "examples")
     folder = next(place for place in places if (place / "scenarios").is_dir())
     patterns = ("scenarios/*.toml", "models/*.toml", "*.ipynb")
     return {path.stem: path for pattern in patterns for path in sorted(folder.glob(pattern))}

@@ -1,4 +1,7 @@
-"""The plot of each figure, from the results of its scenarios."""
+"""The plot of each figure, from the results of its scenarios.
+
+`reproduce` finds the function that has the name of the figure.
+"""
 
 from dataclasses import replace
 

@@ -25,6 +25,7 @@ _BUNDLED_CONTROLLER = 'controller = { kind = "mlp" }'
 def reproduce(
     figure: str, folder: Path, policy: Path | None, workers: int | None
 ) -> Iterator[tuple[list[Results], list[Path]]]:
+    """Draw one figure, or "all". Yield the results behind each, and the files written for it."""
     names = list(FIGURES) if figure == "all" else [figure]
     texts = {s: scenario_file(s).read_text("utf-8") for name in names for s in FIGURES[name]}
     controlled = [name for name, text in texts.items() if _BUNDLED_CONTROLLER in text]
@@ -68,7 +69,7 @@ def _rows(parts: dict[str, Results]) -> Iterator[Row]:
 def _quoted(policy: Path, folder: Path) -> str:
     try:
         path = Path(os.path.relpath(policy.resolve(), folder.resolve()))
-    except ValueError:  # on Windows, no relative path leads to another drive
+    except ValueError:  # On Windows, no relative path leads to another drive.
         path = policy.resolve()
     return json.dumps(path.as_posix(), ensure_ascii=False)
 

@@ -149,7 +149,7 @@ def identify(
     options: Mapping[str, Any] | None = None,
     seed: int = 0,
 ) -> Fit:
-    """Fit a predictor to a log, or to rollouts of a Gymnasium environment, as `cosim identify` does.
+    """Fit a predictor to a log or to Gymnasium rollouts, as `cosim identify` does.
 
     The model of the next state is a polynomial f in the state x and the action u::
 
@@ -165,7 +165,8 @@ def identify(
         A Gymnasium id, which is played under random actions. Or a log, as a CSV file or a
         DataFrame, in which each row has a state and the action that was applied in it.
     out : path, default "model.safetensors"
-        The model file. A different file of that name is kept, as `model.old1.safetensors` or so.
+        The model file. A different file of that name is kept, under a name such as
+        `model.old1.safetensors`.
     state, action : sequence of str
         The log's columns that hold the state and the action, in the plant's order. A log needs
         `state`. A column is given by its name, or by its number as text.

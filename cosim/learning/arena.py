@@ -1,4 +1,4 @@
-"""A block of a scenario, played for the trainer."""
+"""The actor-critic trainer's environment: a block of a scenario, played slot by slot."""
 
 import itertools
 import math
@@ -24,19 +24,24 @@ from cosim.errors import InputError
 from cosim.protocols.scheduler import Scheduler
 from cosim.scenario.points import Point
 
-_GYMNASIUM_PLANTS = 256  # each of these is an environment that steps in Python
+_GYMNASIUM_PLANTS = 256  # Each of these is an environment that steps in Python.
 _RUNAWAY = 1e3
 """A plant has run away if its reward is so many times the usual size."""
 
 
 def replications_for(point: Point, plants: float, share: float = 1.0) -> int:
-    """So many give about this share of so many plants."""
+    """How many replications give about `share` of the wanted number of `plants`."""
     is_slow = not all(plant.has_equations for plant in point.scenario.plants)
     wanted = share * (min(plants, _GYMNASIUM_PLANTS) if is_slow else plants)
     return math.ceil(wanted / point.fleet.terminals)
 
 
 class BlockArena:
+    """The `Arena` of `controllers.training` for one point.
+
+    `live` is the block that the networks play, which goes on from one iteration to the next.
+    """
+
     def __init__(self, point: Point, recipe: Recipe, metric: str, share: float) -> None:
         """`share` is this arena's part of each batch."""
         self.point, self.recipe, self.metric = point, recipe, metric
@@ -58,6 +63,7 @@ class BlockArena:
         return _Player(block, self.recipe.with_age, self.metric)
 
     def demonstrate(self, slots: int) -> Experience:
+        """Play the loop as it is before training, which also shows what a runaway would be."""
         with closing(Block(self.point, self.usual, 1, self.replications)) as block:
             shown = _Player(block, self.recipe.with_age, self.metric).play(slots, None, None)
         if not block.episodes:
@@ -68,6 +74,7 @@ class BlockArena:
         return self._without_runaways(shown, most=0.5)
 
     def play(self, slots: int, law: Law | None, score: Law | None) -> Experience:
+        """Play on under the networks: `law` gives the actions, and `score` the priorities."""
         played = self.live.play(slots, law, score)
         if self.recipe.slots_in_a_run is None:
             return self._without_runaways(played, most=0)
@@ -78,14 +85,14 @@ class BlockArena:
         return self._without_runaways(played, most=1)
 
     def _ran_away(self, played: Experience) -> Array:
-        """(slots, batch): whether a plant has done so by this slot."""
+        """(slots, batch): whether a plant has run away in this slot or before."""
         is_sound = np.abs(played.reward) < min(self._largest_reward, LARGEST_INPUT)
         for rows in (played.estimate, played.features, played.action):
             is_sound &= (np.abs(rows) < LARGEST_INPUT).all(axis=-1)
         return np.logical_or.accumulate(~is_sound)
 
     def _without_runaways(self, played: Experience, most: float) -> Experience:
-        """Leave out what follows a runaway. It is an error if more than the share `most` ran."""
+        """Blank out what follows a runaway. Refuse if more than the share `most` ran away."""
         if not (gone := self._ran_away(played)).any():
             return played
         if gone[-1].mean() > most:
@@ -98,6 +105,8 @@ class BlockArena:
 
 
 class _Player:
+    """Pauses a block for the scheduler's and the controller's decisions, and records them."""
+
     def __init__(self, block: Block, with_age: bool, metric: str) -> None:
         self.block, self.with_age, self.rewards = block, with_age, Rewards(block, metric)
         # A failure costs 1 and play goes on. Only a return ends with its episode.
@@ -112,6 +121,7 @@ class _Player:
         self.seen: dict[str, Array] = self._until_control(None)
 
     def _until_control(self, score: Law | None) -> dict[str, Array]:
+        """Schedule the next slot and deliver its packets. Return what the scheduler saw."""
         block, view = self.block, self.block.view.for_ranking
         block.play_until(BEFORE_SCHEDULING)
         parts = [stage().astype(np.float32) for stage in self.features]
@@ -120,7 +130,8 @@ class _Player:
             length = rows[:, ERROR_LENGTH]
             scores = np.where(length > self.rescue_above, 1e9 * (1 + length), score(rows))
             scores = scores.reshape(block.shape, order="F")
-            if block.fleet.success_varies:  # as the learned scheduler will treat them
+            if block.fleet.success_varies:
+                # Weigh the scores by the link's present state, as the learned scheduler will.
                 ratio = view.success_now / np.where(view.success > 0, view.success, 1)
                 scores = np.where(ratio > 0, scores * np.abs(scores) * ratio, -np.inf)
             block.decision.output[:] = view.top_k(scores)
@@ -139,6 +150,7 @@ class _Player:
         }
 
     def _endings(self) -> dict[str, Array]:
+        """For which plants the rewards have `ended`, and for which a time limit has `cut` them."""
         failed = np.concatenate(
             [
                 loop.finished if loop.run.failed is None else loop.finished & loop.run.failed
@@ -178,7 +190,8 @@ class _Player:
                 columns[name].append(np.ascontiguousarray(values, np.float32))
         stacked = {name: np.stack(values) for name, values in columns.items()}
         if (counted := stacked.pop("counted", None)) is not None:
-            # The metric is a ratio. A slot that counts improves it only by beating the mean.
+            # A metric with `when` is a ratio Σ r / Σ c, where c marks the slots that count. Such a
+            # slot improves it only by beating the mean m, so the reward becomes r − c m.
             totals = stacked["reward"].sum(axis=0)
             is_usual = np.abs(totals) <= _RUNAWAY * np.nanquantile(np.abs(totals), 0.75)
             stacked["reward"] -= (

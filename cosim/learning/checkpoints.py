@@ -18,21 +18,21 @@ class Checkpoint:
     iteration: int
     networks: Networks
     results: list[Result]
-    """For each lesson of its course, on the seeds that choose among checkpoints."""
+    """One for each training point of its phase, on the seeds that choose among checkpoints."""
 
 
 @dataclass
 class Checkpoints:
     metric: str
     start: list[Result] = field(default_factory=list)
-    """The first course's lessons before any training, on the same seeds."""
+    """The results at the first phase's points before any training, on the same seeds."""
     kept: list[Checkpoint] = field(default_factory=list)
 
     def score(self, checkpoint: Checkpoint) -> float:
         return mean_of(checkpoint.results, self.metric)
 
     def _ranked(self) -> list[Checkpoint]:
-        """Those with a score, best last. A later course's have more networks, and rank higher."""
+        """Those with a score, best last. A later phase's have more networks, and rank higher."""
 
         def rank(checkpoint: Checkpoint) -> tuple[int, float]:
             direction = checkpoint.results[0].traits(self.metric).direction
@@ -45,10 +45,10 @@ class Checkpoints:
         return next(reversed(self._ranked()), None)
 
     def is_worse_than_start(self, results: list[Result]) -> bool:
-        return Comparison(results[: len(self.start)], self.start, self.metric).verdict < 0
+        return Comparison(results[: len(self.start)], self.start, self.metric).sign_of_gain < 0
 
     def draw(self, path: Path, saved: Checkpoint | None) -> None:
-        """Of several checkpoints at one iteration, the best is drawn."""
+        """Save the learning curve. Of several checkpoints at one iteration, the best is drawn."""
         curve = {own.iteration: math.nan for own in self.kept}
         curve |= {own.iteration: self.score(own) for own in self._ranked()}
         label, start = (

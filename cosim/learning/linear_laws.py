@@ -27,9 +27,15 @@ def no_control(plant: Plant) -> Perceptron:
 def best_linear_law(point: Point, metric: str, goes_on: Callable[[], bool]) -> Perceptron:
     """The law u = G x̂ + b that the cross-entropy method finds best, in the real loop.
 
-    Each replication tries one law, and the best eighth give the next generation's mean and spread.
-    An entry is 0.1 sinh(z) for a normal z, so that gains of any size and sign are tried. Whole laws
-    explore where random actions do not: they pump a swing, or hold an unstable plant.
+    Each replication tries one law. Its entries are 0.1 sinh(z), so that gains of any size and sign
+    are tried, and those of G are divided by the usual size of their state. The z are normal, with
+    mean μ = 0 and spread σ = 3 at first. After each generation, the best eighth of the laws give::
+
+        μ ← mean(z)
+        σ ← 0.3 σ + 0.7 std(z)
+
+    The law of the last μ is returned. Whole laws explore where random actions do not: they pump a
+    swing, or hold an unstable plant. `goes_on` says whether there is time for another generation.
     """
     plant, rng = point.scenario.plants[0], np.random.default_rng(point.scenario.seed)
     point = changed(point, {"plants.0.controller": OutsideController()})
@@ -60,7 +66,10 @@ def _state_sizes(plant: Plant) -> Array:
 
 @np.errstate(all="ignore")
 def _scores(block: Block, metric: str, laws: Array) -> Array:
-    """The metric of each replication, signed so that more is better. Of episodes, the first."""
+    """The metric of each replication under its own law, signed so that more is better.
+
+    `laws` is (replications, outputs, states + 1). A metric of episodes counts only the first.
+    """
     (loop,), rewards = block.loops, Rewards(block, metric)
     plant, laws = loop.plant, np.tile(laws, (loop.plant.count, 1, 1))
     is_of_episodes = metric in ("episode_return", "steps_survived")
@@ -83,7 +92,7 @@ def _scores(block: Block, metric: str, laws: Array) -> Array:
         if not running.any():
             break
         if not plant.has_equations:
-            loop.terminals.active[:] &= running  # an environment that is done need not step
+            loop.terminals.active[:] &= running  # An environment that is done need not step.
     scores = totals.sum(axis=1) / counts.sum(axis=1)
     return np.where(np.isnan(scores), -np.inf, scores)
 

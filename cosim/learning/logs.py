@@ -55,7 +55,7 @@ def read_source(
 
 
 def _from_file(file: InputFile, given: Columns) -> Source:
-    """Columns go by name, or else by number."""
+    """Read a log. A column is found by its name, or else by its number."""
     table = read_table(file, (), given.header)
     names = {name.lower() for header in table.headers for name in header}
 
@@ -87,10 +87,12 @@ def _from_file(file: InputFile, given: Columns) -> Source:
         *table.blank_notes(),
     ]
     reading = reading_line(table, {"state": state, "action": action, "episodes": list(breaks)})
+    if episodes[-1]:
+        reading += f" in {episodes[-1] + 1:,} episodes"
     return Source(
         file.path.name,
         Log(numbers(state), numbers(action), episodes),
         notes=notes,
-        reading=reading + f" in {episodes[-1] + 1:,} episodes" * bool(episodes[-1]),
+        reading=reading,
         columns=[f"column {table.name_of(at)}" for at in used],
     )

@@ -27,7 +27,8 @@ _OTHER_SIZES = (0.5, 1.5)
 _FULLY_OBSERVED = {
     "slots": 2000,
     "replications": 512,
-    "plants": [{"kind": "cartpole", "controller": "lqr"}],  # only to find the inputs' scales
+    # This controller serves only to find the scales of the network's inputs.
+    "plants": [{"kind": "cartpole", "controller": "lqr"}],
     "schedulers": ["ideal"],
 }
 _PAPERS_MLP = Recipe(True, False, iterations=32, warm_start=False, trace_decay=0.9)
@@ -51,11 +52,14 @@ ANY_CONTROLLER = Recipe(
 
 
 @dataclass(frozen=True)
-class Course:
-    """One method on some fleets. A later course starts from what an earlier one has trained."""
+class Phase:
+    """One phase of training: a method, and the points on which it trains.
+
+    A later phase starts from what an earlier one has trained.
+    """
 
     recipe: Recipe | Descent
-    lessons: list[Point]
+    points: list[Point]
 
     @property
     def roles(self) -> list[str]:
@@ -81,7 +85,7 @@ class Wishes:
 @dataclass(frozen=True)
 class Plan:
     scenario: Scenario
-    courses: list[Course]
+    phases: list[Phase]
     wishes: Wishes
     metric: str
     from_scratch: bool
@@ -100,11 +104,11 @@ def using(policy: InputFile, roles: list[str], scenario: Scenario) -> dict[str, 
 
 
 def make_plan(scenario: Scenario | None, wishes: Wishes) -> Plan:
-    """Without a scenario: the fully observed CartPole, from scratch."""
+    """Plan the training. Without a scenario, it is the fully observed CartPole from scratch."""
     if scenario is None:
         scenario = load(_FULLY_OBSERVED)
-        course = Course(_as_wished(_PAPERS_MLP, wishes), list(points(scenario)))
-        return Plan(scenario, [course], wishes, "steps_survived", from_scratch=True)
+        phase = Phase(_as_wished(_PAPERS_MLP, wishes), list(points(scenario)))
+        return Plan(scenario, [phase], wishes, "steps_survived", from_scratch=True)
     with located(file=scenario._file):
         if count_points(scenario) > MAX_POINTS:
             raise InputError(f"training takes at most {MAX_POINTS} points; sweep fewer", "sweep")
@@ -129,14 +133,15 @@ def make_plan(scenario: Scenario | None, wishes: Wishes) -> Plan:
                 f"{metric} rates the estimate, and not the control; {remedy}", "metrics"
             )
         recipes = _recipes(first, target, metric, from_scratch)
-        courses = [Course(_as_wished(r, wishes), _lessons(scenario, r)) for r in recipes]
+        phases = [Phase(_as_wished(r, wishes), _training_points(scenario, r)) for r in recipes]
     if wishes.discount is not None and all(isinstance(recipe, Descent) for recipe in recipes):
         problem = "this plant is trained by the gradient of its cost, which has no discount"
         raise InputError(f"{problem}; leave this out", "--discount")
-    return Plan(scenario, courses, wishes, metric, from_scratch)
+    return Plan(scenario, phases, wishes, metric, from_scratch)
 
 
 def _target(scenario: Scenario, wishes: Wishes, from_scratch: bool) -> str:
+    """What to train: what the user has asked for, or else the default for this scenario."""
     if wishes.target not in (None, *TARGETS):
         raise InputError(unknown("target", wishes.target, TARGETS), "--target")
     usual = "scheduler"
@@ -158,6 +163,11 @@ def _metric(point: Point, wanted: str | None, target: str) -> str:
 
 
 def _recipes(point: Point, target: str, metric: str, from_scratch: bool) -> list[Recipe | Descent]:
+    """The method of each phase.
+
+    A scheduler alone, or both networks for survival, are trained in one phase. Otherwise the
+    controller comes first, by the gradient of its cost where that exists, and then any scheduler.
+    """
     controller, scheduler = target != "scheduler", target != "controller"
     plant = point.scenario.plants[0]
     is_survival = metric == "steps_survived" and plant.has_equations and not from_scratch
@@ -166,12 +176,12 @@ def _recipes(point: Point, target: str, metric: str, from_scratch: bool) -> list
     is_smooth = plant.has_equations and not (has_episodes(plant) or plant.choices)
     is_plain = not (plant.place_inputs() or plant.own_angles or plant.own_local_gain)
     has_gradient = metric == "control_cost" and is_smooth and is_plain
-    then = [Recipe(False, True, iterations=80)] * scheduler
+    then = [Recipe(False, True, iterations=80)] if scheduler else []
     return [Descent() if has_gradient else ANY_CONTROLLER, *then]
 
 
 def _as_wished(recipe: Recipe | Descent, wishes: Wishes) -> Recipe | Descent:
-    # A time limit alone is also how long to go on.
+    # Given only a time limit, training uses all of that time.
     iterations = wishes.iterations or (MAX_ITERATIONS if wishes.minutes else recipe.iterations)
     recipe = replace(recipe, iterations=iterations, width=wishes.width or recipe.width)
     if isinstance(recipe, Recipe) and wishes.discount is not None:
@@ -179,15 +189,16 @@ def _as_wished(recipe: Recipe | Descent, wishes: Wishes) -> Recipe | Descent:
     return replace(recipe, with_age=wishes.with_age)
 
 
-def _lessons(scenario: Scenario, recipe: Recipe | Descent) -> list[Point]:
-    lessons = [_checked(point, recipe) for point in points(scenario)]
-    plants = [plant for point in lessons for plant in point.scenario.plants]
+def _training_points(scenario: Scenario, recipe: Recipe | Descent) -> list[Point]:
+    """The points to train on. A scheduler without a sweep also gets two other fleet sizes."""
+    training_points = [_checked(point, recipe) for point in points(scenario)]
+    plants = [plant for point in training_points for plant in point.scenario.plants]
     if len({(plant.states, plant.actions) for plant in plants}) > 1:
         problem = "one network serves all plants, but their states or actions differ in number"
         raise InputError(f"{problem}; train for one kind at a time", "plants")
     if isinstance(recipe, Recipe) and recipe.scheduler and not scenario.sweep:
-        lessons += _other_sizes(lessons[0], recipe)
-    return lessons
+        training_points += _other_sizes(training_points[0], recipe)
+    return training_points
 
 
 def _has_one_controller(scenario: Scenario) -> bool:
@@ -220,7 +231,7 @@ def _other_sizes(point: Point, recipe: Recipe) -> list[Point]:
     """A scheduler that is to serve any N also meets a smaller and a larger fleet."""
     found, plants = [], list(enumerate(point.scenario.plants))
     for factor in _OTHER_SIZES:
-        with suppress(InputError):  # such as a list with one value for each terminal
+        with suppress(InputError):  # A list with a value for each terminal fixes the count.
             counts = {
                 f"plants.{index}.count": round(factor * plant.count) for index, plant in plants
             }

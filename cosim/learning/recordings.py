@@ -23,6 +23,8 @@ _ELEMENTS, _SLOTS, _WARMUP = 512, 200, 300
 def _dynamics(
     bind_step: Callable[[Array, Array], Call], matrices: tuple[Array, Array] | None
 ) -> Dynamics:
+    """Wrap a bound step as a function of (state, action), with its A and B if it is linear."""
+
     @cache
     def bound(batch: int, states: int, actions: int) -> tuple[Array, Array, Call]:
         state, action = zeros(batch, states), zeros(batch, actions)
@@ -39,6 +41,7 @@ def _dynamics(
 
 
 def _terminal_cost(plant: Plant) -> Array:
+    """The Riccati matrix P, for the cost x'Px after a replayed segment, or 0 if there is none."""
     try:
         return regulator_of(plant).riccati
     except InputError:
@@ -63,6 +66,7 @@ def loop_model(point: Point) -> LoopModel:
 
 
 def record_loop(point: Point, index: int, recipe: Descent) -> Recording:
+    """Play block `index` past its warm-up, and record the loop each time the controller acts."""
     block = Block(
         point, point.scenario.schedulers[0], index, math.ceil(_ELEMENTS / point.fleet.terminals)
     )

@@ -23,7 +23,7 @@ from cosim.learning.checkpoints import Checkpoint, Checkpoints, Networks
 from cosim.learning.comparison import Comparison, evaluate
 from cosim.learning.linear_laws import best_linear_law, linear_copy, no_control
 from cosim.learning.outcomes import Training
-from cosim.learning.plan import Course, Plan, using
+from cosim.learning.plan import Phase, Plan, using
 from cosim.learning.recordings import loop_model, record_loop
 from cosim.networks.perceptron import Perceptron, encode_policy
 from cosim.output.terminal import warning_lines
@@ -35,7 +35,7 @@ from cosim.study.progress import progress_bar
 
 _CHECKPOINTS = 10
 _BAR = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
-# Added to the seed: far above any that a scenario is likely to use, and apart from each other.
+# These offsets of the seed are far apart, and far above any seed that a scenario is likely to use.
 _TRAINING, _CHOOSING, _JUDGING = 2**40, 2 * 2**40, 3 * 2**40
 _ALGORITHMS = {Descent: "gradient descent through the plant", Recipe: "actor-critic (PPO)"}
 
@@ -50,27 +50,31 @@ class TrainingRun:
         check_writable(self.out)
         with _repeatable(self.seed), located(file=self.plan.scenario._file):
             try:
-                for course in self.plan.courses:
-                    self._take(course)
+                for phase in self.plan.phases:
+                    self._train(phase)
                 return self._judge()
             except KeyboardInterrupt:
                 raise KeyboardInterrupt(self._keep_best_so_far()) from None
 
     def _judge(self) -> Training:
+        """Compare the best checkpoint with the start on fresh seeds, and write the files."""
         scenario, metric, best = self.plan.scenario, self.plan.metric, self._checkpoints.best
         assert best is not None
         roles, seed = list(best.networks), _JUDGING + self.seed
         sides = (using(self._policy(best.networks, {}), roles, scenario), self._at_the_start(roles))
         trained, start = (evaluate(load(scenario, s), seed, metric, is_final=True) for s in sides)
         found = Comparison(trained.entries, start.entries, metric)
-        is_kept = found.verdict >= 0 or "controller" not in roles
-        warnings = [*found.warnings(), *["no policy was saved"] * (not is_kept)]
+        is_kept = found.sign_of_gain >= 0 or "controller" not in roles
+        warnings = found.warnings()
+        if not is_kept:
+            warnings.append("no policy was saved")
         warnings += warning_lines(trained)
         self._write(best if is_kept else None)
         path = self.out if is_kept else None
         return Training(path, self._curve_file, trained, start, metric, found.difference, warnings)
 
     def _keep_best_so_far(self) -> str:
+        """After Ctrl-C, save what is worth saving, and return a message that says what."""
         if (best := self._checkpoints.best) is None:
             return "there was no checkpoint to keep yet"
         if "controller" in best.networks and self._checkpoints.is_worse_than_start(best.results):
@@ -98,19 +102,21 @@ class TrainingRun:
         return InputFile(self.out, encode_policy(networks, notes, self.plan.wishes.with_age))
 
     def _with(self, networks: dict[str, Perceptron], point: Point) -> Point:
+        """The point with these networks as its controller, its scheduler or both."""
         if not networks:
             return point
         return changed(point, using(self._policy(networks, {}), list(networks), point.scenario))
 
     def _notes(self, iteration: int) -> dict[str, Any]:
+        """What the policy file records of how it was made."""
         scenario = self.plan.scenario
         *earlier, last = (
             {
-                "algorithm": _ALGORITHMS[type(course.recipe)],
-                **asdict(course.recipe),
-                "terminals": [point.fleet.terminals for point in course.lessons],
+                "algorithm": _ALGORITHMS[type(phase.recipe)],
+                **asdict(phase.recipe),
+                "terminals": [point.fleet.terminals for point in phase.points],
             }
-            for course in self.plan.courses
+            for phase in self.plan.phases
         )
         return last | {
             "earlier": earlier,
@@ -121,45 +127,43 @@ class TrainingRun:
             "versions": {name: version(name) for name in ("uoi-cosim", "torch")},
         }
 
-    def _trainer(self, course: Course, trained: Networks) -> Trainer | DescentTrainer:
-        recipe, seeded = course.recipe, {"seed": _TRAINING + self.seed}
-        lessons = [self._with(trained, changed(point, seeded)) for point in course.lessons]
+    def _trainer(self, phase: Phase, trained: Networks) -> Trainer | DescentTrainer:
+        recipe, seeded = phase.recipe, {"seed": _TRAINING + self.seed}
+        points = [self._with(trained, changed(point, seeded)) for point in phase.points]
         if not isinstance(recipe, Descent):
-            share = 1 / len(lessons)
-            return Trainer(
-                [BlockArena(p, recipe, self.plan.metric, share) for p in lessons], recipe
-            )
+            share = 1 / len(points)
+            return Trainer([BlockArena(p, recipe, self.plan.metric, share) for p in points], recipe)
         blocks = itertools.count()
 
         def record(network: Perceptron | None) -> list[Recording]:
             networks = {} if network is None else {"controller": network}
-            found = [record_loop(self._with(networks, p), next(blocks), recipe) for p in lessons]
+            found = [record_loop(self._with(networks, p), next(blocks), recipe) for p in points]
             if network is None and not all(part.is_bounded for part in found):
                 raise InputError("the loops diverge; start from a scenario that is stable")
             return found
 
-        return DescentTrainer([loop_model(point) for point in lessons], record, recipe)
+        return DescentTrainer([loop_model(point) for point in points], record, recipe)
 
-    def _take(self, course: Course) -> None:
-        """Train by one course, from the best checkpoint of the one before."""
+    def _train(self, phase: Phase) -> None:
+        """Train through one phase, from the best checkpoint of the one before."""
         minutes, began = self.plan.wishes.minutes or math.inf, time.monotonic()
 
         def time_used() -> float:
-            return (time.monotonic() - began) / (60 * minutes / len(self.plan.courses))
+            return (time.monotonic() - began) / (60 * minutes / len(self.plan.phases))
 
         first, earlier = 0, {}
         if best := self._checkpoints.best:
             first, earlier = self._checkpoints.kept[-1].iteration + 1, best.networks
         else:
-            untrained = [changed(p, self._at_the_start(course.roles)) for p in course.lessons]
+            untrained = [changed(p, self._at_the_start(phase.roles)) for p in phase.points]
             self._checkpoints.start = self._results(untrained)
         with progress_bar(self.progress, total=100, desc="training", bar_format=_BAR) as bar:
-            start = earlier | self._linear_start(course, lambda: time_used() < 0.3)
-            trainer, iterations = self._trainer(course, start), course.recipe.iterations
+            start = earlier | self._linear_start(phase, lambda: time_used() < 0.3)
+            trainer, iterations = self._trainer(phase, start), phase.recipe.iterations
             iteration, done, next_checkpoint = 0, 0.0, 0.0
             while True:
                 if done >= next_checkpoint - 1e-9:
-                    score = self._keep(first + iteration, earlier | trainer.networks(), course)
+                    score = self._keep(first + iteration, earlier | trainer.networks(), phase)
                     shown = f"{score:.4g}" if math.isfinite(score) else "diverged"
                     bar.set_postfix({self.plan.metric: shown}, False)
                     next_checkpoint = min(done + 1 / _CHECKPOINTS, 1)
@@ -169,52 +173,52 @@ class TrainingRun:
                 iteration += 1
                 done = min(max(iteration / iterations, time_used()), 1)
                 bar.update(int(100 * done) - bar.n)
-        if not (best := self._checkpoints.best) or list(best.networks) != [*earlier, *course.roles]:
+        if not (best := self._checkpoints.best) or list(best.networks) != [*earlier, *phase.roles]:
             remedy = "start from a controller that is stable, or let `fails` end an episode"
             raise InputError(f"every checkpoint diverged; {remedy}")
 
-    def _linear_start(self, course: Course, goes_on: Callable[[], bool]) -> Networks:
+    def _linear_start(self, phase: Phase, goes_on: Callable[[], bool]) -> Networks:
         """The controller to imitate, if a searched linear law beats the scenario's own.
 
         Any law that a network can hold exactly is a checkpoint too, so it is never lost.
         """
-        recipe, lesson = course.recipe, course.lessons[0]
-        if course.roles != ["controller"] or not getattr(recipe, "warm_start", True):
+        recipe, point = phase.recipe, phase.points[0]
+        if phase.roles != ["controller"] or not getattr(recipe, "warm_start", True):
             return {}
-        plant = lesson.scenario.plants[0]
-        own = plant.controller.network() if type(plant.controller) is Mlp else linear_copy(lesson)
-        inputs = plant.states + recipe.with_age
+        plant = point.scenario.plants[0]
+        own = plant.controller.network() if type(plant.controller) is Mlp else linear_copy(point)
+        inputs = plant.states + 1 if recipe.with_age else plant.states
 
         def keep(law: Perceptron | None) -> None:
             if law and law.inputs <= inputs and len(law.hidden_bias) <= recipe.width:
-                self._keep(0, {"controller": law.padded(inputs, recipe.width)}, course)
+                self._keep(0, {"controller": law.padded(inputs, recipe.width)}, phase)
 
         keep(None if self.plan.from_scratch else own)
         if isinstance(recipe, Descent) and not self.plan.from_scratch:
             return {}
-        seeded = changed(lesson, {"seed": _TRAINING + self.seed})
+        seeded = changed(point, {"seed": _TRAINING + self.seed})
         searched = best_linear_law(seeded, self.plan.metric, goes_on)
         keep(searched)
         start = {"controller": searched.padded(inputs, len(searched.hidden_bias))}
-        results = self._results([self._with(start, point) for point in course.lessons])
-        is_better = Comparison(results, self._checkpoints.start, self.plan.metric).verdict > 0
+        results = self._results([self._with(start, p) for p in phase.points])
+        is_better = Comparison(results, self._checkpoints.start, self.plan.metric).sign_of_gain > 0
         return start if is_better or self.plan.from_scratch else {}
 
-    def _keep(self, iteration: int, networks: Networks, course: Course) -> float:
+    def _keep(self, iteration: int, networks: Networks, phase: Phase) -> float:
         """Add a checkpoint, and return its score."""
-        results = self._results([self._with(networks, point) for point in course.lessons])
+        results = self._results([self._with(networks, point) for point in phase.points])
         self._checkpoints.kept.append(new := Checkpoint(iteration, networks, results))
         return self._checkpoints.score(new)
 
-    def _results(self, lessons: list[Point]) -> list[Result]:
+    def _results(self, points: list[Point]) -> list[Result]:
         seed, metric = _CHOOSING + self.seed, self.plan.metric
-        return [evaluate(point.scenario, seed, metric, is_final=False)[0] for point in lessons]
+        return [evaluate(point.scenario, seed, metric, is_final=False)[0] for point in points]
 
 
 @contextmanager
 def _repeatable(seed: int) -> Iterator[None]:
     threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # sums round differently for each number of threads
+    torch.set_num_threads(1)  # Sums round differently for each number of threads.
     try:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)

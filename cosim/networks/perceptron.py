@@ -14,13 +14,17 @@ from cosim.compute.wide import FITS_ONE_REGISTER, SINGLES, load, relu, store
 from cosim.inputs.files import InputFile
 from cosim.networks import tensorfiles
 
-_TILE = 256  # so many inputs stay in the first-level cache
-_UNITS = 4
+_TILE = 256  # So many rows of inputs stay in the first-level cache.
+_UNITS = 4  # Hidden units are evaluated in groups of this size.
 
 
 @kernel
 def _group_sum(units: Array, tile: Array, i: int, inputs: int) -> Any:
-    """Input by input, so that the four sums are under way together."""
+    """The sum of relu(w · x + b) over a group of four hidden units, for one SIMD value of rows.
+
+    `units` is (4, inputs + 1), with the bias last. The loop goes input by input, so that the
+    processor works on the four sums together.
+    """
     x = load(tile, i)
     a, b = units[0, inputs] + units[0, 0] * x, units[1, inputs] + units[1, 0] * x
     c, e = units[2, inputs] + units[2, 0] * x, units[3, inputs] + units[3, 0] * x
@@ -35,8 +39,14 @@ def _group_sum(units: Array, tile: Array, i: int, inputs: int) -> Any:
 def _forward(
     source: Array, factors: tuple[float, ...], units: Array, ends: Array, tile: Array, out: Array
 ) -> None:
-    """The tile has a row for each input, one that holds the bias, and one for the output."""
-    inputs = len(factors)  # a tuple's length is a constant, so the loops over it unroll
+    """One output of the network, for `source` (inputs, batch), into `out` (batch,).
+
+    `factors` scale the inputs, and `units` and `ends` come from `Perceptron._grouped_units`. The
+    batch passes through `tile`, which has a row for each input, one that holds the output's bias,
+    and one for the output. With the sums P and M over the units that add and that subtract, the
+    two changes of sign give −(−(bias + P) + M) = bias + P − M.
+    """
+    inputs = len(factors)  # A tuple's length is a constant, so the loops over it unroll.
     outputs = tile[(inputs + 1) * _TILE :]
     for first in range(0, out.size, _TILE):
         size = min(_TILE, out.size - first)
@@ -49,7 +59,8 @@ def _forward(
             for sign in range(2):
                 for group in range(ends[sign], ends[sign + 1]):
                     total += _group_sum(units[group], tile, i, inputs)
-                    if not FITS_ONE_REGISTER:  # or the inputs take registers that the sums need
+                    # Without this store, the inputs would take registers that the sums need.
+                    if not FITS_ONE_REGISTER:
                         store(outputs, i, total)
                 total = total * -1
             store(outputs, i, total)
@@ -60,7 +71,15 @@ def _forward(
 
 @dataclass(frozen=True, eq=False)
 class Perceptron:
-    """y = output_weight relu(hidden_weight (x / input_scale) + hidden_bias) + output_bias."""
+    """A network with one hidden layer of rectified linear units.
+
+    For an input x it gives::
+
+        y = output_weight · relu(hidden_weight · (x / input_scale) + hidden_bias) + output_bias
+
+    The shapes are (inputs,) for `input_scale`, (hidden, inputs) and (hidden,) for the hidden layer,
+    and (outputs, hidden) and (outputs,) for the output layer.
+    """
 
     input_scale: Array
     hidden_weight: Array
@@ -110,9 +129,11 @@ class Perceptron:
         return Perceptron(self.input_scale, self.hidden_weight, self.hidden_bias, weight, bias)
 
     def _grouped_units(self, output_weight: Array) -> tuple[Array, Array]:
-        """Groups of _UNITS rows of weights and bias; and the limits of those that add and subtract.
+        """Arrange the hidden units for `_forward`, with one output's weights folded in.
 
-        w relu(z) = sign(w) relu(abs(w) z), which saves a multiplication for each unit.
+        Since w relu(z) = sign(w) relu(abs(w) z), a unit needs no multiplication after its relu. The
+        first array is (groups, 4, inputs + 1), with the groups that add before those that subtract.
+        The second holds three indices: 0, where the subtracting groups begin, and where they end.
         """
         scaled = (
             np.column_stack([self.hidden_weight, self.hidden_bias]) * abs(output_weight)[:, None]

@@ -16,7 +16,8 @@ _MADE_BY = {"policy": "cosim train", "model": "cosim identify"}
 
 
 def encode(what: str, tensors: Mapping[str, Array], notes: Mapping[str, Any]) -> bytes:
-    # One metadata entry, because safetensors writes several in an arbitrary order.
+    """The bytes of a file of tensors and notes. `what` is "policy" or "model"."""
+    # All notes go under one metadata key, because safetensors writes several in arbitrary order.
     header = {"format": what, "version": FORMAT_VERSIONS[what], **notes}
     contiguous = {name: np.ascontiguousarray(tensor) for name, tensor in tensors.items()}
     return safetensors.numpy.save(contiguous, {"cosim": json.dumps(header, sort_keys=True)})
@@ -27,6 +28,7 @@ def unusable(what: str, file: InputFile, problem: str) -> InputError:
 
 
 def decode(what: str, file: InputFile) -> tuple[dict[str, Array], dict[str, Any]]:
+    """The tensors and notes of a file, or an InputError if it is not a sound one of this kind."""
     try:
         tensors = safetensors.numpy.load(file.content)
     except Exception:

@@ -107,14 +107,14 @@ def _frame(
             pen.line((left + 8, rail, left + _CELL[0] - 8, rail), "#999999", 1)
             # A failed cart restarts at once, so for a moment it is drawn as it would have ended.
             shown_slot = max(slot + 1 - _FALL_SLOTS, 0) + fell[-1] if fell.size else slot
-            truth, belief = (
+            truth, estimate = (
                 [trace[f"{source}_{d}"][shown_slot, cart] for d in (0, 2)]
                 for source in ("state", "estimate")
             )
             if fell.size:
                 _draw_cart(pen, plant, left, rail, truth[0], math.copysign(1.5, truth[1]), _FALLEN)
                 continue
-            _draw_cart(pen, plant, left, rail, belief[0], belief[1], _GHOST, bulk=6)
+            _draw_cart(pen, plant, left, rail, estimate[0], estimate[1], _GHOST, bulk=6)
             _draw_cart(
                 pen,
                 plant,

@@ -33,7 +33,8 @@ def _keys(model: type[Settings], names: Iterable[str]) -> Iterator[str]:
         if len(head) >= _COLUMN:
             yield _wrapped(head, 8)
         if text := " ".join((field.description or "").split()):
-            yield _wrapped(head[: _COLUMN * (len(head) < _COLUMN)].ljust(_COLUMN) + text, _COLUMN)
+            beside = head if len(head) < _COLUMN else ""
+            yield _wrapped(beside.ljust(_COLUMN) + text, _COLUMN)
         elif len(head) < _COLUMN:
             yield head
 
@@ -41,7 +42,7 @@ def _keys(model: type[Settings], names: Iterable[str]) -> Iterator[str]:
 def _kind(family: str, name: str) -> Iterator[str]:
     try:
         kind = find_kind(family, name)
-    except InputError as error:  # one broken plug-in should not hide the rest
+    except InputError as error:  # One broken plug-in should not hide the rest.
         yield _wrapped(f"  {name}: {error}", 6)
         return
     shared = _SHARED_KEYS[family].model_fields if family in _SHARED_KEYS else {}
@@ -74,7 +75,8 @@ def _metrics() -> str:
     lines = ["metrics", *_meanings("built in, where they apply", DESCRIPTIONS)]
     lines += ["  your own, as metrics.NAME", *_keys(OwnMetric, OwnMetric.model_fields)]
     for kind, meanings in NAMES.items():
-        lines += _meanings(f"names in {kind}" + "'s formula" * (kind != "any formula"), meanings)
+        where = kind if kind == "any formula" else f"{kind}'s formula"
+        lines += _meanings(f"names in {where}", meanings)
     return "\n".join(lines)
 
 

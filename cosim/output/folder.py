@@ -34,7 +34,7 @@ def write_results(results: Results, folder: Path) -> None:
     if results.baseline is not None:
         write_csv(folder / "paired.csv", paired_rows(results, results.baseline))
     else:
-        with writing(folder):  # differences from an earlier run would no longer match
+        with writing(folder):  # The differences of an earlier run would no longer match.
             (folder / "paired.csv").unlink(missing_ok=True)
     save_figure(overview(results, results.headline), folder / "results")
     for stem, figure in further_figures(results):

@@ -11,7 +11,7 @@ from cosim.results.model import Result, Results
 
 _ESCAPED = {
     **{sign: f"\\{sign}" for sign in "{}$&#%_"},
-    # In braces, or after a row's end LaTeX would read them as its options.
+    # Without braces, LaTeX would read these as options of the row break before them.
     **{sign: f"{{{sign}}}" for sign in "[]*`"},
     **{sign: f"${sign}$" for sign in "<>|"},
     "\\": r"\textbackslash{}",
@@ -33,7 +33,7 @@ for _name in _GREEK.split():
 
 
 def escaped(text: str) -> str:
-    """Users' text, so that it is typeset as it reads."""
+    """Escape a user's text, so that it is typeset as it reads."""
     return "".join(_ESCAPED.get(sign, sign) for sign in " ".join(text.split())).replace(
         "--", "-{}-"
     )
@@ -51,7 +51,9 @@ def latex_table(results: Results, names: Sequence[str] | None = None) -> str:
     names = names or list(dict.fromkeys([results.headline, *results.metric_names]))[:3]
     names = [metrics.chosen(name, results.metric_names) for name in names]
     tuned = [result for result in results if result.tuned]
-    heads = [*map(key_label, results[0].point), "Scheduler", *["Tuned"] * bool(tuned)]
+    heads = [*map(key_label, results[0].point), "Scheduler"]
+    if tuned:
+        heads.append("Tuned")
     columns = "l" * len(heads) + "r" * len(names)
     heads += [results.traits(name).label for name in names]
     lines = [
@@ -62,11 +64,13 @@ def latex_table(results: Results, names: Sequence[str] | None = None) -> str:
     for group in results.by_point():
         lines.append(r"\hline")
         for result in group:
-            point = [in_words(value) * (result is group[0]) for value in result.point.values()]
-            scheduler = escaped(result.scheduler) + "$^*$" * bool(result.warnings)
+            point = [in_words(v) if result is group[0] else "" for v in result.point.values()]
+            scheduler = escaped(result.scheduler) + ("$^*$" if result.warnings else "")
             tuning = format_tuning(result, tuned).values()
             cells = [*map(escaped, point), scheduler, *map(escaped, tuning)]
             lines.append(" & ".join(cells + [_number(result, name) for name in names]) + r" \\")
-    note = r"With 95\% intervals." + " $^*$ has a warning." * any(r.warnings for r in results)
+    note = r"With 95\% intervals."
+    if any(result.warnings for result in results):
+        note += " $^*$ has a warning."
     lines += [r"\hline", f"\\multicolumn{{{len(heads)}}}{{l}}{{\\footnotesize {note}}} \\\\"]
     return "\n".join([*lines, r"\end{tabular}", ""])

@@ -10,6 +10,10 @@ from cosim.results.verdicts import WORDS
 
 
 def format_estimate(found: Estimate | None, signed: bool = False) -> str:
+    """Write "mean ± half-width", rounded to the half-width's second digit.
+
+    An interval that is clearly not symmetric is written as "mean [low, high]".
+    """
     if found is None:
         return "no value"
     sign = "+" if signed else ""
@@ -43,7 +47,7 @@ def format_metric(result: Result, name: str) -> str:
 
 
 def format_exact(result: Result, names: list[str]) -> dict[str, str]:
-    """The cells of the row under a result's own."""
+    """The cells of the row of exact means, which stands under a result's simulated ones."""
     return {name: f"{result.exact[name]:.6g}" if name in result.exact else "" for name in names}
 
 
@@ -58,7 +62,7 @@ def format_bounds(result: Result) -> Iterator[dict[str, str]]:
             blind = source.startswith("ages only")
             cells["rivals"] = "those that see only ages" if blind else "all schedulers"
             error = f" ± {bounds.grid_error:.1g}" if bounds.grid_error else ""
-            reached = " (reachable)" * source.endswith("exact optimum")
+            reached = " (reachable)" if source.endswith("exact optimum") else ""
             cells["lower bound"] = f"{bounds.lower:.5g}{error}{reached}"
             spread = f" ± {found.half_width / bounds.lower:.1%}" if found.ci95 else ""
             cells["above it by"] = f"{found.mean / bounds.lower - 1:.1%}{spread}"

@@ -37,7 +37,10 @@ def _curve(label: str, results: Sequence[Result], x: list[Any], metric: str, sty
 
 
 def _positions(values: list[Any], among: list[Any]) -> list[Any]:
-    """Numbers as they are. Anything else in words, without the keys that all tables share."""
+    """Where values go on an axis: numbers as they are, and anything else in words.
+
+    Tables lose the keys in which all of `among` agree.
+    """
     if is_numeric(among):
         return values
     if all(isinstance(table, dict) for table in among):
@@ -63,7 +66,10 @@ def scheduler_curves(
 
 
 def _is_geometric(values: Sequence[Any]) -> bool:
-    """Not so 1, 25, 50, 75, 100, which a log axis would crowd into its right end."""
+    """Whether the values suit a logarithmic axis.
+
+    A wide span is not enough: such an axis would crowd 1, 25, 50, 75, 100 into its right end.
+    """
     if not spans_decades(values):
         return False
     ordered = sorted(set(values))
@@ -71,7 +77,7 @@ def _is_geometric(values: Sequence[Any]) -> bool:
 
 
 def _tick_swept_values(axes: Axes, values: list[Any]) -> None:
-    """A label that would run into the one before is left out."""
+    """Put a tick at each swept value, without any label that would run into the one before."""
     ticks, is_log = sorted(set(values)), _is_geometric(values)
     if is_log:
         axes.set_xscale("log")
@@ -148,7 +154,7 @@ def _draw_bars(axes: Axes, results: Results, metric: str, styles: dict[str, int]
             axes.plot([low, high], [row, row], color="0.15", marker="|")
         end, text = max(high, found.mean if found else 0, 0), format_metric(result, metric)
         axes.annotate(text, (end, row), (6, 0), textcoords="offset points", va="center", fontsize=9)
-    names = (r.scheduler + f" ({in_words(r.tuned)})" * bool(r.tuned) for r in results)
+    names = (f"{r.scheduler} ({in_words(r.tuned)})" if r.tuned else r.scheduler for r in results)
     labels = [
         marked(literal(textwrap.fill(name, 30)), r.warnings)
         for name, r in zip(names, results, strict=True)

@@ -28,12 +28,12 @@ def grouped(results: Iterable[Result], title_of: Callable[[Result], str]) -> Gro
 
 
 def without(values: dict[str, Any], key: str | None = None) -> str:
-    """The other values, in words."""
+    """All values but that of `key`, in words."""
     return ", ".join(f"{name} = {in_words(own)}" for name, own in values.items() if name != key)
 
 
 def longest_key(settings: Sequence[dict[str, Any]]) -> str:
-    """The key to draw along: one of numbers if there is any, and of those the most values."""
+    """The key to draw along: that with the most values, among the numeric ones if there are any."""
     swept = {key: [own[key] for own in settings] for key in settings[0]}
     return max(swept, key=lambda key: (is_numeric(swept[key]), len(set(map(repr, swept[key])))))
 
@@ -66,8 +66,8 @@ def draw_panels(
         if axes is not panels[0]:
             axes.sharey(panels[0])
         draw(axes, title, groups[title])
-        place_legend(axes, "upper left", (1, 1))  # beside the lines, wherever they run
-        axes.set_title(literal(textwrap.fill(title, 60)) * titled, fontsize=9, pad=10)
+        place_legend(axes, "upper left", (1, 1))  # Outside the axes, it hides no line.
+        axes.set_title(literal(textwrap.fill(title, 60)) if titled else "", fontsize=9, pad=10)
     for axes in panels[len(shown) :]:
         axes.set_visible(False)
     if len(groups) > len(shown):

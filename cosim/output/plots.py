@@ -56,13 +56,14 @@ class _FigureWithoutType3(Figure):
 
 
 def users_panels(given: Any) -> Panels:
-    """The axes given, or those of a pyplot figure, which a notebook shows by itself."""
+    """Draw into the user's axes or, given None, into a pyplot figure, which a notebook shows."""
     if given is not None:
         panels = list(np.ravel(given))
         return lambda *_: (panels[0].figure, panels)
     from matplotlib import pyplot
 
-    # This loads the backend. Inside the house style, what a notebook's sets would be undone.
+    # Load the backend now. If that happened inside the house style, the settings that a notebook's
+    # backend makes would be undone on leaving it.
     pyplot.draw_if_interactive()
 
     def create(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
@@ -115,7 +116,8 @@ def draw_curves(axes: Axes, curves: Sequence[Curve]) -> None:
             if curve.is_limit
             else line_style(styled if curve.style is None else curve.style)
         )
-        styled += not curve.is_limit
+        if not curve.is_limit:
+            styled += 1
         spacing = math.ceil(len(means) / 40)
         lines += axes.plot(curve.x, means, markevery=spacing, **sizes, **style)
         bands = [(found and found.ci95) or (math.nan, math.nan) for found in curve.y]
@@ -147,10 +149,10 @@ def place_legend(axes: Axes, corner: Any, anchor: tuple[float, float]) -> None:
 
 
 def render(figure: Figure, file_type: str) -> bytes:
-    # No date, so that files repeat.
+    # The date is left out, so that the same figure gives the same bytes.
     buffer, dates = io.BytesIO(), {"pdf": {"CreationDate": None}}
     with house_style(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        warnings.filterwarnings("ignore", "Glyph")  # The font may lack the script of a name.
         figure.savefig(buffer, format=file_type, dpi=160, metadata=dates.get(file_type))
     return buffer.getvalue()
 

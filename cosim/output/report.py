@@ -94,6 +94,7 @@ def _section(
     differences: dict[Result, dict[str, Estimate]],
     fairness: dict[Result, dict[str, Any]],
 ) -> dict[str, Any]:
+    """The title and the tables of one point, with its schedulers ranked by the headline metric."""
     metric = results.headline
     sign = -results.traits(metric).direction
     means = {r: sign * found.mean for r in group if (found := r.metrics.get(metric))}
@@ -110,7 +111,7 @@ def _section(
             metric: format_metric(result, metric),
             **({"Exact": format_exact(result, [metric])[metric]} if has_exact else {}),
             "Paired difference": format_estimate(difference, signed=True) if difference else "-",
-            "Against the baseline": _verdict(difference, sign),
+            "Against the baseline": _against_baseline(difference, sign),
         }
         if (fair := fairness.get(result)) is not None:
             row["Worst terminal"] = f"{fair['worst_value']:.4g} (no. {fair['worst_terminal']})"
@@ -143,7 +144,7 @@ def _table(rows: list[dict[str, str]]) -> list[list[str]]:
     return [names, *([row.get(name, "-") for name in names] for row in rows)]
 
 
-def _verdict(difference: Estimate | None, sign: int) -> str:
+def _against_baseline(difference: Estimate | None, sign: int) -> str:
     if difference is None or difference.ci95 is None:
         return "-"
     low, high = sorted(sign * end for end in difference.ci95)

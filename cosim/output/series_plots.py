@@ -79,7 +79,10 @@ def time_course_plot(results: Results, name: str, panels_for: Panels = new_figur
 
 @house_style()
 def trade_off(results: Results, metric: str, x: str, panels_for: Panels = new_figure) -> Figure:
-    """A curve follows a scheduler's own sweep; if none has one, the scenario's longest key."""
+    """Draw `metric` against the metric `x`.
+
+    A curve follows a scheduler's own sweep or, if none has one, the scenario's longest key.
+    """
     has_families = any(result.settings for result in results)
     along = (
         None if has_families or not results[0].point else longest_key([r.point for r in results])
@@ -95,9 +98,11 @@ def trade_off(results: Results, metric: str, x: str, panels_for: Panels = new_fi
             if is_numeric([value for value, _ in pairs]):
                 pairs.sort(key=lambda pair: pair[0])
             shown = [(value, r) for value, r in pairs if r.metrics.get(metric) and r.metrics.get(x)]
-            lacking = f"; {len(own) - len(shown)} without a number" * (len(shown) < len(own))
             swept = key or along
-            labels.append(label + f", by {swept}" * (swept not in (None, label)) + lacking)
+            legend = label if swept in (None, label) else f"{label}, by {swept}"
+            if len(shown) < len(own):
+                legend += f"; {len(own) - len(shown)} without a number"
+            labels.append(legend)
             curves.append((line_style(styles[label]), shown))
         means = [[_column(shown, name)[0] for name in (x, metric)] for _, shown in curves]
         for (style, shown), weight in zip(
@@ -110,7 +115,9 @@ def trade_off(results: Results, metric: str, x: str, panels_for: Panels = new_fi
             )
             for (value, result), *at in zip(shown, across, up, strict=True):
                 is_noted = value is not None and len(shown) <= _MOST_NOTED
-                note = literal(in_words(value)[:20]) * is_noted + "*" * bool(result.warnings)
+                note = literal(in_words(value)[:20]) if is_noted else ""
+                if result.warnings:
+                    note += "*"
                 beside: dict[str, Any] = {
                     "xytext": (3, 4),
                     "textcoords": "offset points",
@@ -128,7 +135,7 @@ def trade_off(results: Results, metric: str, x: str, panels_for: Panels = new_fi
 
 
 def further_figures(results: Results) -> Iterator[tuple[str, Figure]]:
-    """Those that a study has beside its overview, each with the stem of its file."""
+    """Yield the figures that a study has beside its overview, each with the stem of its file."""
     for name in results.with_series("distributions"):
         yield f"distribution-{name}", distribution_plot(results, name)
     for name in results.with_series("time_courses"):
@@ -141,7 +148,7 @@ def further_figures(results: Results) -> Iterator[tuple[str, Figure]]:
 
 
 def _column(shown: Sequence[tuple[Any, Result]], name: str) -> tuple[Array, Array]:
-    """The means, and (2, points): from each down to one limit, and up to the other."""
+    """The means (points,), and their distances (2, points) to the lower and upper limits."""
     found = [own for _, result in shown if (own := result.metrics[name])]
     reaches = np.nan_to_num([own.reach for own in found], posinf=0).reshape(-1, 2)
     return np.array([own.mean for own in found]), reaches.T.clip(min=0)

@@ -10,7 +10,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.colors import to_rgb
 
-# Okabe and Ito's colours, then Paul Tol's.
+# The colours are Okabe and Ito's, and then Paul Tol's.
 _COLOURS = (
     *("#E69F00", "#009E73", "#0072B2", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#882255"),
     *("#999933", "#332288", "#44AA99", "#AA4499", "#117733", "#CC6677", "#6699CC", "#997700"),
@@ -39,11 +39,11 @@ _KEY_LABELS = {
 
 def house_style() -> Any:
     """A context or decorator that shuts out a user's own settings, such as text.usetex."""
-    return mpl.style.context(["default", {"pdf.fonttype": 42}])  # publishers refuse Type 3 fonts
+    return mpl.style.context(["default", {"pdf.fonttype": 42}])  # Publishers refuse Type 3 fonts.
 
 
 def literal(text: object) -> str:
-    """Users' text, kept from being read as mathematics."""
+    """Escape a user's text, so that matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 

@@ -18,7 +18,10 @@ Row = dict[str, str]
 
 
 def format_table(rows: list[Row], keys: int = 1) -> str:
-    """Columns that do not fit the terminal continue below, each time after the first `keys`."""
+    """Align rows as text.
+
+    Columns that do not fit the screen continue in a table below, which repeats the first `keys`.
+    """
     names = list(dict.fromkeys(name for row in rows for name in row))
     rows = [{name: name for name in names}, *rows]
     widths = {name: max(len(row.get(name, "-")) for row in rows) + 2 for name in names}
@@ -44,7 +47,7 @@ def _labels(result: Result) -> Row:
 def sections(
     results: Results, names: list[str] | None = None
 ) -> Iterator[tuple[str, list[Row], int]]:
-    """Each table's title, its rows, and how many columns say whose row it is."""
+    """Yield each table's title, its rows, and how many of its first columns name a row."""
     names, keys = names or results.metric_names, len(results[0].point) + 1
     rows, tuned = [], [result for result in results if result.tuned]
     for result in results:

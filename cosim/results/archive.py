@@ -23,13 +23,14 @@ _SERIES = ("distributions", "time_courses")
 
 
 def _listed(array: Array) -> Any:
+    """The array as nested lists, with None for NaN and infinity, which JSON lacks."""
     return np.where(np.isfinite(array), array, np.array(None)).tolist()
 
 
 def save_results(results: Results, folder: Path) -> None:
     head = {"format": "cosim-results", "version": FORMAT_VERSION, "scenario": results.scenario}
     with replacing(folder / FILE_NAME) as path, path.open("w", encoding="utf-8") as file:
-        # One line for each result, so that a large sweep is never in memory twice.
+        # Each result is written as its own line, so that a large sweep is never in memory twice.
         file.write(json.dumps(head | results.provenance)[:-1] + ', "results": [')
         for index, (result, entry) in enumerate(
             zip(results, results.summary()["results"], strict=True)
@@ -77,16 +78,20 @@ def read_results(folder: str | os.PathLike[str]) -> Results:
 
 
 def _result(entry: dict[str, Any]) -> Result:
+    """Read one result of any version, whose missing keys count as empty.
+
+    Version 2 added `exact` and `verdicts`, and version 3 `settings`, `tuned` and `own`.
+    """
     estimates = {
         name: found and Estimate(found["mean"], found["ci95"] and tuple(found["ci95"]))
         for name, found in entry["metrics"].items()
     }
     bounds = Bounds(**{key: entry.get("bounds", {}).get(key) for key in asdict(Bounds())})
-    parts: dict[str, Any] = {key: entry.get(key, {}) for key in ("exact", "verdicts")}  # since 2
+    parts: dict[str, Any] = {key: entry.get(key, {}) for key in ("exact", "verdicts")}
     parts["limits"] = {name: Bounds(**limit) for name, limit in entry.get("limits", {}).items()}
-    parts |= {key: entry.get(key, {}) for key in ("settings", "tuned")}  # since 3
+    parts |= {key: entry.get(key, {}) for key in ("settings", "tuned")}
     parts["family"] = entry.get("family", entry["scheduler"])
-    own = entry.get("own", {})  # since 3
+    own = entry.get("own", {})
     parts["own"] = {name: own_traits(**traits) for name, traits in own.items()}
     for key in _ARRAYS:
         parts[key] = {

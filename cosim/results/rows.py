@@ -1,4 +1,4 @@
-"""Results as the rows of tables, for DataFrames and CSV files."""
+"""Results as rows, for DataFrames and CSV files. `cosim.Results` describes the columns."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -32,7 +32,10 @@ def mean_rows(results: Results) -> Iterator[Row]:
                 "verdict": result.verdicts.get(name, ""),
                 **({"family": result.family} if varied else {}),
             }
-            yield row | {"scheduler." * (key in row) + key: own for key, own in settings.items()}
+            # A setting that has the name of another column gets a prefix.
+            yield row | {
+                f"scheduler.{key}" if key in row else key: value for key, value in settings.items()
+            }
 
 
 def paired_rows(results: Results, baseline: str) -> Iterator[Row]:
@@ -71,6 +74,7 @@ def fairness_rows(results: Results) -> Iterator[Row]:
         for name, values in result.per_terminal.items():
             find_worst = np.nanargmin if result.traits(name).higher_is_better else np.nanargmax
             worst = int(find_worst(values))
+            # Jain's index is mean(x)² / mean(x²). Scaling keeps the squares from overflowing.
             scaled = values / (np.nanmax(np.abs(values)) or 1)
             jain = (
                 np.nanmean(scaled) ** 2 / np.nanmean(scaled**2) if np.nanmax(np.abs(scaled)) else 1

@@ -23,7 +23,7 @@ from cosim.verdicts.theory import Theory, judge_by_theory
 
 @dataclass(frozen=True)
 class Outlook:
-    """What is known of a scheduler before it has run."""
+    """What theory says of a scheduler before it has run: its exact analysis and its bounds."""
 
     scheduler: Scheduler
     theory: Theory
@@ -40,7 +40,11 @@ class Outlook:
 
 
 def analyse(point: Point, outlook: Outlook, tally: Tally) -> tuple[Result, float]:
-    """The result, and the factor by which the run is too small for its rare causes."""
+    """Judge the summed blocks of one scheduler, and give the sound metrics their intervals.
+
+    Beside the result it returns the *shortfall*: the factor by which the run would have to grow to
+    see enough of the rare events that carry its means.
+    """
     with np.errstate(all="ignore"):
         samples = {name: part.sum(axis=0) for name, part in tally.joined("replications").items()}
     scheduler = outlook.scheduler
@@ -53,6 +57,7 @@ def analyse(point: Point, outlook: Outlook, tally: Tally) -> tuple[Result, float
             found.warnings.append(f"{name}: no episode began in the measured slots; raise slots")
     own = judge_own_metrics(point, scheduler, tally, found)
     estimates = own.estimates | estimates
+    # For each metric that has a mean, the key under which the tally holds its sums.
     sound = {n: VALUE + n if n in own.traits else n for n, mean in estimates.items() if mean}
     sound = {name: key for name, key in sound.items() if name not in own.distributions}
     with np.errstate(invalid="ignore"):
@@ -86,6 +91,7 @@ def analyse(point: Point, outlook: Outlook, tally: Tally) -> tuple[Result, float
 
 
 def _below_bound(uoi: Estimate, bounds: Bounds) -> list[str]:
+    """Warn if the mean is below the lower bound by more than twice the errors of both."""
     least = (bounds.lower or -math.inf) * (1 - 1e-6) - 2 * (bounds.grid_error or 0)
     if uoi.mean + 2 * uoi.half_width >= least:
         return []

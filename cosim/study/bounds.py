@@ -17,11 +17,12 @@ from cosim.results.model import Bounds
 from cosim.scenario.points import Point
 
 _QUICK_SIZE = 120_000
-"""Up to this size an optimum is solved though no scheduler asks for it."""
+"""A problem up to this size is solved exactly even if no scheduler asks for its optimum."""
 
 
 @lru_cache(maxsize=8)
 def _optimum(point: Point, metric: Goal, sees: str) -> Bounds | None:
+    """The exact optimum among schedulers that see "ages" or "errors", if it can be had."""
     fleet, schedulers = point.fleet, point.scenario.schedulers
     optimal = (own for own in schedulers if isinstance(own, FleetOptimal) and own.sees == sees)
     asking = next((own for own in optimal if own.goal(fleet) == metric), None)
@@ -33,6 +34,7 @@ def _optimum(point: Point, metric: Goal, sees: str) -> Bounds | None:
 
 
 def _exact(point: Point, scheduler: Scheduler, metric: Goal, sees: str) -> Bounds | None:
+    """The optimum, if this scheduler has the same budget: K of more than K terminals."""
     is_scarce = (
         scheduler.mean_budget(point.fleet) == point.fleet.subchannels < point.fleet.terminals
     )
@@ -40,6 +42,11 @@ def _exact(point: Point, scheduler: Scheduler, metric: Goal, sees: str) -> Bound
 
 
 def _relaxed(fleet: Fleet, budget: float) -> Bounds:
+    """The Lagrangian bound on `uoi`, for which the budget B has to hold only on average.
+
+    If gᵢ(λ) is the least mean cost of terminal i alone when each transmission costs λ, then no
+    scheduler goes below max over λ of (Σ gᵢ(λ) − λ B) / N. `channels.solvers.relaxation` solves it.
+    """
     with suppress(InputError):
         if (plain := relax(fleet, budget)).converged:
             better = tightened(plain, fleet.subchannels) if budget == fleet.subchannels else None
@@ -49,7 +56,7 @@ def _relaxed(fleet: Fleet, budget: float) -> Bounds:
 
 
 def bounds_on_uoi(point: Point, scheduler: Scheduler) -> Bounds:
-    """The lower one holds for every scheduler with this one's budget."""
+    """The scheduler's own upper bound, and a lower bound for all that have its budget."""
     theorem, upper = scheduler.upper_bound(point.fleet) or (None, None)
     lower = _exact(point, scheduler, "uoi", "errors")
     lower = lower or _relaxed(point.fleet, scheduler.mean_budget(point.fleet))
@@ -65,7 +72,11 @@ def _relaxed_by_age(fleet: Fleet, metric: Goal, budget: float) -> Bounds | None:
 
 
 def bounds_of_its_class(point: Point, scheduler: Scheduler) -> dict[str, Bounds]:
-    """By metric: limits for schedulers that see only ages, and an optimum of another metric."""
+    """The further lower bounds of `Result.limits`, by metric.
+
+    A scheduler that reads no errors gets the bound for those that see only ages. Any other gets the
+    exact optimum of a metric other than `uoi`, if that is known.
+    """
     fleet, found = point.fleet, dict[str, Bounds]()
     own = [scheduler.goal(fleet)] if isinstance(scheduler, FleetOptimal) else []
     goals: list[Goal] = [first_metric(fleet), *own]

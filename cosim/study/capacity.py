@@ -77,7 +77,7 @@ def capacity(
     Parameters
     ----------
     scenario : path, dict or Scenario
-        As for `run`. It needs at least two replications, and may not sweep several points.
+        As for `run`. It needs at least two replications, and may not have a sweep.
     target : float
         The worst acceptable mean: a ceiling for a cost, and a floor for a metric such as
         `steps_survived`, for which higher is better.
@@ -133,6 +133,7 @@ def capacity(
         raise InputError("capacity needs intervals; use 2 or more", "replications", scenario._file)
 
     def sized(count: int, index: int) -> dict[str, Any]:
+        """The overrides for this count, under the scheduler with this index alone."""
         return {
             f"plants.{entry}.count": count,
             "record": 0,

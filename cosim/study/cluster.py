@@ -43,6 +43,8 @@ def _pack(job: Job) -> bytes:
 
 
 class Cluster:
+    """`Workers` on a Dask cluster. A job is never split into strands there."""
+
     def __init__(self, cluster: Any) -> None:
         self._owns_client = not isinstance(cluster, Client)
         try:

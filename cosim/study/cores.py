@@ -12,9 +12,10 @@ THREAD_NAME = "cosim-worker"
 
 
 class Cores:
-    """It also knows when this process can be forked: while no other thread of ours is at work.
+    """Hands out the cores, and counts the threads at work, to know when a fork is safe.
 
-    A fork copies the locks of the compiler and of imports, but not the threads that hold them.
+    A fork copies the locks of the compiler and of imports, but not the threads that hold them. So
+    this process may be forked only while no other thread of ours is at work.
     """
 
     def __init__(self, workers: int | None) -> None:
@@ -33,6 +34,7 @@ class Cores:
 
     @contextmanager
     def at_work(self, change: int = 1) -> Iterator[None]:
+        """Count this thread as at work for the length of a `with`."""
         with self._gate:
             self._at_work += change
         try:
@@ -42,11 +44,11 @@ class Cores:
                 self._at_work -= change
 
     def at_rest(self) -> AbstractContextManager[None]:
-        """For the thread that has called `run`, while it only waits."""
+        """Stop counting the thread that has called `run`, while it only waits."""
         return self.at_work(-1)
 
     @contextmanager
     def others_at_rest(self) -> Iterator[bool]:
-        """Whether they are. If so, they stay at rest for the length of the `with`."""
+        """Yield whether no thread is counted as at work. None can start during the `with`."""
         with self._gate:
             yield self._at_work == 0

@@ -9,13 +9,22 @@ from cosim.results.model import Result
 from cosim.results.statistics import Estimate
 
 _MEAN, _WORST, _BEST = range(3)
+"""The places in `CountSearch._margins` of the mean, and of the interval's worse and better end."""
 _CLEARLY = 1.5
-"""Times the two half-widths. Many pairs are compared, so a bare gap would often be chance."""
+"""Two means differ clearly if they are this many times the sum of their half-widths apart.
+
+It is above 1 because many pairs are compared, and some intervals would fail to overlap by chance.
+"""
 
 
 @dataclass
 class CountSearch:
-    """Double, close in on any dip, and bisect above the largest count that met the target."""
+    """The search of `cosim.capacity` for one scheduler.
+
+    It doubles the count, and then bisects above the largest count that met the target. A metric
+    need not worsen with the count, so it also closes in on any *dip*: a count that misses the
+    target, but does better than the tried counts on either side.
+    """
 
     result_at: Callable[[int], Result]
     metric: str
@@ -26,7 +35,10 @@ class CountSearch:
     results: dict[int, Result] = field(default_factory=dict)
 
     def run(self) -> tuple[int, int, int]:
-        """The largest count whose mean, whole interval, and part of it meet the target, or 0."""
+        """Return the largest counts at which the mean, all of its interval, and any of it pass.
+
+        Each is 0 if no count that was tried meets the target in that sense.
+        """
         self._double()
         while count := self._near_a_dip() or self._near_an_edge():
             self.results[count] = self.result_at(count)
@@ -55,6 +67,7 @@ class CountSearch:
         return margins[0], min(margins), max(margins)
 
     def _beats(self, count: int, other: int) -> bool:
+        """Whether the metric is clearly better with `count` than with `other`."""
         (mean, worst, _), (other_mean, _, other_best) = map(self._margins, (count, other))
         if -math.inf in (mean, other_mean):
             return mean > other_mean
@@ -65,6 +78,7 @@ class CountSearch:
         return max((n for n in self.results if self._margins(n)[margin] >= 0), default=0)
 
     def _double(self) -> None:
+        """Try 1, 2, 4, … up to the limit. A fleet of one plant entry stops once it is hopeless."""
         count, self.results[1] = 1, self.result_at(1)
         while count < self.limit:
             before, count = count, min(2 * count, self.limit)
@@ -74,7 +88,7 @@ class CountSearch:
                 return
 
     def _near_a_dip(self) -> int | None:
-        """A count beside one that misses the target, but does better than its tried neighbours."""
+        """The next count to try in a dip: halfway to the farther of its tried neighbours."""
         tried, largest = sorted(self.results), self._largest(_MEAN)
         for place, count in enumerate(tried):
             around = tried[max(place - 1, 0) : place + 2]

@@ -1,4 +1,4 @@
-"""Keeping the workers fed, and storing what finishes."""
+"""Keeping the workers supplied with jobs, and storing what they finish."""
 
 import math
 import threading
@@ -21,7 +21,7 @@ from cosim.study.survey import Survey
 from cosim.study.tuning import Tuner
 from cosim.study.workers import Workers
 
-_LONG_JOB = 10**7  # terminal-steps
+_LONG_JOB_STEPS = 10**7
 
 
 def execute(
@@ -32,7 +32,7 @@ def execute(
     store: Store | None,
     bar: Any,
 ) -> list[Result]:
-    """Every scheduler at every point. One that asks for it is tuned as its point is opened."""
+    """Run every scheduler at every point. Tuning is done when a point is first reached."""
 
     def surveyed(point: Point) -> Point:
         return replace(point, laws_allow_strands=survey.laws_allow_strands)
@@ -54,7 +54,10 @@ def execute(
 
 
 class Execution:
-    """Only a few points are open at a time, so memory does not grow with the sweep."""
+    """The loop that submits jobs and collects their summaries. A job is one block to be played.
+
+    Only a few points are open at a time, so memory does not grow with the sweep.
+    """
 
     def __init__(
         self,
@@ -67,7 +70,7 @@ class Execution:
         self.pool, self.store, self.bar, self.bar_lock = pool, store, bar, threading.Lock()
         self.unopened, self.points_left, self.jobs_at_a_point = points, count, 0
         self.submitted = 0
-        """Jobs, since the workers were last idle."""
+        """How many jobs were submitted since the workers were last idle."""
         self.queued: deque[tuple[Rounds, Job]] = deque()
         self.running: dict[Future[Summary], tuple[Rounds, Job]] = {}
         self.finished: dict[int, list[Result]] = {}
@@ -75,7 +78,7 @@ class Execution:
     def finish(self) -> list[Result]:
         while self._feed():
             done = self.pool.wait(self.running)
-            # Failures last, so that what did finish is stored first.
+            # Failures come last, so that what did finish is stored before one is raised.
             for future in sorted(done, key=lambda future: future.exception() is not None):
                 rounds, job = self.running.pop(future)
                 if self.store is not None:
@@ -84,8 +87,10 @@ class Execution:
         return [result for index in sorted(self.finished) for result in self.finished[index]]
 
     def _feed(self) -> bool:
+        """Submit jobs until there are two for each worker. Return whether any are running."""
         room = 2 * self.pool.capacity()
-        self.submitted *= bool(self.running)
+        if not self.running:
+            self.submitted = 0
         while len(self.running) < room:
             if not self.queued:
                 if (rounds := next(self.unopened, None)) is None:
@@ -104,16 +109,17 @@ class Execution:
         return bool(self.running)
 
     def _strands_wanted(self, job: Job) -> int:
-        """Too few jobs are split, so that no worker is left idle.
+        """Into how many strands to split a job, so that a small run leaves no worker idle.
 
-        Long jobs are split twice as finely if their schedulers differ, since so do their costs.
+        Long jobs are split twice as finely if there are several schedulers, whose costs differ.
         """
         workers = self.pool.capacity()
         if workers == 1:
             return 1
         later = len(self.queued) + self.points_left * self.jobs_at_a_point
-        is_uneven = len(job.point.scenario.schedulers) > 1 and job.terminal_steps > _LONG_JOB
-        return math.ceil(workers * (1 + is_uneven) / (self.submitted + 1 + later))
+        is_uneven = len(job.point.scenario.schedulers) > 1 and job.terminal_steps > _LONG_JOB_STEPS
+        pieces = 2 * workers if is_uneven else workers
+        return math.ceil(pieces / (self.submitted + 1 + later))
 
     def _take(self, rounds: Rounds, job: Job, summary: Summary) -> None:
         more = rounds.add(job, summary)

@@ -91,7 +91,7 @@ def _is_abandoned(path: Path) -> bool:
     process, _, host = path.read_text("utf-8", errors="replace").partition(" ")
     if host == socket.gethostname() and process.isdecimal():
         try:
-            os.kill(int(process), 0)  # the signal 0 only asks whether the process exists
+            os.kill(int(process), 0)  # The signal 0 only asks whether the process exists.
         except ProcessLookupError:
             return True
         except (OSError, OverflowError):

@@ -1,4 +1,7 @@
-"""What a study is. It may grow by schedulers, swept values and replications, and no more."""
+"""The identity of a stored study, by which a run tells whether it may continue that study.
+
+A study may gain schedulers, swept values and replications. Any other change makes it another.
+"""
 
 import json
 from collections.abc import Iterator
@@ -32,6 +35,7 @@ def tuning_key(point: Point, metric: str | None) -> str:
 
 
 def _leaves(data: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """Each dotted key with its value as text. A long value is replaced by "#" and its digest."""
     if isinstance(data, list) and data and isinstance(data[0], dict):
         data = dict(enumerate(data))
     if isinstance(data, dict):
@@ -45,9 +49,10 @@ def _leaves(data: Any, key: str = "") -> Iterator[tuple[str, str]]:
 @dataclass(frozen=True)
 class Manifest:
     settings: dict[str, str]
-    """By dotted key; a scheduler's are under its name."""
+    """Every setting, by dotted key. A scheduler's are under its name, not its position."""
     schedulers: list[str]
     swept: list[str]
+    """The keys that a sweep sets, whose values are free to change."""
     replications: list[int]
     """The sizes through which the study has grown."""
 
@@ -70,6 +75,7 @@ class Manifest:
         return Manifest(settings, names, swept, sizes)
 
     def difference_from(self, old: "Manifest") -> str | None:
+        """The first change that makes this another study, in words, or None."""
         one_sided = set(self.schedulers) ^ set(old.schedulers)
         free = (*self.swept, *old.swept, *(f"schedulers.{name}" for name in one_sided))
         for key in {**old.settings, **self.settings}:

@@ -47,8 +47,10 @@ class Options:
         return Cluster(self.cluster)
 
     def recorded(self) -> dict[str, Any]:
-        """Those that were given, and that the results depend on."""
-        names = ["metric", "baseline", "precision", *["max_replications"] * bool(self.precision)]
+        """The options that were given and that the results depend on."""
+        names = ["metric", "baseline", "precision"]
+        if self.precision:
+            names.append("max_replications")
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 

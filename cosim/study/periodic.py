@@ -25,7 +25,7 @@ def best_periodic(
     Parameters
     ----------
     scenario : path, dict or Scenario
-        As for `run`, with one point and up to 100 terminals. The search needs linear plants with an
+        As for `run`, with no sweep and up to 100 terminals. The search needs linear plants with an
         exact predictor, the paper's uplink, and weights that follow neither the clock nor the
         state. The scenario's schedulers play no part.
     overrides : dict, optional

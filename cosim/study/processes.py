@@ -29,7 +29,7 @@ _shown_warnings: dict[Any, Any] = {}
 
 
 class MustStay(Exception):
-    """The job cannot be packed or unpacked, or it has side effects."""
+    """The job has to run in the main process: it cannot be pickled, or it has side effects."""
 
 
 class Failed(Exception):
@@ -48,9 +48,10 @@ def can_fork() -> bool:
 
 
 class WorkerProcess:
-    """A fork is ready at once. A fresh interpreter takes seconds, but can always be had.
+    """A worker, which is either a fork of this process or a fresh interpreter.
 
-    Loky starts that one, since unlike `multiprocessing` it does not run the user's script again.
+    A fork is ready at once. A fresh interpreter takes seconds, but is always possible. Loky starts
+    it, since unlike `multiprocessing` it does not run the user's script again.
     """
 
     def __init__(self, *, forked: bool) -> None:
@@ -101,7 +102,7 @@ class WorkerProcess:
 
 @contextmanager
 def _deaf_to_ctrl_c(forked: bool) -> Iterator[None]:
-    """A process that starts in here inherits that, and prints no traceback while it imports."""
+    """Block Ctrl-C. A process started in here inherits that, and so prints no traceback."""
     if sys.platform == "win32":
         yield
         return
@@ -136,6 +137,10 @@ def _end_with(parent: int) -> None:
 
 
 def _answer(packed: bytes, pipe: Any) -> Any:
+    """Do one packed job, and return its outcome and warnings, or else MustStay or Failed.
+
+    Meanwhile its progress goes down the pipe as counts of terminal-steps.
+    """
     try:
         work, job, strand = pickle.loads(packed)
         modules = loaded_user_modules()

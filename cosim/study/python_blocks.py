@@ -31,6 +31,8 @@ SECONDS_TO_REPAY_A_FORK, SECONDS_TO_REPAY_A_FRESH_START = 0.5, 3.0
 
 @dataclass(eq=False)
 class _Task:
+    """One strand of a job. If it `must_stay`, it is played in this process only."""
+
     job: Job
     strand: Strand
     report: Report
@@ -48,6 +50,12 @@ class _Task:
 
 
 class PythonBlocks:
+    """One queue of tasks, served by a thread of this process and by a feeder for each worker.
+
+    `_changed` guards the queue. `_staying` holds the code that workers have handed back, whose
+    tasks are from then on played here.
+    """
+
     def __init__(self, cores: Cores) -> None:
         self._cores, self._changed = cores, threading.Condition()
         self._waiting: deque[_Task] = deque()
@@ -101,6 +109,7 @@ class PythonBlocks:
             _play_here(task, report)
 
     def _start_workers_if_repaid(self, seconds_per_step: float, steps_left: int) -> None:
+        """Start workers if the run is expected to last long enough to repay their start."""
         if len(self._workers) >= self._most_workers:
             return
         with self._changed:
@@ -149,6 +158,7 @@ class PythonBlocks:
                     self._fail_here(task)
 
     def _first_free(self) -> _Task | None:
+        """Wait for a task that a worker may play, and leave it queued. None means the end."""
         with self._changed:
             while not self._cores.closed:
                 if task := next(filter(self._may_travel, self._waiting), None):
@@ -157,12 +167,14 @@ class PythonBlocks:
         return None
 
     def _take(self, task: _Task) -> bool:
+        """Remove a task from the queue. Return False if another thread has taken it first."""
         with self._changed:
             if is_waiting := task in self._waiting:
                 self._waiting.remove(task)
             return is_waiting
 
     def _play_in(self, worker: WorkerProcess, task: _Task) -> None:
+        """Play a task in a worker. If that fails in any way, queue it again for this process."""
         if not self._take(task):
             return
         reported = 0
@@ -215,7 +227,10 @@ def _try_out(worker: WorkerProcess, task: _Task) -> None:
 
 
 def _has_foreign_threads() -> bool:
-    """Such as a notebook's. One might hold a lock, which a fork would copy and never release."""
+    """Whether any thread is running that is not ours, such as a notebook's.
+
+    It might hold a lock, which a fork would copy and never release.
+    """
     ours = [thread for thread in threading.enumerate() if thread.name.startswith(THREAD_NAME)]
     monitors = [thread for thread in threading.enumerate() if isinstance(thread, TMonitor)]
     return threading.active_count() > 1 + len(ours) + len(monitors)

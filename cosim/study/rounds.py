@@ -14,7 +14,7 @@ from cosim.study.analysis import Outlook, analyse
 
 _SAFETY = 1.2
 _MAX_GROWTH = 8
-_FEWEST_TO_STOP = 16  # with fewer, an interval is often narrow by luck
+_FEWEST_TO_STOP = 16  # With fewer replications, an interval is often narrow by luck.
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,17 @@ class Precision:
 
 
 class Rounds:
+    """The blocks of one point, and its `results` once the last of them has been added.
+
+    Without a precision there is one round. With one, let e be the largest ratio, over the
+    schedulers, of an interval's half-width to the wanted one. A half-width falls like 1/√n in the
+    replications n, so while e > 1 the next round brings them to::
+
+        n′ = min(⌈n · min(1.2 e², 8)⌉, max_replications)
+
+    The 1.2 is a margin against needing yet another round.
+    """
+
     def __init__(
         self, index: int, point: Point, precision: Precision | None, with_bounds: bool = True
     ) -> None:
@@ -43,14 +54,14 @@ class Rounds:
         return [Outlook.of(self.point, own, self._with_bounds) for own in schedulers]
 
     def first_jobs(self) -> list[Job]:
-        """A study that has grown keeps the blocks of its earlier sizes."""
+        """The first round. A study that has grown keeps the blocks of its earlier sizes."""
         scenario = self.point.scenario
         sizes = sorted({n for n in scenario.earlier_replications if n < scenario.replications})
         steps = pairwise([0, *sizes, scenario.replications])
         return [job for before, size in steps for job in self.jobs(size - before)]
 
     def jobs(self, replications: int) -> list[Job]:
-        """Every scheduler gets the same blocks, so that all stay paired."""
+        """The jobs that add so many replications. All schedulers get them, and so stay paired."""
         sizes = list(enumerate(block_sizes(self.point, replications), start=self.blocks))
         self.blocks += len(sizes)
         self.replications += replications
@@ -58,7 +69,7 @@ class Rounds:
         return [Job(self.point, s, *block) for block in sizes for s in range(len(self.tallies))]
 
     def add(self, job: Job, summary: Summary) -> list[Job]:
-        """Take a finished block. Returns the next round if this ends one that fell short."""
+        """Take a finished block. If it ends a round that fell short, return the next round."""
         self.tallies[job.scheduler].add(job.block, summary)
         self.outstanding -= 1
         if self.outstanding:

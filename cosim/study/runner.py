@@ -60,7 +60,8 @@ def run(
     out : path, optional
         A folder for the tables, the plots and `results.json`, which `load_results` reads. Work is
         stored there as it finishes, so the same call resumes an interrupted run. A later call may
-        add schedulers, swept values or replications, and computes only what is new.
+        add schedulers, swept values or replications, and computes only what is new. But a scheduler
+        that lengthens the automatic warm-up makes everything run again.
     metric : str, optional
         The headline metric, which `precision`, a scheduler's `tune`, the plots and the report use.
         By default it is the first of the table.

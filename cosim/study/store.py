@@ -43,6 +43,8 @@ _ELSEWHERE = "choose another --out folder"
 
 
 class Store:
+    """The finished blocks and tuned settings of a study, as files in its folder's `blocks`."""
+
     def __init__(self, folder: Path, manifest: Manifest, keys: list[list[str]]) -> None:
         self.folder, self.manifest, self.keys = folder, manifest, keys
         """By point and scheduler, the digest in the names of its blocks."""
@@ -79,8 +81,9 @@ class Store:
 
 @contextmanager
 def claimed(folder: Path, study: Manifest, keys: list[list[str]]) -> Iterator[Store]:
-    """Lock a folder for this study."""
+    """Lock a folder for this study, and add the study to its `study.json`."""
     manifest = folder / "study.json"
+    # Check before locking too, so that a folder that is refused is left untouched.
     _joined(manifest, study)
     check_writable(manifest)
     with locked(folder):
@@ -94,7 +97,7 @@ def claimed(folder: Path, study: Manifest, keys: list[list[str]]) -> Iterator[St
 
 
 def _joined(manifest: Path, study: Manifest) -> Manifest:
-    """The study with what the folder holds already; an InputError if that is another."""
+    """Merge the study with the one in the folder. Raise an InputError if the two differ."""
     folder = manifest.parent
     with writing(folder):
         found = [path.name for pattern in _OUTPUTS for path in folder.glob(pattern)]

@@ -1,4 +1,4 @@
-"""One pass over a scenario's points before any work: their faults, sizes and identities."""
+"""One pass over a scenario's points before any work, to check them and size up the run."""
 
 from dataclasses import dataclass, field
 
@@ -17,12 +17,14 @@ _VALUES_OF_A_DISTRIBUTION = 10_000
 @dataclass
 class Survey:
     keys: list[list[str]] = field(default_factory=list)
-    """Of each point's blocks, if they are to be stored."""
+    """By point and scheduler, the digest that names its blocks. It is empty if none are stored."""
     schedulers: set[str] = field(default_factory=set)
     files: dict[str, str] = field(default_factory=dict)
     readings: list[str] = field(default_factory=list)
     steps: int = 0
+    """The terminal-steps to simulate, before tuning or `precision` adds any."""
     values: int = 0
+    """About how many numbers the results will hold."""
     laws_allow_strands: bool = True
 
     @staticmethod
@@ -52,8 +54,10 @@ class Survey:
         )
         per_result = 8 * (2 * scenario.replications + point.fleet.terminals)
         for metric in point.metrics.values():
-            per_result += 4 * len(point.slots_over_time) * metric.over_time
-            per_result += _VALUES_OF_A_DISTRIBUTION * (metric.quantile is not None)
+            if metric.over_time:
+                per_result += 4 * len(point.slots_over_time)
+            if metric.quantile is not None:
+                per_result += _VALUES_OF_A_DISTRIBUTION
         self.values += len(scenario.schedulers) * per_result + point.recorded_values
         if self.values > MAX_RESULT_VALUES:
             problem = f"the results would hold more than the limit of {MAX_RESULT_VALUES:,} values"

@@ -25,7 +25,14 @@ class _Range:
     high: Any
 
     def at(self, share: float) -> Any:
-        """The value so far along. In a wide range, small values are tried more closely."""
+        """The value at a share s, from 0 to 1, of the way through the range.
+
+        Small values are tried more closely where the range is wide::
+
+            low + s³ (high − low)    if low is 0, or next to nothing beside high
+            low (high / low)^s       if high is at least 50 times a positive low
+            low + s (high − low)     otherwise
+        """
         if share in (0, 1):
             return self.high if share else self.low
         if 0 <= self.low < 1e-8 * self.high:
@@ -36,7 +43,7 @@ class _Range:
             value = self.low + share * (self.high - self.low)
         if isinstance(self.low, int):
             return round(value)
-        # Few digits, so that the value that is shown is the one that was run.
+        # Keep few digits, so that the value that is shown is the one that was run.
         digits = 3 - math.floor(math.log10(min(abs(value) or 1, self.high - self.low)))
         return min(max(round(value, digits), self.low), self.high)
 
@@ -62,6 +69,7 @@ class Tuner:
         return replace(point, scenario=scenario, variants=variants)
 
     def _choice(self, point: Point, scheduler: Scheduler) -> Choice:
+        """The scheduler's best setting: the stored one, or else that of a new search."""
         scenario = point.scenario
         # A study that grows keeps its setting, so that its earlier blocks still count.
         sizes = {"replications": min([scenario.replications, *scenario.earlier_replications])}
@@ -75,8 +83,12 @@ class Tuner:
         return stored
 
     def _search(self, point: Point, scheduler: Scheduler) -> Choice:
-        """DIRECT (Jones and others, 1993) needs no slope, and thresholds give costs in steps."""
-        from scipy.optimize import direct  # it is slow to import
+        """Minimize the cost over the ranges with DIRECT (Jones and others, 1993).
+
+        That global search needs no gradient, which matters because the cost of a threshold is a
+        step function. Every trial uses the same seed, so their costs differ by the setting alone.
+        """
+        from scipy.optimize import direct  # It is slow to import.
 
         ranges = {key: _Range(*ends) for key, ends in tuning_ranges(scheduler).items()}
         costs: dict[tuple[Any, ...], float] = {}
@@ -88,7 +100,7 @@ class Tuner:
             return costs[key]
 
         def compressed(shares: Array) -> float:
-            """So that a setting that nearly diverges does not drown the others."""
+            """The cost on an asinh scale, so that a nearly divergent one does not dominate."""
             cost = cost_at(
                 {key: ranges[key].at(u) for key, u in zip(ranges, shares.tolist(), strict=True)}
             )
@@ -96,12 +108,13 @@ class Tuner:
             return min(math.asinh(10 * cost / unit), _NO_NUMBER)
 
         def best_so_far() -> dict[str, Any]:
-            """Of equal costs the first counts, which is the most central."""
+            """Among equal costs the first tried wins, which is the most central."""
             return dict(zip(ranges, min(costs, key=costs.__getitem__), strict=True))
 
         runs = RUNS_PER_SETTING * len(ranges)
         direct(compressed, [(0, 1)] * len(ranges), maxfun=runs, len_tol=1e-3)
-        at_an_end = {  # DIRECT never tries the ends
+        # DIRECT never tries the ends of a range.
+        at_an_end = {
             key: min(cost_at(best_so_far() | {key: end}) for end in (own.low, own.high))
             for key, own in ranges.items()
         }
@@ -117,6 +130,7 @@ class Tuner:
         ]
 
     def _cost_of(self, result: Result) -> float:
+        """The mean, signed so that less is better, or infinity if there is none."""
         name = self.metric or metric_names([result])[0]
         found = result.metrics.get(name)
         return -result.traits(name).direction * found.mean if found else math.inf

@@ -1,4 +1,4 @@
-"""Where blocks run on this machine: compiled ones on threads, and the others apart."""
+"""Where blocks run on this machine: compiled ones on threads, the rest in `python_blocks`."""
 
 import itertools
 from collections.abc import Collection
@@ -23,10 +23,10 @@ class Workers(Protocol):
         """How many jobs can run at once."""
 
     def submit(self, job: Job, report: Report, strands: int) -> "Future[Summary]":
-        """`report` hears of terminal-steps as they are done. `strands` is a wish."""
+        """Start a job, split into `strands` if it can be. `report` hears of its progress."""
 
     def wait(self, running: "Collection[Future[Summary]]") -> "set[Future[Summary]]":
-        """Those that are done, after a second at most."""
+        """Wait until a job is done, or for a second at most, and return those that are."""
 
     def close(self) -> None:
         """Abandon the jobs that are not done."""
@@ -38,6 +38,7 @@ def first_done(running: "Collection[Future[Summary]]") -> "set[Future[Summary]]"
 
 
 def _joined(strands: "list[Future[Measurement | None]]") -> "Future[Summary]":
+    """A future for the block's summary, which is set once all of its strands have finished."""
     outcome: Future[Summary] = Future()
     finished = itertools.count(1)
 
@@ -47,7 +48,7 @@ def _joined(strands: "list[Future[Measurement | None]]") -> "Future[Summary]":
                 outcome.set_result(summary_of([strand.result() for strand in strands]))
             except BaseException as error:
                 outcome.set_exception(error)
-            strands.clear()  # they refer to this function, and would outlive the job
+            strands.clear()  # They refer to this function, and would outlive the job.
 
     for strand in strands:
         strand.add_done_callback(finish)
