@@ -1,4 +1,25 @@
-"""What each age costs a linear plant, and the priced problem of a terminal that sees only that."""
+"""What each age costs a linear plant, and the priced problem of a terminal that sees only its age.
+
+Let the plant have the matrix A and the noise covariance W, and let P be the covariance of a fresh
+sample's error, which is 0 without a sensor. If the age after a slot's deliveries is h, the error's
+covariance and the cost beyond that of age 0 are::
+
+    Σ(h) = P + Σ_(k<h) A^k (A P A' + W − P) A'^k
+    f(h) = ω̄ tr(M (Σ(h) − P))
+
+M is the matrix of the `Objective`, and ω̄ is the mean weight, or 1 for a metric without weights.
+
+At a price λ for each attempt, the best policy transmits at every age from a threshold h on. With p
+the chance of a delivery, and k and j counting from 0::
+
+    S(h) = Σ_k (1 − p)^k f(h + k)
+    rate = 1 / (p (h − 1) + 1)
+    mean = rate · (p Σ_(j<h) f(j) + p (1 − p) S(h) + λ)
+
+The thresholds h and h + 1 are equally good at the price that is the index of Whittle (1988)::
+
+    index(h) = p (p h S(h) − Σ_(j<h) f(j))
+"""
 
 import math
 from dataclasses import dataclass
@@ -20,15 +41,21 @@ _MOST_WORK = 2e10
 
 @dataclass(frozen=True, eq=False)
 class AgeCosts:
-    """One plant entry. Tables are (link qualities, ages), by the age after the deliveries."""
+    """The costs of one plant entry, by the age after the deliveries.
+
+    `run_of_losses` and `index` have the shape (link qualities, ages).
+    """
 
     cost: Array
-    """By age alone, less `constant`."""
+    """f, of shape (ages,)."""
     constant: float
+    """The cost at age 0, which f leaves out."""
     growth: float
     """The factor on the cost from one large age to the next; 1 unless the plant is unstable."""
     is_bounded: bool
+    """Whether f levels off."""
     success: Array
+    """The tabulated link qualities, rising."""
     quality_of: Array
     """For each terminal, its row: the worst tabulated link that is at least as good as its own."""
 
@@ -38,26 +65,26 @@ class AgeCosts:
 
     @cached_property
     def run_of_losses(self) -> Array:
-        """Σ_k (1 - p)^k cost(age + k)."""
+        """S, the cost of a run of losses from each age. Past the table, f grows by `growth`."""
         # A plant that diverges under every scheduler still needs a finite index.
         loss = 1 - self.success
         loss = np.where(loss * self.growth < 1, loss, 0.99 / self.growth)
         sums, reach = np.tile(self.cost, (len(loss), 1)), 1
         sums[:, -1] /= 1 - loss * self.growth
-        while reach < len(self.cost):  # each round doubles the number of terms
+        while reach < len(self.cost):  # Each round doubles the number of terms.
             sums[:, :-reach] += loss[:, None] ** reach * sums[:, reach:]
             reach *= 2
         return sums
 
     @cached_property
     def index(self) -> Array:
-        """Whittle's: the price at which sending at this age and waiting are equally good."""
+        """Whittle's index, kept from falling with the age."""
         p, ages = self.success[:, None], np.arange(len(self.cost))
         before = np.cumsum(self.cost) - self.cost
         return np.maximum.accumulate(p * (p * ages * self.run_of_losses - before), axis=1)
 
     def priced(self, price: float) -> tuple[Array, Array, Array]:
-        """For each link: the least mean of cost + price · attempts; its rate; its threshold."""
+        """Return the best policy's mean, rate and threshold at a price, for each link quality."""
         last, rows = len(self.cost) - 1, np.arange(len(self.success))
         wait = np.maximum(1, (self.index[:, :last] < price).sum(axis=1))
         before = np.cumsum(self.cost)[wait - 1]
@@ -71,6 +98,7 @@ class AgeCosts:
 
 
 def _sensor_error(plant: Plant, a: Array, noise: Array) -> Array:
+    """P, the steady-state covariance of the error of the terminal's own Kalman filter."""
     if plant.sensor is None or (steady := plant.sensor.steady_filter(plant)) is None:
         return 0 * noise
     from scipy.linalg import solve_discrete_lyapunov
@@ -97,10 +125,10 @@ def _increments(a: Array, first: Array, matrix: Array, count: int, largest: floa
 def _entry_costs(
     plant: Plant, objective: Objective, success: Array, in_flight: Array, ages: int
 ) -> AgeCosts:
-    """`in_flight` takes an error at the sending to that at the arrival."""
+    """Tabulate f. The matrix `in_flight` takes an error at the sending to that at the arrival."""
     a, noise, matrix = objective.system.a, objective.system.noise_cov, objective.matrix
     fresh = _sensor_error(plant, a, noise)
-    # Summed from the increments, so that small costs do not drown in the constant.
+    # f is summed from its increments, so that small costs do not drown in the constant.
     count = min(ages, max(200, int(_MOST_WORK / len(a) ** 3)))
     largest = _LARGEST_GROWTH * np.abs(noise).max()
     first = in_flight @ (a @ fresh @ a.T + noise - fresh) @ in_flight.T
@@ -117,7 +145,11 @@ def _entry_costs(
 
 
 def age_costs(fleet: Fleet, metric: Goal, budget: float | None = None) -> list[AgeCosts]:
-    """Under a mean delay d the cost of age h is f(h + d), up to a constant and a common factor."""
+    """Return the costs of each plant entry, in tables that outlast the waits under `budget`.
+
+    Under a mean delay d, the cost of age h is f(h + d), up to a constant and a factor that all
+    plant entries share.
+    """
     worst = fleet.success[fleet.success > 0].min(initial=1)
     between = fleet.terminals / (budget or fleet.subchannels) * fleet.service_time / worst
     ages = min(_LONGEST_TABLE, 300 + math.ceil(30 * between))
@@ -132,7 +164,7 @@ def age_costs(fleet: Fleet, metric: Goal, budget: float | None = None) -> list[A
 
 
 def exact_age_costs(fleet: Fleet, metric: Goal, budget: float | None = None) -> list[AgeCosts]:
-    """Or an InputError, if the metric is no function of the ages alone."""
+    """Return `age_costs`, or raise an InputError if the ages alone do not give the metric."""
     check_exact(fleet, metric)
     if metric == "uoi" and any(plant.penalty != "square" for plant in fleet.plants):
         raise InputError("needs the square penalty")
@@ -143,7 +175,10 @@ def exact_age_costs(fleet: Fleet, metric: Goal, budget: float | None = None) -> 
 
 
 def relax_ages(entries: list[AgeCosts], budget: float) -> tuple[float, float]:
-    """A lower bound on the mean for schedulers that see only ages, and the price that gives it."""
+    """Return a lower bound on the mean under schedulers that see only ages, and its price.
+
+    It is the largest L(λ) of `relaxation`, with each g_i from `AgeCosts.priced`.
+    """
 
     def totals(price: float) -> tuple[float, float]:
         parts = [(entry, *entry.priced(price)[:2]) for entry in entries]
@@ -152,7 +187,7 @@ def relax_ages(entries: list[AgeCosts], budget: float) -> tuple[float, float]:
 
     prices = np.unique(np.concatenate([entry.index.ravel() for entry in entries]))
     low, high = 0, len(prices) - 1
-    while high - low > 1:  # the bound is concave, and bends only at an index
+    while high - low > 1:  # The bound is concave, and bends only at an index.
         middle = (low + high) // 2
         low, high = (middle, high) if totals(prices[middle])[1] > budget else (low, middle)
     best, price = max((totals(prices[at])[0], prices[at]) for at in (low, high))

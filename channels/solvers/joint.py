@@ -1,5 +1,16 @@
 """The joint problem of a few terminals, by relative value iteration on the product of their nodes.
 
+A state holds each terminal's weight level l and node n, before the slot's deliveries. With c the
+sum of the terminals' costs, the Bellman operator is::
+
+    F(l, m)    = c(l, m) + E[V(l', n') | l, m]
+    (TV)(l, n) = min over the sets of K terminals of E[F(l, m)]
+
+m is what the deliveries leave of n: a terminal that is served goes to node 0 with its chance of
+success. The optimal mean cost lies between the least and the largest element of TV − V, so the
+iteration stops when those agree. Each step moves V only part of the way to TV, which is the
+aperiodicity transformation (Puterman, 1994, section 8.5).
+
 Arrays have one axis for each terminal's weight level, and then one for each terminal's node.
 """
 
@@ -15,7 +26,7 @@ from cosim.errors import Unsolved
 
 _TOLERANCE = 2e-5
 _MOST_ITERATIONS = 4000
-_STEP = 0.7  # less than 1, or the values would cycle with a periodic schedule
+_STEP = 0.7  # With a whole step, the values would cycle with a periodic schedule.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +39,7 @@ class Member:
     drift: Array
     """Row i takes a function of the next slot's node to its mean from node i."""
     level_moves: Array
+    """The transition matrix of the weight levels."""
     trusted: int
     """Convergence is judged on so many nodes; the rest only extend the function."""
 
@@ -35,6 +47,7 @@ class Member:
 @dataclass(frozen=True, eq=False)
 class Solution:
     mean: float
+    """The optimal cost per terminal and slot."""
     choices: list[tuple[int, ...]]
     """The sets of terminals that can be served."""
     values: Array
@@ -42,6 +55,7 @@ class Solution:
 
 
 def _along(matrix: Array, values: Array, axis: int) -> Array:
+    """Apply a matrix along one axis. Terminals move independently, so E is one such for each."""
     if axis == values.ndim - 1:
         return (values.reshape(-1, len(matrix)) @ matrix.T).reshape(values.shape)
     stacked = values.reshape(-1, len(matrix), math.prod(values.shape[axis + 1 :]))
@@ -49,6 +63,7 @@ def _along(matrix: Array, values: Array, axis: int) -> Array:
 
 
 def _served(values: Array, members: Sequence[Member], choice: tuple[int, ...]) -> Array:
+    """E[F(l, m)] for every state, if the terminals in `choice` transmit."""
     for n in choice:
         p, fresh = members[n].success, values.take([0], axis=len(members) + n)
         values = (1 - p) * values
@@ -57,6 +72,7 @@ def _served(values: Array, members: Sequence[Member], choice: tuple[int, ...]) -
 
 
 def solve_jointly(members: Sequence[Member], subchannels: int) -> Solution:
+    """Return the optimal scheduler and its cost, or raise Unsolved if it does not converge."""
     count = len(members)
     choices = list(itertools.combinations(range(count), subchannels))
     cost = np.zeros([m.cost.shape[axis] for axis in (0, 1) for m in members])

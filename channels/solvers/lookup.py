@@ -1,7 +1,8 @@
 """Reading a solved table at each terminal's error and weight level.
 
-A search among the nodes would branch unpredictably. But the leading bits of a positive number
-rise with it, so a table on those bits gives the cell, or the one before it.
+A table is linear in Q² within each cell, which is the span between two nodes. A search for the
+cell would branch unpredictably. But the leading bits of a positive number, its key, rise with it.
+So a table on the keys gives the cell, or the one before it, and one comparison decides which.
 """
 
 from typing import NamedTuple
@@ -16,15 +17,17 @@ from cosim.protocols.scheduler_view import SchedulerView
 
 class _Cells(NamedTuple):
     shift: int
+    """How many low bits a key leaves out."""
     first_key: int
     by_key: Array
+    """The first cell that each key can lie in, from `first_key` on."""
     ends: Array
     """Where each cell ends; the last never does."""
 
 
 def _cells(squares: Array) -> _Cells:
     inner = squares[1:-1] if len(squares) > 2 else squares[1:]
-    # The coarsest keys that keep all nodes apart.
+    # Take the coarsest keys that keep all nodes apart.
     shift = next(s for s in range(52, -1, -1) if np.diff(inner.view(np.int64) >> s).all())
     keys = inner.view(np.int64) >> shift
     by_key = np.searchsorted(keys, np.arange(keys[0], keys[-1] + 1)).astype(np.int32)
@@ -33,7 +36,7 @@ def _cells(squares: Array) -> _Cells:
 
 @kernel
 def _find_lines(cells: _Cells, first_row: Array, error: Array, level: Array, line: Array) -> None:
-    """In three loops, of which the compiler can vectorize two."""
+    """Find each terminal's line segment, in three loops so that two of them can be vectorized."""
     last_key = cells.by_key.size - 1
     for i in range(line.size):
         key = int(np.float64(error[i]).view(np.int64) >> cells.shift) - cells.first_key
@@ -59,7 +62,17 @@ def bind_lookup(
     table_of: Array,
     out: Array,
 ) -> Call:
-    """`tables` is (tables, levels, nodes), and `table_of` picks one for each of the terminals."""
+    """Return the call that fills `out[:, terminals]` with the tables' values in the present slot.
+
+    Parameters
+    ----------
+    squares : (nodes,)
+        The squared error at each node.
+    tables : (tables, levels, nodes)
+    table_of : (terminals,)
+        Which table each of these terminals reads.
+    out : (replications, all terminals)
+    """
     error, level, out = (
         flat(array[:, terminals]) for array in (view.squared_error, view.level, out)
     )

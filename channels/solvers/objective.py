@@ -1,4 +1,16 @@
-"""A metric of a linear plant, as a quadratic in the error that a slot's deliveries leave."""
+"""A metric of a linear plant, as a quadratic in the error e that a slot's deliveries leave.
+
+The mean of the metric is that of constant + e' M e. With W the noise covariance, and S the
+diagonal matrix of 1 / scale²::
+
+    metric                              M                   constant
+    uoi or mse, measured after          S                   0
+    the same before; tracking_error     A' S A              tr(S W)
+    control_cost                        K' (R + B'PB) K     tr(P W)
+
+In the second row, e is charged for the error A e + w that it causes in the next slot. In the
+third, P and K are the Riccati solution and the gain of the optimal regulator (Åström, 1970).
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -27,13 +39,14 @@ class Objective:
 
 
 def first_metric(fleet: Fleet) -> Goal:
+    """The metric that leads the fleet's table, which the solvers minimize by default."""
     if any(plant.cost for plant in fleet.plants):
         return "control_cost"
     return "tracking_error" if any(p.target(0) is not None for p in fleet.plants) else "uoi"
 
 
 def objective_of(plant: Plant, metric: Goal, measure: str) -> Objective:
-    """The metric itself where `check_exact` passes, and otherwise a guide to it."""
+    """Return the quadratic. It is the metric if `check_exact` passes, and otherwise a proxy."""
     if (system := plant.linear_system()) is None:
         raise InputError("needs linear plants")
     a, noise, is_weighted = system.a, system.noise_cov, metric in _WEIGHTED

@@ -1,4 +1,9 @@
-"""The best scheduler of a small fleet, on grids that grow until the optimum stands still."""
+"""The best scheduler of a small fleet, on grids that grow until the optimum stands still.
+
+A terminal's nodes are its ages or its squared errors, and `joint` solves the problem on them. A
+scale multiplies the number of nodes. It grows by half until the optimum moves by under 0.05%, or
+the problem would be too large.
+"""
 
 import math
 from collections.abc import Callable
@@ -23,18 +28,21 @@ MAX_SIZE = 3_000_000
 MOST_SEEING_ERRORS, _MOST_SEEING_AGES = 3, 12
 _REFINEMENT, _AIM = 1.5, 5e-4
 _FIRST_NODES = {1: 80, 2: 54, 3: 22}
-_WIDEST_COSTS = 1e6  # beyond this, round-off in the dearest state hides the mean
+_WIDEST_COSTS = 1e6  # Beyond this ratio, round-off in the dearest state hides the mean.
 _ONE_LEVEL = np.ones((1, 1))
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """For each terminal, what its nodes stand for; and how to make its part of the problem."""
+class Discretization:
+    """The joint problem on grids of one scale, whose size is known before it is built."""
 
     nodes: list[Array]
+    """For each terminal, the age or the squared error of each node."""
     levels: list[int]
+    """For each terminal, its number of weight levels."""
     members: Callable[[], list[Member]]
     constant: float = 0.0
+    """The cost per terminal that the members leave out."""
 
     def size(self, subchannels: int) -> int:
         states = math.prod(map(len, self.nodes)) * math.prod(self.levels)
@@ -43,7 +51,7 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    layout: Layout
+    layout: Discretization
     solution: Solution
     truncation_error: float = math.inf
     """By how much the mean differs on a grid of two thirds the size."""
@@ -66,7 +74,7 @@ def _age_member(entry: AgeCosts, row: int, ages: int) -> Member:
     return Member(p, cost[None], drift, _ONE_LEVEL, ages + 1)
 
 
-def _by_age(fleet: Fleet, metric: Goal) -> Callable[[float], Layout]:
+def _by_age(fleet: Fleet, metric: Goal) -> Callable[[float], Discretization]:
     if fleet.terminals > _MOST_SEEING_AGES:
         raise InputError(f"is limited to {_MOST_SEEING_AGES} terminals, and mostly to fewer")
     entries = exact_age_costs(fleet, metric)
@@ -77,6 +85,10 @@ def _by_age(fleet: Fleet, metric: Goal) -> Callable[[float], Layout]:
     )
 
     def ages(entry: AgeCosts, row: int, scale: float) -> int:
+        """The oldest age to keep: a multiple of the usual wait for a delivery.
+
+        It stops sooner where the cost has levelled off, or dwarfs a typical cost.
+        """
         p, queue = entry.success[row], fleet.terminals / fleet.subchannels / 2
         level = np.searchsorted(entry.cost, entry.cost[-1] * (1 - 1e-3 / scale**6))
         usual = min(entry.priced(price)[2][row], level) + queue + 1 / (p or 1)
@@ -85,9 +97,9 @@ def _by_age(fleet: Fleet, metric: Goal) -> Callable[[float], Layout]:
         )
         return int(max(2, min(math.ceil(scale * usual), level + 1, widest, len(entry.cost) - 1)))
 
-    def layout(scale: float) -> Layout:
+    def layout(scale: float) -> Discretization:
         sized = [(entry, row, ages(entry, row, scale)) for entry, row in terminals]
-        return Layout(
+        return Discretization(
             [np.arange(size + 1.0) for *_, size in sized],
             [1] * len(sized),
             lambda: [_age_member(*each) for each in sized],
@@ -97,7 +109,7 @@ def _by_age(fleet: Fleet, metric: Goal) -> Callable[[float], Layout]:
     return layout
 
 
-def _by_error(fleet: Fleet, metric: Goal) -> Callable[[float], Layout]:
+def _by_error(fleet: Fleet, metric: Goal) -> Callable[[float], Discretization]:
     if fleet.terminals > MOST_SEEING_ERRORS:
         raise InputError(f"is limited to {MOST_SEEING_ERRORS} terminals if it sees errors")
     pairs = zip(fleet.plants, sources_of(fleet), strict=True)
@@ -119,17 +131,21 @@ def _by_error(fleet: Fleet, metric: Goal) -> Callable[[float], Layout]:
         trusted = max(2, len(grid.squares) // 2)
         return grid.squares, Member(float(fleet.success[n]), cost, grid.drift, moves, trusted)
 
-    def layout(scale: float) -> Layout:
+    def layout(scale: float) -> Discretization:
         nodes, members = zip(*(member(n, scale) for n in range(fleet.terminals)), strict=True)
-        return Layout(list(nodes), [len(m.cost) for m in members], lambda: list(members))
+        return Discretization(list(nodes), [len(m.cost) for m in members], lambda: list(members))
 
     return layout
 
 
 def layouts(
     fleet: Fleet, metric: Goal, sees: str, most: int = MAX_SIZE
-) -> Callable[[float], Layout]:
-    """The problem at each scale; or at once an InputError, if it is not covered or too large."""
+) -> Callable[[float], Discretization]:
+    """Return the function from a scale to the problem at that scale.
+
+    An InputError is raised at once if the fleet is not covered, or if the first refinement, without
+    which there is no truncation error, would have more than `most` states times choices.
+    """
     layout = (_by_age if sees == "ages" else _by_error)(fleet, metric)
     if (size := layout(_REFINEMENT).size(fleet.subchannels)) > most:
         raise InputError(f"would need {size:.2g} states × choices, past its limit of {most:,}")
@@ -138,9 +154,10 @@ def layouts(
 
 @lru_cache(maxsize=8)
 def optimum_of(fleet: Fleet, metric: Goal, sees: str, most: int = MAX_SIZE) -> Optimum:
+    """Solve for the best scheduler that sees "ages" or "errors", on ever larger grids."""
     layout_at, scale, k = layouts(fleet, metric, sees, most), 1.0, fleet.subchannels
 
-    def solved(layout: Layout) -> Optimum:
+    def solved(layout: Discretization) -> Optimum:
         with one_blas_thread(), np.errstate(all="ignore"):
             return Optimum(layout, solve_jointly(layout.members(), k))
 

@@ -1,4 +1,9 @@
-"""The best periodic schedule: each terminal's cost depends only on its own pattern of slots."""
+"""The best periodic schedule, from the costs f of the ages.
+
+A terminal's pattern says in which slots of the period it transmits. Its cost depends on nothing
+else. So the cost of every pattern is tabulated, and a dynamic program over the terminals shares
+out the slots, which covers every schedule of that period.
+"""
 
 import itertools
 import math
@@ -18,19 +23,52 @@ _MOST_TERMINALS, _LONGEST = 100, 20
 
 @dataclass(frozen=True)
 class PeriodicSchedule:
+    """The best periodic schedule of a scenario, as `cosim.best_periodic` returns it.
+
+    Attributes
+    ----------
+    sequence : list of list of int
+        For each slot of the period, the terminals that transmit, counted from 0. The `periodic`
+        scheduler takes it as its `sequence`.
+    metric : str
+        The metric that the schedule minimizes.
+    mean : float
+        The exact long-run mean of the metric per terminal, as `cosim.run` measures it.
+    total : float
+        Its sum over the terminals.
+
+    Examples
+    --------
+    Two equal terminals on a perfect link alternate, so their errors are 1 and 2 slots old:
+
+    >>> import cosim
+    >>> scenario = {
+    ...     "plants": [{"kind": "wiener", "count": 2}],
+    ...     "channel": {"subchannels": 1, "success": 1},
+    ...     "schedulers": ["round-robin"],
+    ... }
+    >>> best = cosim.best_periodic(scenario, max_period=3)
+    >>> sorted(best.sequence), best.metric, best.mean, best.total
+    ([[0], [1]], 'uoi', 1.5, 3.0)
+    """
+
     sequence: list[list[int]]
-    """For each slot, who transmits."""
     metric: str
     mean: float
-    """The exact long-run mean over the terminals, as `cosim.run` measures it."""
     total: float
-    """Their sum."""
 
 
 def _pattern_costs(entry: AgeCosts, success: float, period: int) -> Array:
-    """The mean cost under each pattern, whose bits say in which slots the terminal transmits."""
+    """The mean cost under each pattern, whose bits say in which slots the terminal transmits.
+
+    With T the period and q the chance that all attempts of one period fail, the age is h + m T with
+    probability q^m r(h), for h < T. Here r(h) is the chance, averaged over the period, that the
+    last delivery was h slots ago. So::
+
+        mean = constant + Σ_(h<T) r(h) Σ_m q^m f(h + m T)
+    """
     sends = (np.arange(2**period)[:, None] >> np.arange(period)) & 1
-    # The chance that all attempts of one period fail, and the cost summed over so many periods.
+    # `all_lost` is q and `summed` is the sum over m, for each number of attempts in a period.
     all_lost = (1 - success) ** np.arange(period + 1)
     rounds = entry.cost[: len(entry.cost) // period * period].reshape(-1, period)
     powers, ratio = all_lost[:, None] ** np.arange(len(rounds)), all_lost * entry.growth**period
@@ -47,7 +85,13 @@ def _pattern_costs(entry: AgeCosts, success: float, period: int) -> Array:
 
 
 def _best_patterns(costs: list[Array], period: int, subchannels: int) -> tuple[float, list[int]]:
-    """Dynamic programming over the terminals, on how many sub-channels each slot has left."""
+    """Return the least total cost, and each terminal's pattern in it.
+
+    The state r holds, for each slot of the period, how many sub-channels the first n terminals may
+    use. With b running over the patterns that fit::
+
+        least_n(r) = min over b ≤ r of  least_(n−1)(r − b) + costs_n(b)
+    """
     least, chosen = np.zeros((subchannels + 1,) * period), []
     spans = ((slice(None), slice(None)), (slice(1, None), slice(-1)))
     for own in costs:
@@ -72,6 +116,7 @@ def _work(fleet: Fleet, period: int) -> float:
 
 
 def search_periodic(fleet: Fleet, metric: Goal, max_period: int) -> PeriodicSchedule:
+    """Try every period up to `max_period`. Of equally good schedules, the shortest wins."""
     if fleet.terminals > _MOST_TERMINALS:
         raise InputError(f"is limited to {_MOST_TERMINALS} terminals; lower the count")
     longest = max(period for period in range(_LONGEST) if _work(fleet, period) <= _MOST_WORK)
@@ -87,8 +132,10 @@ def search_periodic(fleet: Fleet, metric: Goal, max_period: int) -> PeriodicSche
         ]
         total, patterns = _best_patterns(costs, period, fleet.subchannels)
         if total < best * (1 - 1e-12):
-            turns = ([n for n, own in enumerate(patterns) if own >> t & 1] for t in range(period))
-            best, sequence = total, list(turns)
+            best = total
+            sequence = [
+                [n for n, own in enumerate(patterns) if own >> t & 1] for t in range(period)
+            ]
     if not sequence:
         problem = f"finds no schedule of up to {max_period} slots that keeps every error finite"
         raise InputError(f"{problem}; raise the max-period, or subchannels")

@@ -1,7 +1,13 @@
 """The best that a fleet can do if its budget has to hold only on average.
 
-At a price for each transmission the terminals separate. The price at which their rates sum to the
-budget gives a lower bound on every scheduler, an index, and for one terminal the optimal policy.
+This is the Lagrangian relaxation of Whittle (1988). At a price λ for each transmission, the
+terminals separate. If g_i(λ) is the least mean of ω δ(Q) + λ U for terminal i, as `priced` finds
+it, then every scheduler with at most K transmissions in a slot has::
+
+    mean UoI ≥ L(λ) = (Σ g_i(λ) − λ K) / N,    for every λ ≥ 0
+
+L is concave, and largest at the price at which the terminals' rates add up to K. That price gives
+the lower bound, an index, and for one terminal the optimal policy.
 """
 
 import math
@@ -11,7 +17,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from channels.solvers.priced import NotConverged, Policy, PricedProblem
-from channels.solvers.source import Grid, Source, sources_of
+from channels.solvers.source import Grid, ScalarSource, sources_of
 from channels.solvers.theory import shares
 from cosim.compute.arrays import Array
 from cosim.compute.blas import one_blas_thread
@@ -25,22 +31,29 @@ _FIRST_POINTS = 80
 _MAX_UNKNOWNS = 700
 _MAX_GROWTH = 1e6
 _SUCCESS_SPACING = 0.05
-_DEAD = 1e-6  # a stable source may have a link that never delivers
+_LEAST_MARGIN = 1e-6  # A stable source may have a link that never delivers, and log 0 is -inf.
 
 
 @dataclass(frozen=True)
 class Population:
     """The terminals of one source, as a number of terminals at each of a few link qualities."""
 
-    source: Source
+    source: ScalarSource
     success: tuple[float, ...]
     terminals: tuple[float, ...]
+    """How many have each `success`. Interpolation between link qualities gives fractions."""
     slots_between_deliveries: float
+    """The longest mean wait under water-filling, which sizes the grid."""
 
 
 @dataclass(frozen=True)
 class Relaxation:
-    """`eager` and `sparing` are optimal at `price`, with rates above and below the budget."""
+    """The relaxed problem, solved on grids of `points` nodes.
+
+    `problems` has one item for each link quality of each population. `eager` and `sparing` hold a
+    policy for each problem. Both sets are optimal at `price`, and their total rates lie above and
+    below the budget. `uoi` is the bound L at that price.
+    """
 
     populations: tuple[Population, ...]
     points: int
@@ -68,7 +81,7 @@ def relax(fleet: Fleet, budget: float) -> Relaxation:
     sources = sources_of(fleet)
     with np.errstate(divide="ignore"):
         gaps = fleet.subchannels / (budget * shares(fleet) * fleet.success)
-    members: dict[Source, list[Array]] = {}
+    members: dict[ScalarSource, list[Array]] = {}
     for source, terminals in zip(sources, fleet.slices, strict=True):
         members.setdefault(source, []).append(np.arange(terminals.start, terminals.stop))
     groups = {source: np.concatenate(parts) for source, parts in members.items()}
@@ -79,11 +92,12 @@ def relax(fleet: Fleet, budget: float) -> Relaxation:
         return _refined(populations, budget)
 
 
-def _population(source: Source, success: Array, gaps: Array) -> Population:
+def _population(source: ScalarSource, success: Array, gaps: Array) -> Population:
+    """Group terminals by link quality. Many close qualities are replaced by a few knots."""
     nodes, counts = np.unique(success, return_counts=True)
     # The cost is smooth in log(p - p0), where p0 is the least p that keeps the error bounded.
     critical = 1 - 1 / max(source.a, 1) ** 2
-    position = np.log(np.maximum(nodes - critical, _DEAD))
+    position = np.log(np.maximum(nodes - critical, _LEAST_MARGIN))
     needed = math.ceil(np.ptp(position) / _SUCCESS_SPACING) + 1
     if needed < len(nodes):
         knots = np.linspace(position[0], position[-1], needed)
@@ -97,6 +111,7 @@ def _population(source: Source, success: Array, gaps: Array) -> Population:
 
 @lru_cache(maxsize=8)
 def _refined(populations: tuple[Population, ...], budget: float) -> Relaxation:
+    """Double the grid until the bound stands still, or the linear systems would be too large."""
     rows = max(len(set(population.source.weights.transitions)) for population in populations)
     points = min(_FIRST_POINTS, _MAX_UNKNOWNS // (2 * rows))
     try:
@@ -113,8 +128,11 @@ def _refined(populations: tuple[Population, ...], budget: float) -> Relaxation:
 
 
 @lru_cache(maxsize=8)
-def grid_for(source: Source, gap: float, points: int) -> Grid:
-    """Sized by the error over the `gap` between deliveries. A finer grid also reaches further."""
+def grid_for(source: ScalarSource, gap: float, points: int) -> Grid:
+    """Return a grid that covers the error which builds up over `gap` slots without a delivery.
+
+    A finer grid also reaches further, so that refining it tests the cut-off too.
+    """
     diffusion = source.noise_std * math.sqrt(min(gap, 1 / max(1 - source.a**2, 1e-12)) + 1)
     growth = math.exp(min(gap * math.log(source.a), math.log(_MAX_GROWTH))) if source.a > 1 else 1
     return Grid(source, diffusion / 2, math.sqrt(points) * diffusion * growth, points)
@@ -123,6 +141,12 @@ def grid_for(source: Source, gap: float, points: int) -> Grid:
 def _solve(
     populations: tuple[Population, ...], budget: float, points: int, guess: float | None
 ) -> Relaxation:
+    """Maximize L on one grid, by the cutting-plane method.
+
+    A set of policies with total cost C and total rate R is a line C + λ R over the price, and Σ g_i
+    is the lower envelope of all such lines. One line is kept from each side of the budget, and the
+    next price is where they cross. If no policy is better there, that price is the best.
+    """
     problems = []
     for population in populations:
         grid = grid_for(population.source, population.slots_between_deliveries, points)
@@ -150,14 +174,18 @@ def _solve(
         if sparing is None:
             price *= 4
         else:
-            # Where the two policies cost the same; none is better there once they are neighbours.
+            # At this price the two lines cross.
             extra_cost, extra_rate = totals(sparing) - totals(eager)
             price = -extra_cost / extra_rate
     raise NotConverged
 
 
 def mixed_to_rate(relaxation: Relaxation, rate: float) -> Policy:
-    """For one terminal, the random mix of the two optimal policies that has exactly this rate."""
+    """For one terminal, mix the two optimal policies at random so that it has exactly this rate.
+
+    A problem with one constraint has such a mix as its optimum (Beutler and Ross, 1985). The mixing
+    probability is found by bisection.
+    """
     problem, eager, sparing = relaxation.problems[0], relaxation.eager[0], relaxation.sparing[0]
     low, high, policy = 0.0, 1.0, eager
     with one_blas_thread():

@@ -17,8 +17,15 @@ MAX_MARKOV_LEVELS = 8
 
 
 @dataclass(frozen=True)
-class Source:
-    """Q' = a (1 - D) Q + w with symmetric w, at the cost ω abs(Q)^power in each slot."""
+class ScalarSource:
+    """One terminal's error and weight, as the solvers see them::
+
+        Q' = a (1 − D) Q + w,    at the cost ω |Q|^power in each slot
+
+    D is 1 in a slot with a delivery. The noise w takes `noise_values` with `noise_probabilities`,
+    which for a continuous noise are a discretization. It is symmetric about 0, so only the sizes of
+    Q and of a matter. ω follows the chain `weights`.
+    """
 
     a: float
     noise_values: tuple[float, ...]
@@ -31,7 +38,10 @@ class Source:
         return float(np.sqrt(np.square(self.noise_values) @ self.noise_probabilities))
 
     def has_atoms_off_the_grid(self) -> bool:
-        """Whether errors take a few values that are no nodes, so a solved rate can be far off."""
+        """Say whether a few noise values put the errors between the grid's nodes.
+
+        The rate of a solved policy can then be far from its rate in a run.
+        """
         return len(self.noise_values) <= MOST_ATOMS and self.lattice_step() is None
 
     def lattice_step(self) -> float | None:
@@ -45,8 +55,8 @@ class Source:
         return largest / lcm(*(ratio.denominator for ratio in ratios))
 
 
-def sources_of(fleet: Fleet) -> list[Source]:
-    """One for each plant entry, or an InputError that says which assumption fails."""
+def sources_of(fleet: Fleet) -> list[ScalarSource]:
+    """Return a source for each plant entry, or raise an InputError that says what is needed."""
     SCALAR_SOLVERS.require(fleet)
     sources = [_source(plant) for plant in fleet.plants]
     for source, terminals in zip(sources, fleet.slices, strict=True):
@@ -56,7 +66,7 @@ def sources_of(fleet: Fleet) -> list[Source]:
     return sources
 
 
-def _source(plant: Plant) -> Source:
+def _source(plant: Plant) -> ScalarSource:
     system, weights = plant.linear_system(), plant.context.weight_chain()
     if system is None or (noise := system.scalar_noise) is None:
         raise InputError("needs scalar linear plants")
@@ -72,17 +82,35 @@ def _source(plant: Plant) -> Source:
     ):
         raise InputError("needs noise that is symmetric about 0, and not always 0")
     a, power = abs(system.a.item()), PENALTY_POWERS[str(plant.penalty)]
-    return Source(a, tuple(values.tolist()), tuple(probabilities.tolist()), weights, power)
+    return ScalarSource(a, tuple(values.tolist()), tuple(probabilities.tolist()), weights, power)
 
 
 class Grid:
-    """abs(Q) at nodes from 0 to `reach`: evenly spaced below `knee`, and in proportion above.
+    """The size of the error at a finite set of nodes, with the effect of one slot on it.
 
-    Functions are taken as linear in Q² between nodes and beyond the last. That is exact for the
-    quadratic growth of the cost, so the heavy tail of an unstable plant is not cut off.
+    The nodes are knee · sinh(s), for `points` equally spaced s, and run from 0 to `reach`. So they
+    are evenly spaced below `knee`, and geometrically above it. If the errors lie on a lattice, the
+    nodes are rounded to it.
+
+    A function of Q is taken as linear in Q² between nodes and beyond the last. That is exact for
+    the quadratic growth of the cost, so the heavy tail of an unstable plant is not cut off. With
+    q_i the i-th node, and no delivery::
+
+        penalty[i]     = E |a q_i + w|^power
+        (drift @ f)[i] = E f(a q_i + w)
+
+    A delivery makes the error 0, so row 0 of each serves after a delivery.
+
+    Attributes
+    ----------
+    squares : (nodes,)
+        The square of each node.
+    penalty : (nodes,)
+    drift : (nodes, nodes)
+        Its rows add up to 1. Extrapolation beyond the last node can make an element negative.
     """
 
-    def __init__(self, source: Source, knee: float, reach: float, points: int) -> None:
+    def __init__(self, source: ScalarSource, knee: float, reach: float, points: int) -> None:
         nodes = knee * np.sinh(np.linspace(0, np.arcsinh(reach / knee), points))
         if (step := source.lattice_step()) is not None:
             nodes = np.unique(np.round(nodes / step)) * step
@@ -90,8 +118,8 @@ class Grid:
 
         following = source.a * nodes[:, None] + source.noise_values
         self.penalty: Array = np.abs(following) ** source.power @ source.noise_probabilities
-        """E[δ(Q')] from each node without a delivery."""
 
+        # Each next error is shared between the two nodes of its cell. `upper` is the upper's share.
         size = len(nodes)
         cell = (np.searchsorted(self.squares, following**2, side="right") - 1).clip(max=size - 2)
         upper = (following**2 - self.squares[cell]) / np.diff(self.squares)[cell]
@@ -101,4 +129,3 @@ class Grid:
             for side, share in enumerate((1 - upper, upper))
         )
         self.drift: Array = np.reshape(moves, (size, size))
-        """Row i takes a function of Q' to its expectation from node i without a delivery."""

@@ -1,7 +1,14 @@
 """A tighter bound: a transmission costs more in a slot in which many terminals are urgent.
 
-The budget holds whatever that number is, so each number may have a price of its own. With
-independent weights a terminal still has a problem of its own, and any prices give a bound.
+A terminal is urgent if its next weight is above its mean. The number of urgent terminals falls
+into one of up to ten classes c, with probability P(c). The budget of K holds in the slots of each
+class, so each may have a price λ_c of its own::
+
+    mean UoI ≥ (Σ g_i(λ) − K Σ_c P(c) λ_c) / N,    for any prices λ_c ≥ 0
+
+g_i is the least mean of ω δ(Q) + λ_c U for a terminal that also sees c. If weights are independent
+from slot to slot, so is c, and that is still a `PricedProblem` of one terminal. Equal prices give
+the bound of `relaxation`.
 """
 
 from dataclasses import replace
@@ -18,6 +25,7 @@ from cosim.protocols.loop import WeightChain
 
 _MOST_TERMINALS, _MOST_PROBLEMS, _MOST_LEVELS = 2000, 64, 16
 _CLASS_EDGES = (0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.92, 0.975, 0.994)
+"""The quantiles of the number of urgent terminals at which a class ends."""
 _SEARCH_NODES, _SEARCH_STEPS = 48, 24
 
 
@@ -26,7 +34,7 @@ def _is_urgent(chain: WeightChain) -> Array:
 
 
 def _urgent_count(populations: tuple[Population, ...], without: Population | None) -> Array:
-    """The distribution of the number of urgent terminals."""
+    """The distribution of the number of urgent terminals, leaving out one terminal of `without`."""
     chances = np.ones(1)
     for population in populations:
         chain = population.source.weights
@@ -36,8 +44,11 @@ def _urgent_count(populations: tuple[Population, ...], without: Population | Non
     return chances
 
 
-class _Market:
-    """A terminal's level is its own weight together with the class of the urgent count."""
+class _ClassPricing:
+    """The terminals' problems, in which a level is a pair of a terminal's own weight and c.
+
+    `chances` is P(c), and `chains` holds the distribution of those pairs for each population.
+    """
 
     def __init__(self, populations: tuple[Population, ...], subchannels: float) -> None:
         self.subchannels, total = subchannels, _urgent_count(populations, None)
@@ -59,7 +70,7 @@ class _Market:
         pairs = zip(self.chains.items(), grids, strict=True)
         return [PricedProblem(grid, p, chain) for (pop, chain), grid in pairs for p in pop.success]
 
-    def settle(
+    def evaluate(
         self, problems: list[PricedProblem], prices: Array, old: list[Policy] | None
     ) -> tuple[float, Array, list[Policy]]:
         """The bound at these prices, the transmissions in each class, and the best policies."""
@@ -74,7 +85,7 @@ class _Market:
 
 
 def tightened(relaxation: Relaxation, subchannels: int) -> Relaxation | None:
-    """None where it does not apply, or gains nothing."""
+    """Return the relaxation with the tighter bound; None if it does not apply or gains nothing."""
     populations = relaxation.populations
     chains = [population.source.weights for population in populations]
     terminals = sum(sum(population.terminals) for population in populations)
@@ -96,19 +107,26 @@ def tightened(relaxation: Relaxation, subchannels: int) -> Relaxation | None:
 def _best_bound(
     populations: tuple[Population, ...], subchannels: int, price: float, points: int
 ) -> float:
-    """The prices are searched on a coarse grid, and the bound is taken on the fine one."""
-    market = _Market(populations, subchannels)
+    """Search the prices on a coarse grid, and return their bound on the fine one.
+
+    A price rises if its class is over the budget, and otherwise falls. Its step grows while the
+    direction holds, and halves when that changes. Any prices give a bound, so the search need not
+    converge.
+    """
+    pricing = _ClassPricing(populations, subchannels)
     coarse, fine = (
-        market.problems([grid_for(p.source, p.slots_between_deliveries, size) for p in populations])
+        pricing.problems(
+            [grid_for(p.source, p.slots_between_deliveries, size) for p in populations]
+        )
         for size in (_SEARCH_NODES, points)
     )
-    prices = best_prices = np.full(len(market.chances), price)
+    prices = best_prices = np.full(len(pricing.chances), price)
     steps, direction, best, policies = np.full(len(prices), 0.2), 0 * prices, -np.inf, None
     for _ in range(_SEARCH_STEPS):
-        bound, load, policies = market.settle(coarse, prices, policies)
+        bound, load, policies = pricing.evaluate(coarse, prices, policies)
         if bound > best:
             best, best_prices = bound, prices
-        before, direction = direction, np.sign(load - subchannels * market.chances)
+        before, direction = direction, np.sign(load - subchannels * pricing.chances)
         steps *= np.where(before * direction < 0, 0.5, 1.15)
         prices = prices * np.exp(steps * direction)
-    return market.settle(fine, best_prices, None)[0]
+    return pricing.evaluate(fine, best_prices, None)[0]

@@ -31,7 +31,7 @@ def relative_value_iteration(backup, shape):
     values = np.zeros(shape)
     for _ in range(20_000):
         change = backup(values) - values
-        values += change / 2  # damped, so that periodic chains converge
+        values += change / 2  # Half steps let periodic chains converge.
         values -= values.flat[0]
         if np.ptp(change) < 1e-9:
             return change.flat[0]
