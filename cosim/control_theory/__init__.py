@@ -1,1 +1,5 @@
-"""Analysis of linear systems: linearization, stability and the Riccati equation."""
+"""Analysis of linear systems: stability, Riccati equations, filters and jump systems.
+
+In the equations of this package, a prime after a matrix is its transpose, and x⁺ is the value of x
+in the next slot.
+"""

@@ -1,13 +1,16 @@
-"""The extended Kalman filter, for a batch of means and covariances.
+"""The extended Kalman filter, for a batch of means x̂ and covariances P.
 
-For x' = f(x, u, w) and y = h(x) + v, with A, B, G and H the slopes of f and h at the mean:
+The model is x⁺ = f(x, u, w) and y = h(x) + v, where w has unit covariance and v has the covariance
+R. A, B and G are the Jacobians of f by x, u and w at the mean, and H is that of h. The two steps
+are (Anderson and Moore, 1979)::
 
-    predict:  x̂ <- f(x̂, u, 0)           P <- A P A' + G G' + B S B'
-    correct:  x̂ <- x̂ + K (y - h(x̂))    P <- P - K H P,    K = P H' (H P H' + R)^-1
+    predict:  x̂ ← f(x̂, u, 0)           P ← A P A' + G G' + B S B'
+    correct:  x̂ ← x̂ + K (y − h(x̂))     P ← P − K H P,    K = P H' (H P H' + R)⁻¹
 
-S is the covariance of an action that is in doubt. For a linear model this is Kalman's own filter.
-Otherwise slopes are forward differences, so any `step` will do. G is the change that one standard
-deviation of w makes, which is exact if the noise enters linearly.
+S is the covariance of the action, if the filter is not sure which one was applied. For a linear
+model this is Kalman's own filter. Otherwise the Jacobians are forward differences, so any `step`
+will do. G is the change that one standard deviation of w makes, which is exact if the noise enters
+linearly.
 """
 
 from collections.abc import Callable
@@ -38,7 +41,13 @@ def _linearized(
     is_angle: Array,
     share: float = _NUDGE,
 ) -> tuple[Call, Array, Array]:
-    """The call, the value and the slopes of a function that writes its second array."""
+    """Bind a function's value and its Jacobian, by forward differences.
+
+    `bind_value(point, out)` gives the call that writes the function of `point` into `out`. `at` is
+    (batch, size). `share` is the relative size of a difference, and `units` the usual size of each
+    coordinate. Returns the call, and the arrays that it fills: the value, (batch, outputs), and the
+    Jacobian, (batch, outputs, size).
+    """
     (batch, size), outputs = at.shape, len(is_angle)
     points, values = zeros(batch, size, size + 1), zeros(batch, outputs, size + 1)
     nudges, slopes = zeros(batch, size), zeros(batch, outputs, size)
@@ -61,7 +70,15 @@ def _tiled(matrix: Array, batch: int) -> Array:
 
 
 class KalmanFilter:
-    """`mean` is (batch, states), and `covariance` (batch, states, states)."""
+    """One filter for each row of a batch. Its methods return calls that update it in place.
+
+    Attributes
+    ----------
+    mean : (batch, states)
+        x̂. It is the caller's own array, if one was given.
+    covariance : (batch, states, states)
+        P, which starts at 0.
+    """
 
     def __init__(self, plant: Plant, batch: int, mean: Array | None = None) -> None:
         self._plant, self._batch, size = plant, batch, plant.states
@@ -76,7 +93,19 @@ class KalmanFilter:
         action: Array,
         spread: Array | None = None,
     ) -> Call:
-        """`matrices` are A and B if the step is linear, and `spread` is S."""
+        """Return the call that predicts one slot ahead.
+
+        Parameters
+        ----------
+        bind_step
+            The model f without noise. It is used only if `matrices` is None.
+        matrices
+            A and B, if the model is linear.
+        action : (batch, actions)
+            u, or its mean if it is in doubt.
+        spread : (batch, actions, actions), optional
+            S.
+        """
         plant, mean, batch = self._plant, self.mean, self._batch
         find_a: Call = nothing
         find_b: Call = nothing
@@ -112,7 +141,11 @@ class KalmanFilter:
         units: ArrayLike,
         share: float = _NUDGE,
     ) -> tuple[Call, Array, Array]:
-        """`step_of` gives, for a point and the array to be stepped, its start and its step."""
+        """Bind the Jacobian of a step by one of its arguments, which is at `at`.
+
+        `step_of(point, out)` gives the state to start from, and the call that steps `out` in place
+        with that argument at `point`.
+        """
 
         def bind_value(point: Array, out: Array) -> Call:
             start, step = step_of(point, out)
@@ -135,7 +168,20 @@ class KalmanFilter:
     def bind_correction(
         self, seen: Observation, outputs: Array, taken: Array, place: Place
     ) -> Call:
-        """Take in `outputs`, (batch, outputs), in the rows that are `taken`."""
+        """Return the call that corrects the filters with a measurement.
+
+        The outputs are taken in one at a time, which needs no inverse of a matrix. Correlated
+        noises are first rotated to the eigenvectors of R, in which they are independent.
+
+        Parameters
+        ----------
+        seen
+            The model h, with R.
+        outputs : (batch, outputs)
+            y. An angle counts by its shortest distance from the expected one.
+        taken : (batch,) of truths
+            The rows that have a measurement. The others stay as they are.
+        """
         if seen.matrix is not None:
             expected, h = zeros(*outputs.shape), _tiled(seen.matrix, self._batch)
             find = seen.bind(self.mean, expected, place)
@@ -146,17 +192,16 @@ class KalmanFilter:
                 np.array(self._plant.scale()),
                 seen.is_angle,
             )
-        near, news = aligned(seen.is_angle, outputs, expected), zeros(*outputs.shape)
-        calls = [find, near.run, bind_difference(near.output, expected, news)]
+        near, innovation = aligned(seen.is_angle, outputs, expected), zeros(*outputs.shape)
+        calls = [find, near.run, bind_difference(near.output, expected, innovation)]
         variances = np.diag(seen.noise_cov)
         if not np.array_equal(np.diag(variances), seen.noise_cov):
-            # In these directions the noises are independent.
             variances, directions = np.linalg.eigh(seen.noise_cov)
-            turned = zeros(*h.shape)
-            calls.append(bind_products(news, (directions.T, news)))
+            rotated = zeros(*h.shape)
+            calls.append(bind_products(innovation, (directions.T, innovation)))
             calls += [
-                bind_products(turned[..., d], (directions.T, h[..., d])) for d in range(h.shape[2])
+                bind_products(rotated[..., d], (directions.T, h[..., d])) for d in range(h.shape[2])
             ]
-            h = turned
-        arrays = (news.T, taken, self.mean.T, self.covariance.T, self._work)
+            h = rotated
+        arrays = (innovation.T, taken, self.mean.T, self.covariance.T, self._work)
         return chain(*calls, bind(steps.correct, h.T, variances.clip(min=0), *arrays))

@@ -1,7 +1,24 @@
-"""Moments of a Markov jump linear system: z' = A z + G w, where each event has its own A and G.
+"""Moments of a Markov jump linear system (Costa, Fragoso and Marques, 2005).
 
-The k-th moments in each mode obey a linear recursion. They stay finite if its spectral radius is
-below 1, and its fixed point is the long-run mean.
+In each slot a finite chain moves from a mode i to a mode j and emits an event e, with probability
+P(i → j, e). The event picks the matrices of that slot::
+
+    z⁺ = A_e z + G_e w,    y = C_e z
+
+w is white noise of unit covariance. Let π_i be the long-run probability of mode i, and X_i the
+mean of z z' 1{mode = i}. Then::
+
+    X⁺_j   = Σ_(i,e) P(i → j, e) (A_e X_i A_e' + π_i G_e G_e')
+    E |y|² = Σ_(i,j,e) P(i → j, e) tr(C_e X_i C_e')
+
+The second moments stay finite if the linear part of this recursion has a spectral radius below 1,
+and their long-run value is then its fixed point. The same holds for the fourth moments, on which
+A_e acts along each of four indices.
+
+Here `maps`, `noises` and `outputs` hold A, G and C by event. Moments of order k are arrays of shape
+(modes, size^k), with each tensor flattened. A periodic chain takes one step for each of its phases,
+and the recursion is that of a whole cycle. Small recursions are solved as dense matrices, and large
+ones by Arnoldi's method and GMRES.
 """
 
 import math
@@ -45,6 +62,7 @@ def _lift(matrix: Array, order: int) -> Callable[[Array], Array]:
 
 
 def _lifted(modes: Modes, maps: Matrices, order: int) -> tuple[_Lifted, int]:
+    """The action of each A_e on moments of an order, and the size of z; or OutOfReach."""
     size = len(maps[modes.events[0]])
     mixing = sum(phase.chances.size for phase in modes.phases)
     if (mixing + modes.work * order * size) * size**order > MAX_WORK:
@@ -53,7 +71,7 @@ def _lifted(modes: Modes, maps: Matrices, order: int) -> tuple[_Lifted, int]:
 
 
 def _advance(phase: Phase, lifted: _Lifted, moments: Array) -> Array:
-    """`moments` is (..., modes, entries)."""
+    """One slot of the recursion, without the noise. `moments` is (..., modes, size^order)."""
     moved = [lifted[part.event](moments[..., part.sources, :]) for part in phase.parts]
     return phase.chances @ np.concatenate(moved, axis=-2)
 
@@ -71,7 +89,20 @@ def _dense(apply: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
 
 
 def moment_growth(modes: Modes, maps: Matrices, order: int) -> float:
-    """The factor by which the second or the fourth moments grow in a slot."""
+    """Return the factor by which the moments of order 2 or 4 grow in a slot.
+
+    It is the spectral radius of the recursion, or for a periodic chain its root for one slot.
+
+    Examples
+    --------
+    An error that doubles in each slot, and is reset with probability 0.9, has 0.1 · 2²:
+
+    >>> from cosim.control_theory.modes import explore
+    >>> modes = explore(0, lambda _: [(0.9, 0, "delivered"), (0.1, 0, "lost")])
+    >>> maps = {"delivered": np.array([[0.0]]), "lost": np.array([[2.0]])}
+    >>> round(moment_growth(modes, maps, order=2), 9)
+    0.4
+    """
     first, *others = (maps[event] for event in modes.events)
     if all(np.array_equal(first, other) for other in others):
         return spectral_radius(first) ** order
@@ -99,11 +130,13 @@ def moment_growth(modes: Modes, maps: Matrices, order: int) -> float:
 
 
 def _radius(apply: Callable[[Array], Array], start: Array) -> float:
+    """The spectral radius of a linear map on arrays that are shaped like `start`."""
     if start.size <= _DENSE_EIGENVALUES:
         return float(np.abs(np.linalg.eigvals(_dense(apply, start.shape))).max())
     from scipy.sparse.linalg import ArpackError, eigs
 
-    for _ in range(30):  # dies out if the operator is nilpotent, on which ARPACK fails
+    # ARPACK fails on a nilpotent operator, which these powers reveal.
+    for _ in range(30):
         if not (start := apply(start)).any():
             return 0.0
         start = start / np.abs(start).max()
@@ -115,13 +148,29 @@ def _radius(apply: Callable[[Array], Array], start: Array) -> float:
 
 
 def mean_square(modes: Modes, maps: Matrices, noises: Matrices, outputs: Matrices) -> float:
-    """The long-run mean of the squared length of C z, for a system whose moments stay finite."""
+    """Return the long-run mean of the squared length of y, if the second moments stay finite.
+
+    With L the linear part of one cycle, and F the moments that a cycle's noise leaves from z = 0,
+    the fixed point solves (I − L) X = F.
+
+    Examples
+    --------
+    A random walk that is reset with probability 0.8 has the mean square 1 / 0.8:
+
+    >>> from cosim.control_theory.modes import explore
+    >>> modes = explore(0, lambda _: [(0.8, 0, "delivered"), (0.2, 0, "lost")])
+    >>> maps = {"delivered": np.zeros((1, 1)), "lost": np.eye(1)}
+    >>> ones = dict.fromkeys(maps, np.eye(1))
+    >>> round(mean_square(modes, maps, noises=ones, outputs=ones), 9)
+    1.25
+    """
     units = _units(maps, noises)
     lifted, size = _lifted(modes, {e: a * units / units[:, None] for e, a in maps.items()}, 2)
     added = {e: ((g / units[:, None]) @ (g.T / units)).ravel() for e, g in noises.items()}
     weights = {e: ((c * units).T @ (c * units)).ravel() for e, c in outputs.items()}
 
     def with_noise(moments: Array) -> tuple[Array, float]:
+        """The moments after one cycle, and the mean square of y over that cycle."""
         total = 0.0
         for phase, shares in zip(modes.phases, modes.shares, strict=True):
             following = _advance(phase, lifted, moments)
@@ -156,6 +205,7 @@ def _units(maps: Matrices, noises: Matrices) -> Array:
 
 
 def _solved(apply: Callable[[Array], Array], wanted: Array) -> Array:
+    """The X with apply(X) = wanted."""
     if wanted.size <= _DENSE_SOLVE:
         return np.linalg.solve(_dense(apply, wanted.shape), wanted.ravel()).reshape(wanted.shape)
     from scipy.sparse.linalg import gmres

@@ -7,7 +7,12 @@ from cosim.protocols.plant import LinearSystem, Plant
 
 
 def linearized(plant: Plant) -> LinearSystem:
-    """Exact for a linear plant, and otherwise by central differences of its step."""
+    """Return A, B and the noise covariance G G' in x⁺ ≈ A x + B u + G w.
+
+    They are exact for a linear plant. Otherwise they are central differences of its step at
+    x = u = w = 0. An InputError says why a plant has no such model, as when the origin is no
+    equilibrium.
+    """
     if (exact := plant.linear_system()) is not None:
         return exact
     if not plant.has_equations:

@@ -1,4 +1,9 @@
-"""A finite Markov chain whose transitions carry events, in its long-run regime."""
+"""A finite Markov chain whose transitions carry events, in its long-run regime.
+
+The chain drives a jump system: see `jumps`. Its states are called modes. Only the recurrent ones
+are kept. If the chain has a period d, they fall into d phases that follow each other in a cycle,
+and each phase numbers its own modes from 0.
+"""
 
 import math
 from collections import defaultdict
@@ -23,16 +28,19 @@ class OutOfReach(Exception):
 
 @dataclass(frozen=True)
 class Transitions:
-    """All of one phase that carry one event."""
+    """The transitions out of one phase that carry one event."""
 
     event: Any
     sources: Array
+    """The modes from which the event can occur."""
     chances: Array
-    """(modes of the next phase, sources)"""
+    """P(i → j, event), of shape (modes j of the next phase, sources i)."""
 
 
 @dataclass(frozen=True)
 class Phase:
+    """All transitions out of one phase, by event."""
+
     parts: list[Transitions]
 
     @cached_property
@@ -47,12 +55,13 @@ class Phase:
 
 @dataclass(frozen=True)
 class Modes:
-    """A periodic chain visits its phases in turn; any other has one phase."""
+    """A chain in its long-run regime. One that is not periodic has a single phase."""
 
     phases: list[Phase]
 
     @property
     def first_size(self) -> int:
+        """The number of modes in the first phase."""
         return len(self.phases[-1].chances)
 
     @cached_property
@@ -61,11 +70,16 @@ class Modes:
 
     @property
     def work(self) -> int:
+        """The number of pairs of a mode and an event, to which a cycle's work is proportional."""
         return sum(len(phase.sources) for phase in self.phases)
 
     @cached_property
     def shares(self) -> list[Array]:
-        """For each phase, the probabilities of its modes."""
+        """For each phase, the long-run probabilities π of its modes.
+
+        With M the transition matrix of a whole cycle, those of the first phase solve
+        (I − M + 1 1') π = 1, which says both that M π = π and that they add up to 1.
+        """
         size = self.first_size
         reached: list[Array] = [np.eye(size)]
         for phase in self.phases:
@@ -86,6 +100,7 @@ def _reached(start: int, neighbours: dict[int, list[int]]) -> dict[int, int]:
 
 
 def _recurrent(edges: list[tuple[int, int, float, Any]], count: int) -> dict[int, int]:
+    """The states of the only closed class, each with its distance from one of them."""
     forward, backward = defaultdict(list), defaultdict(list)
     for source, target, _, _ in edges:
         forward[source].append(target)
@@ -97,11 +112,21 @@ def _recurrent(edges: list[tuple[int, int, float, Any]], count: int) -> dict[int
             break
         node = escaped
     if len(behind) < count:
-        raise OutOfReach  # chance decides between several long-run regimes
+        raise OutOfReach  # Chance decides between several long-run regimes.
     return ahead
 
 
 def explore(start: Hashable, moves: Moves) -> Modes:
+    """Enumerate the states that `moves` reaches from `start`, and return their long-run chain.
+
+    Raises OutOfReach if there are more than MAX_MODES, or several closed classes.
+
+    Examples
+    --------
+    >>> modes = explore(0, lambda slot: [(1.0, (slot + 1) % 3, slot == 0)])
+    >>> len(modes.phases), sorted(modes.events)
+    (3, [False, True])
+    """
     numbers, states, edges = {start: 0}, [start], []
     for source, state in enumerate(states):
         for chance, following, event in moves(state):
@@ -113,6 +138,7 @@ def explore(start: Hashable, moves: Moves) -> Modes:
             raise OutOfReach
     level = _recurrent(edges, len(states))
     edges = [edge for edge in edges if edge[0] in level]
+    # Each edge leads one level on, up to a multiple of the period.
     period = math.gcd(*(level[source] + 1 - level[target] for source, target, _, _ in edges))
     sizes, place = [0] * period, {}
     for node, distance in level.items():

@@ -1,4 +1,17 @@
-"""The discrete Riccati equation, for the regulator and, transposed, for the filter."""
+"""The discrete algebraic Riccati equation, for the regulator and the filter.
+
+For x⁺ = A x + B u, the law u = −K x with the least mean of x'Qx + u'Ru is given by (Anderson and
+Moore, 1990)::
+
+    P = Q + A'PA − A'PB (R + B'PB)⁻¹ B'PA
+    K = (R + B'PB)⁻¹ B'PA
+
+Of the solutions P, the one that makes A − BK stable is wanted. The Kalman filter has the same
+equation, with A' and C' in the places of A and B, and the covariances of the plant's noise and the
+sensor's in those of Q and R. P is then the covariance of the error before a measurement.
+
+The equation is balanced, scaled to unit size, solved by SciPy, and refined by Newton's method.
+"""
 
 import math
 import warnings
@@ -18,12 +31,14 @@ from cosim.protocols.plant import Plant
 
 @dataclass(frozen=True)
 class Regulator:
-    """u = -gain x minimizes the mean of x'Qx + u'Ru. Acting on x - e adds e' error_cost e."""
+    """The optimal law u = −K x. Acting on x − e in place of x costs e' error_cost e more."""
 
     riccati: Array
+    """P, (states, states)."""
     gain: Array
+    """K, (actions, states)."""
     curvature: Array
-    """R + B'PB: the cost of departing from that law."""
+    """R + B'PB. An action that is d off the law costs d' curvature d more."""
 
     @property
     def error_cost(self) -> Array:
@@ -55,7 +70,15 @@ def _first_guesses(a: Array, b: Array, q: Array, r: Array) -> Iterator[Regulator
 
 
 def _refined(a: Array, b: Array, q: Array, r: Array, guess: Regulator) -> Regulator | None:
-    """Newton's method on the residual. Its last step says how accurate the answer is."""
+    """Newton's method (Hewer, 1971), or None if it does not reach a stable law to six digits.
+
+    With F = A − BK, each step adds to P the Δ that solves the Lyapunov equation::
+
+        Δ − F'ΔF = F'PF + K'RK + Q − P
+
+    The size of the last Δ says how accurate the answer is. The steps end when it is negligible, or
+    when it is small and round-off keeps it from shrinking.
+    """
     from scipy.linalg import solve_discrete_lyapunov
 
     last = math.inf
@@ -75,11 +98,20 @@ def _refined(a: Array, b: Array, q: Array, r: Array, guess: Regulator) -> Regula
 
 @remembered
 def solve_riccati(a: Array, b: Array, q: Array, r: Array) -> Regulator:
-    """The stabilizing solution, for a stabilizable pair. It is balanced first, and checked."""
+    """Return the stabilizing solution for a stabilizable pair (A, B), or raise NoSolution.
+
+    Examples
+    --------
+    With A = B = Q = R = 1 the equation is P² = P + 1, which the golden ratio solves:
+
+    >>> one = np.eye(1)
+    >>> round(solve_riccati(one, one, one, one).riccati.item(), 6)
+    1.618034
+    """
     if any(mode <= 1 + MARGIN for mode in unreachable_modes(a.T, q)):
         raise NoSolution("a mode of size 1 is left out of it")
     balanced = balancing_units(a, b, np.sqrt(np.abs(np.diag(q)))[None])
-    # Balancing can harm a nearly triangular system, so the given units get their turn too.
+    # Balancing can harm a nearly triangular system, so the given units are tried too.
     for units in (balanced, np.ones(len(a))):
         squares = np.outer(units, units)
         if found := _solved(a * units / units[:, None], b / units[:, None], q * squares, r):
@@ -88,14 +120,15 @@ def solve_riccati(a: Array, b: Array, q: Array, r: Array) -> Regulator:
 
 
 def _solved(a: Array, b: Array, q: Array, r: Array) -> Regulator | None:
-    """The inputs and the weights are scaled to unit size."""
+    """Solve with the inputs and the weights scaled to unit size, and scale the answer back."""
     per_input = np.abs(b).max(axis=0)
     per_input[per_input == 0] = 1
     b, r = b / per_input, r / np.outer(per_input, per_input)
     unit = np.abs(q).max() or np.abs(r).max() or 1.0
     q, r = q / unit, r / unit
     with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # of ill conditioning, which Newton's steps measure
+        # SciPy warns of ill conditioning, whose effect Newton's steps measure.
+        warnings.simplefilter("ignore")
         for guess in _first_guesses(a, b, q, r):
             with suppress(np.linalg.LinAlgError, ValueError):
                 if (found := _refined(a, b, q, r, guess)) is not None:
@@ -107,6 +140,7 @@ def _solved(a: Array, b: Array, q: Array, r: Array) -> Regulator | None:
 
 
 def solve_regulator(a: Array, b: Array, q: Array, r: Array) -> Regulator:
+    """Like `solve_riccati`, but check the pair, and raise an InputError with a remedy."""
     if modes := unreachable_modes(a, b):
         problem = (
             f"the pair (a, b) is not stabilizable: b cannot move a mode of size {modes[0]:.4g}"

@@ -13,6 +13,7 @@ ENOUGH_PERIODS = 50
 
 
 def weight_period(fleet: Fleet) -> int:
+    """The number of slots after which all periodic weights repeat, or 1 if there are none."""
     return math.lcm(*(plant.context.period() for plant in fleet.plants))
 
 
@@ -26,7 +27,12 @@ def _reference_may_move(plant: Plant) -> bool:
 
 
 def follows_the_clock(name: str | None, fleet: Fleet, scheduler: Scheduler, slots: int) -> bool:
-    """For a metric; or, without a name, for the scheduler's own state."""
+    """Say whether a metric may differ between the halves of a run that has settled.
+
+    It may if it depends on a moving reference, or on periodic weights that the halves do not share
+    equally. A scheduler that reads errors passes either on to every metric. With None for `name`,
+    the question is about the scheduler's own state, such as a threshold.
+    """
     metric, period = metrics.METRICS.get(name or ""), weight_period(fleet)
     weights_differ = period > 1 and (
         name is None or (slots % (2 * period) != 0 and slots < 2 * ENOUGH_PERIODS * period)

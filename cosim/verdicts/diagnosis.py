@@ -23,6 +23,10 @@ from cosim.verdicts.theory import Theory
 
 
 def diagnose(point: Point, scheduler: Scheduler, theory: Theory, tally: Tally) -> Findings:
+    """Return the verdicts and warnings for one scheduler at one sweep point.
+
+    The order matters: a metric keeps its first verdict, and later checks pass over it.
+    """
     halves, fleet = tally.joined("replications"), point.fleet.stretched(scheduler.slot_length())
     found = Findings(metrics.ordered(halves) or ["uoi", "mse"])
     with np.errstate(all="ignore"):
@@ -65,6 +69,7 @@ def _radio_warnings(fleet: Fleet, scheduler: Scheduler, tally: Tally) -> Iterato
 def _check_rarity(
     found: Findings, point: Point, scheduler: Scheduler, halves: dict[str, Array]
 ) -> None:
+    """Warn of the rarest cause that the run is too small for, if it can affect the result."""
     replications = halves["age"].shape[-1]
     if replications < 2 or found.diverges:
         return
@@ -73,5 +78,5 @@ def _check_rarity(
         if cause.matters or has_no_width:
             found.warnings.append(cause.warning(replications))
             found.shortfall = cause.shortfall(replications)
-            found.heavy.update(found.sound)  # so that nothing blames the warm-up for it
+            found.heavy.update(found.sound)  # Later checks must not blame the warm-up for it.
             return

@@ -8,7 +8,7 @@ from cosim.engine.error_clusters import TURNS
 from cosim.engine.tally import Tally
 from cosim.protocols.fleet import Fleet
 
-_MOST_LOST, _FEWEST_NEAR_A_TURN = 0.01, 4
+_MOST_LOST, _FEWEST_IN_A_CLUSTER = 0.01, 4
 
 
 def estimator_warnings(fleet: Fleet, tally: Tally) -> Iterator[str]:
@@ -25,10 +25,11 @@ def estimator_warnings(fleet: Fleet, tally: Tally) -> Iterator[str]:
             yield f"the extended Kalman filter of plants.{entry} diverges: {facts}; {remedy}"
     for key, counts in tally.joined("clusters").items():
         plant, (near, halfway) = fleet.plants[int(key)], counts.sum(axis=-1).transpose(2, 0, 1)
-        is_cluster = (near >= _FEWEST_NEAR_A_TURN + 10 * halfway) & ~plant.angle_mask()[:, None]
-        for state, turn in np.argwhere(is_cluster).tolist():
+        # An angle that wraps puts errors near a whole revolution, and hardly any near half of one.
+        is_cluster = (near >= _FEWEST_IN_A_CLUSTER + 10 * halfway) & ~plant.angle_mask()[:, None]
+        for state, unit in np.argwhere(is_cluster).tolist():
             name = plant.formula_names[0][state] if plant.formula_names[0] else state
-            size = "2 pi" if TURNS[turn] < 360 else "360"
+            size = "2 pi" if TURNS[unit] < 360 else "360"
             remedy = f"list it in plants.{key}.angles"
             if size == "360":
                 remedy = f"state it in radians and {remedy}"

@@ -23,13 +23,17 @@ _REMEDY = "check that the controller stabilizes the plant with this many deliver
 def judge_growth(
     found: Findings, fleet: Fleet, scheduler: Scheduler, tally: Tally, slots: int
 ) -> None:
+    """Strike the metrics that overflowed, or that grew a thousandfold between the halves.
+
+    A metric that theory has shown to be finite is never called infinite, only overflowed.
+    """
     halves = tally.joined("replications")
     suspects = [name for name in found.sound if _may_be_infinite(found, fleet, name)]
     lost = [name for name in found.sound if not np.abs(halves[name]).max() < 1e250]
     if tally.overflowed:
         spared = () if scheduler.reads_errors else ("traffic",)
         lost += metrics.those(found.sound, lambda metric: metric.of not in spared)
-        # An unstable law explains the overflow, and leaves a separate error without blame.
+        # An unstable law explains the overflow, and cannot make a separable error infinite.
         if any(closed_loop_pole(p) >= 1 - MARGIN and is_separable(p, fleet) for p in fleet.plants):
             suspects = metrics.those(suspects, lambda metric: metric.of == "state")
     blamed = metrics.those(set(lost) & set(suspects), lambda metric: metric.is_moment)
@@ -40,7 +44,7 @@ def judge_growth(
         first, second = map(ratio, halves[name])
         if 0 < EXPLOSION * first < second and not follows_the_clock(name, fleet, scheduler, slots):
             usual_first, usual_second = np.median(halves[name][:, 0], axis=-1)
-            is_a_burst = usual_second < 2 * usual_first  # most replications did not grow
+            is_a_burst = usual_second < 2 * usual_first  # Most replications did not grow.
             if is_a_burst and _has_light_tail(found, fleet, name, tally):
                 continue
             reason = f"{name} grew over {EXPLOSION:,.0f}-fold during the run; {_REMEDY}"
@@ -48,6 +52,7 @@ def judge_growth(
 
 
 def judge_tails(found: Findings, fleet: Fleet, tally: Tally) -> None:
+    """Judge each moment by its tail index, and by whether one replication dwarfs the median."""
     notes, halves = Notes(), tally.joined("replications")
     _judge_extremes(found, notes, fleet, tally.joined("extremes"))
     reason = "one replication is over 10 times the median, so the interval is unreliable"
@@ -73,7 +78,7 @@ def _may_be_infinite(found: Findings, fleet: Fleet, name: str) -> bool:
 
 
 def _with_kin(name: str, names: list[str]) -> list[str]:
-    """All moments of the error stand or fall together."""
+    """The metrics among `names` that share this one's verdict, as all moments of the error do."""
     own = metrics.METRICS[name]
     is_shared = own.is_moment and own.of == "error"
     return metrics.those(names, lambda m: m.is_moment and m.of == "error") if is_shared else [name]
@@ -82,6 +87,10 @@ def _with_kin(name: str, names: list[str]) -> list[str]:
 def _judge_extremes(
     found: Findings, notes: Notes, fleet: Fleet, extremes: dict[str, Array]
 ) -> None:
+    """Note a tail index that is below 2, or below 1 by a standard error.
+
+    The index α is estimated for a square. The k-th power of the same error has the index 2 α / k.
+    """
     for key, values in extremes.items():
         entry, source = int(key.partition("/")[0]), key.partition("/")[2]
         is_moment = source in metrics.METRICS and metrics.METRICS[source].is_moment

@@ -12,16 +12,19 @@ Part = tuple[int, str]
 
 @dataclass
 class Findings:
+    """The verdicts and warnings so far. A metric is *sound* as long as it has no verdict."""
+
     names: list[str]
     verdicts: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     exact: dict[str, float] = field(default_factory=dict)
+    """The exact long-run means that are known."""
     heavy: set[str] = field(default_factory=set)
     """The metrics whose intervals have been called unreliable."""
     finite: set[Part] = field(default_factory=set)
-    """Those that no sample may call infinite."""
+    """Where the mean is proven finite, so that no sample may call it infinite."""
     light: set[Part] = field(default_factory=set)
-    """Those that cannot have a heavy tail."""
+    """Where theory rules a heavy tail out."""
     is_unsettled: bool = False
     shortfall: float = 0.0
     """The factor by which the run is too small to meet a rare cause often enough."""
@@ -38,18 +41,23 @@ class Findings:
         return [name for name in self.sound if name in names]
 
     def strike(self, names: Iterable[str], verdict: str, reason: str) -> None:
+        """Give a verdict to those metrics that have none, so that they lose their numbers."""
         if new := self._sound_among(set(names)):
             self.verdicts |= dict.fromkeys(new, verdict)
             self.warnings.append(f"{WORDS[verdict]} ({', '.join(new)}): {reason}")
 
     def doubt(self, names: Iterable[str], reason: str) -> None:
+        """Warn once that these metrics have heavy tails. They keep their numbers."""
         if new := self._sound_among(set(names) - self.heavy):
             self.heavy.update(new)
             self.warnings.append(f"heavy tails ({', '.join(new)}): {reason}")
 
 
 class Notes:
-    """Metrics that share a reason share a warning, and a proof comes before a doubt."""
+    """Verdicts that wait to be reported. A verdict of None is a doubt.
+
+    Metrics that share a reason then share a warning, and a proof comes before a doubt.
+    """
 
     _ORDER = (INFINITE, PROBABLY_INFINITE, None)
 

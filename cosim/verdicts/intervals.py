@@ -8,6 +8,11 @@ from cosim.results.statistics import Estimate, estimate, is_rare, rare_limits, r
 
 
 def interval_of(name: str, samples: dict[str, Array], longest_episode: int) -> Estimate:
+    """Return a built-in metric's mean with its interval.
+
+    `samples` has an array of shape (2, replications) for each metric: the totals, and the exposures
+    that they were summed over. `longest_episode` is the length of an episode that does not fail.
+    """
     metric, (totals, exposures) = metrics.METRICS[name], samples[name]
     found = estimate(samples[name], metric.lowest, 1 if metric.is_event else math.inf)
     if found.ci95 is None:
@@ -24,7 +29,10 @@ def interval_of(name: str, samples: dict[str, Array], longest_episode: int) -> E
 def _with_rare_failures(
     name: str, found: Estimate, samples: dict[str, Array], longest: int
 ) -> Estimate:
-    """A failure can cost all but one step of an episode, and that share of its return."""
+    """Widen the interval of a metric of episodes, if few replications saw one end early.
+
+    A failure can cost all but one step of an episode, and that share of its return.
+    """
     (steps, episodes), (low, high) = samples["steps_survived"], found.ci95 or (0, 0)
     shortfall, mean_steps = longest * episodes - steps, ratio(samples["steps_survived"])
     if is_rare(shortfall):

@@ -2,9 +2,9 @@
 
 Suppose that each attempt brings no news with probability `loss` or more, and that the next one can
 follow T slots later at the earliest. Then n slots pass without news with a probability of order
-d^n or more, where d solves
+d^n or more, where d solves::
 
-    loss · E[d^-T] = 1.
+    loss · E[d^-T] = 1
 
 For T = 1 that is the loss itself. Waiting only makes it worse, so no scheduler does better.
 """
@@ -33,7 +33,7 @@ class _Sender:
     renewal: float
     """The chance in each slot of having another packet before the last one is settled."""
     most_attempts: float
-    """In a slot, in the long run."""
+    """The most attempts per slot that it can make in the long run."""
     heard: float
     """The chance that an arrival ends its repeating of a sample."""
 
@@ -49,14 +49,17 @@ class _Sender:
             elif signalling.answer is not None:
                 ended = delay if signalling.occupies else signalling.longest_delay
                 settled = 1 + ended + signalling.longest_answer
-            lasts = (1 - self.renewal) ** np.arange(busy - 1, settled)  # P(T ≥ t), for t from busy
+            lasts = (1 - self.renewal) ** np.arange(busy - 1, settled)  # P(T ≥ t) from t = busy.
             lasts[0] = 1
             share = delays[delay] if signalling.occupies else 1.0
             chances[busy : settled + 1] += share * (lasts - np.append(lasts[1:], 0))
         return chances
 
     def decay(self, loss: float, spacing: Array) -> float:
-        """The d of this module's equation."""
+        """Solve this module's equation for d by bisection, from below so that d is never too high.
+
+        n slots hold at most n · `most_attempts` attempts, which gives a second lower limit on d.
+        """
         if loss <= 0 or loss >= 1:
             return loss
         slots = np.flatnonzero(spacing)
@@ -70,17 +73,18 @@ class _Sender:
 
 
 def _sender(fleet: Fleet, entry: int, within: int, heard: float) -> _Sender:
+    """Describe the terminal that has the number `within` in a plant entry."""
     plant, signalling = fleet.plants[entry], fleet.signalling
     sampler, queue = sampler_of(plant), queue_of(plant)
-    if fleet.link.counts_attempts:  # it keeps to one sample, and waits for each answer
+    if fleet.link.counts_attempts:  # It keeps to one sample, and waits for each answer.
         return _Sender(signalling, 0.0, 1.0, heard)
-    if not signalling.assumes_delivery:  # a fifo queue repeats its oldest sample until it is heard
+    if not signalling.assumes_delivery:  # A fifo queue repeats its oldest sample until it is heard.
         return _Sender(signalling, 1.0, 1.0, heard if queue.keeps_order else 1.0)
     waits = signalling.answer is not None and not signalling.occupies
     time_out = 1 + (signalling.round_trip if waits else signalling.longest_answer)
     if queue.keeps_order and signalling.hears:
         return _Sender(signalling, 1.0, min(1.0, queue.depth() / time_out), 1.0)
-    if queue.keeps_order and signalling.occupies:  # samples pile up while a packet is on its way
+    if queue.keeps_order and signalling.occupies:  # Samples pile up while a packet is on its way.
         return _Sender(signalling, 1.0, 1.0, 1.0)
     rate = float(sampler.rate(plant)[within])
     if sampler.drought_decay(plant)[within] > 0:
@@ -95,7 +99,7 @@ def _bad_spells(chain: LinkChain, sender: _Sender, knowledge: str) -> list[tuple
     moves = np.array(chain.transitions)
     # With sure answers, an attempt that cannot fail ends every run of losses under harq.
     success = np.array([1 if 1 in row and sender.heard == 1 else row[-1] for row in chain.success])
-    if len(moves) == 1 and knowledge == "present":  # the scheduler sees the outcome beforehand
+    if len(moves) == 1 and knowledge == "present":  # The scheduler sees the outcome beforehand.
         return [(1.0, 1 - sender.heard)]
     loss, occurs = 1 - success * sender.heard, stationary(chain.transitions) > 0
     least = (loss if knowledge == "present" else moves @ loss)[occurs].min()
@@ -103,7 +107,11 @@ def _bad_spells(chain: LinkChain, sender: _Sender, knowledge: str) -> list[tuple
 
 
 def _of_terminal(fleet: Fleet, parts: tuple[Link, ...], terminal: int, sender: _Sender) -> float:
-    """A terminal uses one sub-channel at a time, so the best of them has to be bad."""
+    """Return the largest d that some way of staying bad proves for one terminal.
+
+    A terminal uses one sub-channel at a time, so the best of them has to be bad. Each candidate is
+    the d of a level of loss, times the chances that all sub-channels stay at least that bad.
+    """
     options = []
     for link in parts:
         delays = (link if fleet.link.delay == 0 else fleet.link).delay_distribution()

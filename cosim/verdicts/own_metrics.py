@@ -41,6 +41,8 @@ _DIVERGED = (INFINITE, PROBABLY_INFINITE)
 
 @dataclass
 class OwnFindings:
+    """The verdicts, estimates and curves of a user's metrics, each by the metric's name."""
+
     found: Findings
     traits: dict[str, Traits]
     estimates: dict[str, Estimate | None]
@@ -52,26 +54,21 @@ class OwnFindings:
 def judge_own_metrics(
     point: Point, scheduler: Scheduler, tally: Tally, built_in: Findings
 ) -> OwnFindings:
-    """`built_in` is what has been found of the built-in metrics, which stays as it is."""
+    """Judge each of a user's metrics. `built_in`, the findings on the others, is only read."""
     own = OwnFindings(Findings(list(point.metrics)), {}, dict.fromkeys(point.metrics))
     for name, metric in point.metrics.items():
         is_event = is_seldom = False
         if not tally.terminals:
             own.found.verdicts[name] = SOLVER_FAILED
-        elif (tally.overflowed and scheduler.reads_errors) or tally.terminals[RUINED + name][
-            0
-        ].any():
+        elif _reads_an_overflow(name, scheduler, tally):
             reason = "a state overflowed, so round-off hides what it reads"
             own.found.strike([name], OVERFLOWED, reason)
         else:
             with np.errstate(all="ignore"):
                 if metric.quantile is None:
-                    run = _Run(name, metric, point, scheduler, tally, built_in, own.found)
-                    own.estimates[name], is_event, is_seldom = (
-                        run.judge(),
-                        run.is_event,
-                        run.is_seldom,
-                    )
+                    run = _OwnMean(name, metric, point, scheduler, tally, built_in, own.found)
+                    own.estimates[name] = run.judge()
+                    is_event, is_seldom = run.is_event, run.is_seldom
                 else:
                     _judge_quantile(name, metric.quantile, point, tally, own)
             if metric.over_time:
@@ -80,6 +77,13 @@ def judge_own_metrics(
         traits = (metric.higher_is_better, is_event or is_seldom, metric.quantile)
         own.traits[name] = own_traits(metric.label or name, *traits)
     return own
+
+
+def _reads_an_overflow(name: str, scheduler: Scheduler, tally: Tally) -> bool:
+    """A scheduler that reads errors passes one plant's overflow on to all terminals."""
+    if tally.overflowed and scheduler.reads_errors:
+        return True
+    return bool(tally.terminals[RUINED + name][0].any())
 
 
 def _never_held(name: str) -> str:
@@ -104,8 +108,13 @@ def _judge_quantile(name: str, level: float, point: Point, tally: Tally, own: Ow
 
 
 @dataclass
-class _Run:
-    """The mean of one metric under one scheduler."""
+class _OwnMean:
+    """The mean of one metric under one scheduler.
+
+    `values` are its totals by half and replication, and `sizes` those of its absolute value. It
+    `is_event` if it was only ever 0 or 1, and `is_seldom` if at most half of the replications saw
+    anything but 0. `read` holds the inputs that it reads, or may read.
+    """
 
     name: str
     metric: OwnMetric
@@ -176,6 +185,10 @@ class _Run:
         return found and found[0]
 
     def _judge_by_what_it_reads(self) -> None:
+        """If it reads something whose mean diverges, doubt it unless its own tail is light.
+
+        It is probably infinite if it grows during the run, or its tail is about as heavy.
+        """
         for source, inputs in _GROWS_WITH.items():
             if self.built_in.verdicts.get(source) not in _DIVERGED or not inputs & self.read:
                 continue
@@ -186,7 +199,7 @@ class _Run:
             size, p_value = change(*self.sizes)
             if size > 0.05 and p_value < 1e-3:
                 self._strike(f"{cause}, and this metric grows during the run")
-            # The entry with the heaviest tail is taken to be the one that diverges.
+            # The plant entry with the heaviest tail is taken to be the one that diverges.
             tails = {e: self._tail(e, source) for e in range(len(self.point.scenario.plants))}
             heaviest, entry = min(((t, e) for e, t in tails.items() if t), default=(math.inf, -1))
             own = [self._tail(e, SIZE + self.name) or 0 for e in suspects]
@@ -201,7 +214,7 @@ class _Run:
             extremes = self.extremes[f"{entry}/{SIZE}{self.name}"]
             index, error = tail_index(extremes) or (math.inf, 0)
             facts = f"its largest values on plants.{entry} have the tail index {index:.2g}"
-            # If it is 0 in most stretches, the largest values are its usual ones, and no tail.
+            # If it is 0 in most windows, the largest values are its usual ones, and no tail.
             if index * (1 + error) < 1 and np.median(extremes[1]) > 0:
                 self._strike(f"{facts}, and below 1 the mean is infinite")
             elif index < 2:
@@ -222,8 +235,14 @@ class _Run:
 
     def _check_drift(self) -> None:
         point = self.point
-        likes = ["age", *["uoi"] * ("weight" in self.read), *["mse"] * ("error" in self.read)]
-        likes += ["control_cost"] * bool(self.read & {"state", "estimate", "action", "reference"})
+        # It follows the clock if a built-in metric with the same inputs does.
+        likes = ["age"]
+        if "weight" in self.read:
+            likes.append("uoi")
+        if "error" in self.read:
+            likes.append("mse")
+        if self.read & {"state", "estimate", "action", "reference"}:
+            likes.append("control_cost")
         if self.name in self.found.heavy or self.built_in.shortfall:
             return
         context = (point.fleet, self.scheduler, point.scenario.slots)

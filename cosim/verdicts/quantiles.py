@@ -14,7 +14,7 @@ _LARGEST_NUMBER = 1e300
 
 
 class Quantile:
-    """`table` is a histogram's, and is not empty."""
+    """The quantile at `level`, from the table of a histogram that is not empty."""
 
     def __init__(self, name: str, level: float, table: Array) -> None:
         table = table[np.argsort(table[:, LARGEST], kind="stable")]
@@ -23,6 +23,10 @@ class Quantile:
         self.tail = Tail(ends[:, 0], ends[:, 1], self._counts.sum(axis=1))
 
     def judge(self, found: Findings) -> Estimate | None:
+        """Return the estimate, without an interval if too few slots lay beyond it.
+
+        If the quantile is infinite, it gets a verdict, and None is returned.
+        """
         estimate, exposures = self.tail.quantile(self.level), self.tail.exposures
         if abs(estimate.mean) >= _LARGEST_NUMBER:
             found.strike([self.name], PROBABLY_INFINITE, "it was infinite in that share of slots")

@@ -1,4 +1,10 @@
-"""Queues that overflow, or grow without bound."""
+"""Queues that overflow, or grow without bound.
+
+A queue's load is the rate of its samples, times the mean number of slots that each needs. An
+unlimited queue grows without bound if its load is above 1, or if the loads of all queues add up to
+more than the sub-channels carry (Loynes, 1962). The slots are counted at their least, so that the
+verdict holds under every scheduler.
+"""
 
 import numpy as np
 
@@ -37,14 +43,14 @@ def _slots_for_a_sample(fleet: Fleet, scheduler: Scheduler) -> tuple[Array, Arra
     if is_users_own(type(link)):
         return ones, ones
     heard, is_blind = signalling.ack_success(fleet.terminals), signalling.knowledge != "present"
-    if link.subchannel_links():  # at best, a packet takes the quickest one and gets through
+    if link.subchannel_links():  # At best, a packet takes the quickest one and gets through.
         return (1 / heard, 1 / heard) if signalling.hears else (ones, ones)
     if link.counts_attempts and (chains := link.state_chains(1)):
         success = np.array(chains[0].success[0])
         # Whoever sees the link can wait at the attempt with the best chance.
         attempts = _harq_attempts(success, heard) if is_blind else 1 / heard
         own = attempts * fleet.service_time
-        if signalling.answer is not None:  # each attempt waits for its answer, or for the time-out
+        if signalling.answer is not None:  # Each attempt waits for its answer, or for the time-out.
             late = delay_chances(signalling.answer.delay)
             until_arrival = fleet.mean_delay if signalling.occupies else signalling.longest_delay
             own = (attempts - 1) * (1 + until_arrival + signalling.longest_answer)
@@ -68,13 +74,14 @@ def _is_too_much(load: float, is_random: bool) -> bool:
 
 
 def _consequences(fleet: Fleet, scheduler: Scheduler, entry: int) -> dict[str, str]:
-    """The verdict on each metric of an entry, if its age is infinite."""
+    """The verdict on each metric of a plant entry, if its age is infinite."""
     plant, found = fleet.plants[entry], dict.fromkeys(_OF_THE_QUEUE, INFINITE)
     system = plant.linear_system()
     if system is not None and SOUND_CONDITIONS.covers(fleet, scheduler, entry):
         if error_growth(system) >= 1 - MARGIN and system.noise_cov.any():
             found |= dict.fromkeys(moment_names(plant), INFINITE)
-            found |= {} if isinstance(plant.penalty, str) else {"uoi": PROBABLY_INFINITE}
+            if not isinstance(plant.penalty, str):
+                found["uoi"] = PROBABLY_INFINITE
     elif not plant.has_labelled_states and (system is None or error_growth(system) >= 1 - MARGIN):
         found |= dict.fromkeys(moment_names(plant), PROBABLY_INFINITE)
     return found
@@ -92,7 +99,7 @@ def _overload(load: float) -> str:
 def _judge_loads(
     notes: Notes, fleet: Fleet, scheduler: Scheduler, at_stake: dict[int, dict[str, str]]
 ) -> None:
-    """Prove that unlimited queues grow. `at_stake` has the `_consequences` of their entries."""
+    """Prove that unlimited queues grow. `at_stake` has the `_consequences` by plant entry."""
     own, of_a_subchannel = _slots_for_a_sample(fleet, scheduler)
     total, any_is_random = 0.0, False
     for entry, verdicts in at_stake.items():
@@ -113,7 +120,7 @@ def _judge_loads(
 
 
 def _judge_backlogs(found: Findings, fleet: Fleet, scheduler: Scheduler, dropped: Array) -> None:
-    """A proof from the loads of the unlimited queues; or a doubt, if one has filled after all."""
+    """Judge the unlimited queues by their loads, and by whether one has filled up in the run."""
     notes, at_stake = Notes(), {}
     for entry, (plant, span) in enumerate(zip(fleet.plants, fleet.slices, strict=True)):
         if not queue_of(plant).unlimited or Feature.EPISODES in features_of(plant):
@@ -130,6 +137,7 @@ def _judge_backlogs(found: Findings, fleet: Fleet, scheduler: Scheduler, dropped
 
 
 def check_queues(found: Findings, fleet: Fleet, scheduler: Scheduler, tally: Tally) -> None:
+    """Strike what a growing queue makes infinite, or warn of one that overflowed or grew."""
     if "queue_length" not in found.names:
         return
     halves, dropped = tally.joined("replications"), tally.terminals["drop_rate"][0]

@@ -1,4 +1,9 @@
-"""Causes that matter to a mean, but that a run is too short to meet often."""
+"""Causes that matter to a mean, but that a run is too short to meet often.
+
+A run that never meets a rare weight, noise or burst has a mean that is too low, and an interval
+that does not show it. So the number of occurrences is predicted from the scenario. A cause matters
+if it carries over 2% of a mean.
+"""
 
 import math
 from collections import Counter
@@ -16,7 +21,7 @@ from cosim.protocols.scheduler import Scheduler
 from cosim.scenario.points import Point
 
 _SHARE_THAT_MATTERS = 0.02
-_OCCURRENCES, _BURSTS = 30, 100  # a burst's cost varies far more than its count
+_OCCURRENCES, _BURSTS = 30, 100  # A burst's cost varies far more than its count.
 _MOST_TERMINALS = 2000
 
 
@@ -26,6 +31,7 @@ class RareCause:
     expected: float
     """How often it occurs in one replication."""
     needed: float
+    """How often it has to occur in the whole run for the intervals to cover its effect."""
     matters: bool = True
     """If false, it only explains an interval without width."""
 
@@ -40,7 +46,7 @@ class RareCause:
 
 
 def rare_causes(point: Point, scheduler: Scheduler, replications: int) -> list[RareCause]:
-    """The rarest first."""
+    """Return the causes that the run is too small for, with the greatest shortfall first."""
     slots, fleet = point.scenario.slots, point.fleet
     found: list[RareCause] = []
     for index, plant in enumerate(fleet.plants):
@@ -54,7 +60,11 @@ def rare_causes(point: Point, scheduler: Scheduler, replications: int) -> list[R
 
 
 def _visits(transitions: Rows, slots: int) -> tuple[Array, Array]:
-    """Each state's long-run share, and how often one chain is in it anew."""
+    """Each state's long-run share π, and the mean number of separate visits to it in `slots`.
+
+    That number is π (1 + slots (1 − P_ii)): a chain may start there, and enters as often as it
+    leaves.
+    """
     shares = stationary(transitions)
     return shares, shares * (1 + slots * (1 - np.diag(transitions)))
 
@@ -87,7 +97,7 @@ def _of_link(link: Link, key: str, terminals: int, slots: int) -> Iterator[RareC
     counts = Counter(chains or ())
     bursts = losses = 0.0
     for chain, count in counts.items():
-        if len(chain.transitions) == 1:  # it has no rare state, and a fleet can have many such
+        if len(chain.transitions) == 1:  # It has no rare state, and a fleet can have many such.
             losses += count * slots * (1 - chain.success[0][0])
             continue
         shares, visits = _visits(chain.transitions, slots)

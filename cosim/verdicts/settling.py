@@ -16,6 +16,7 @@ _FEWEST_TO_COMPARE = 8
 
 
 def check_settling(found: Findings, point: Point, scheduler: Scheduler, tally: Tally) -> None:
+    """Warn of a drift between the halves, an overspent rate, or a run that is too short."""
     halves = tally.joined("replications")
     # Next to an infinite mean everything drifts, and no warm-up would correct it.
     if not (found.is_unsettled or found.diverges):
@@ -25,6 +26,12 @@ def check_settling(found: Findings, point: Point, scheduler: Scheduler, tally: T
 
 
 def check_against_exact(found: Findings, point: Point, tally: Tally) -> None:
+    """Report a simulated mean that is clearly off its exact long-run value.
+
+    The miss is the distance that is left after 2.5 half-widths of the interval. Over 2% of the
+    exact mean is a warning. Over 20% is the verdict `unsettled`, if the warm-up is automatic. A
+    metric that may have a heavy tail is passed over, since its interval says little.
+    """
     halves, unsure = tally.joined("replications"), {name for _, name in found.finite - found.light}
     far: list[str] = []
     off: list[str] = []
@@ -42,12 +49,17 @@ def check_against_exact(found: Findings, point: Point, tally: Tally) -> None:
             f"{facts} {found.exact[names[0]]:.6g}; raise warmup (now {point.warmup:,}) and slots"
         )
         found.strike(far, UNSETTLED, reason)
-        found.warnings += [f"has not settled: {reason}"] * (not far)
+        if not far:
+            found.warnings.append(f"has not settled: {reason}")
         found.is_unsettled = True
 
 
 def drift_of(name: str, halves: Array, is_noisy: bool) -> str | None:
-    """How a metric moved between the halves of the run, if that is more than chance."""
+    """Describe how a metric moved between the halves of the run, or return None if it did not.
+
+    A change counts if it is over 2% with p < 0.001. Unless the metric `is_noisy`, so does one of
+    over 20% with p < 0.05.
+    """
     if not halves[:, 1].sum(axis=1).all():
         return None
     size, p_value = change(*halves)
@@ -66,6 +78,7 @@ def _check_drift(
     halves: dict[str, Array],
     states: dict[str, Array],
 ) -> None:
+    """Warn of the first metric that drifts, or else of such a state of the scheduler."""
     drifts, context = [], (point.fleet, scheduler, point.scenario.slots)
     for name in metrics.those(
         set(found.sound) - found.heavy, lambda metric: metric.of != "episode"

@@ -4,6 +4,10 @@ The mean is infinite below α = 1, and the variance below α = 2. The costs alon
 error grows by g in a slot, an outage of n slots costs about n² until n nears 1 / ln g, and only
 then g^2n. Rare outages that are shorter tower over the usual cost like a heavy tail, though the
 true tail is light. The waits have no such bend: their tail is geometric from the start.
+
+The values are the costs, or the largest ages, of short windows of the run. An array of extremes has
+a column for each block, from `Extremes.found`. Row 0 is the number of values, row 1 their median,
+and the other rows are the largest of them.
 """
 
 import math
@@ -18,17 +22,22 @@ from cosim.protocols.fleet import Fleet
 from cosim.verdicts.exact.entries import ideal_loops, is_separable
 from cosim.verdicts.theory import power_of
 
-_FEWEST_EXTREMES, _STRETCHES_PER_COST, _STRETCHES_PER_WAIT = 10, 20, 4
+_FEWEST_EXTREMES, _WINDOWS_PER_COST, _WINDOWS_PER_WAIT = 10, 20, 4
 _FEWER_WAITS = (30, 10, 3)
 
 
 def tail_index(extremes: Array) -> tuple[float, float] | None:
-    """Hill's estimate of α from the blocks' `Extremes.found`, and its relative standard error.
+    """Return the estimate of α by Hill (1975), and its relative standard error 1 / √k.
 
-    The median is taken off first, since a stretch's usual cost would flatten the tail.
+    With x_1 ≥ ... ≥ x_(k+1) the largest values less the median::
+
+        1 / α = (1/k) Σ_(i≤k) ln(x_i / x_(k+1))
+
+    The median is taken off because a window's usual cost would flatten the tail. The result is None
+    if there are too few values, or they do not stand out from the median.
     """
     median = np.median(extremes[1])
-    largest = _largest(extremes, _STRETCHES_PER_COST) - median
+    largest = _largest(extremes, _WINDOWS_PER_COST) - median
     used = len(largest) - 1
     if used < _FEWEST_EXTREMES or not largest[0] > largest[-1] > 1e-6 * abs(median):
         return None
@@ -41,7 +50,7 @@ def wait_decay(ages: Array) -> float | None:
     A wait outlasts a high threshold by 1 / (1 - d) slots on average. A few bursts would be lost
     among many ordinary waits, so a higher threshold counts if it gives three standard errors more.
     """
-    longest = _largest(ages, _STRETCHES_PER_WAIT)
+    longest = _largest(ages, _WINDOWS_PER_WAIT)
     used, mean_excess = len(longest) - 1, 1.0
     if used < _FEWEST_EXTREMES:
         return None
@@ -79,7 +88,7 @@ def least_tail_index(fleet: Fleet, entry: int, name: str, extremes: dict[str, Ar
     return min(index, 2.0 if fourth is not None and fourth < 1 - MARGIN else 1.0)
 
 
-def _largest(extremes: Array, stretches_per_value: int) -> Array:
+def _largest(extremes: Array, windows_per_value: int) -> Array:
     """The values that count as the tail, falling, and then the threshold."""
-    used = int(min(len(extremes) - 3, extremes[0].sum() // stretches_per_value))
+    used = int(min(len(extremes) - 3, extremes[0].sum() // windows_per_value))
     return np.sort(extremes[2:].ravel())[::-1][: used + 1]

@@ -1,4 +1,8 @@
-"""Verdicts that need no sample, since a sample mean can look finite when the true one is not."""
+"""Verdicts that need no sample, since a sample mean can look finite when the true one is not.
+
+Each metric of each plant entry is first given to the exact analysis in `exact`. Where that does not
+decide, conditions are tried that are sufficient for an infinite mean or variance.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -38,18 +42,19 @@ _NO_VARIANCE = "so the variance is infinite; the mean is likely too low and its 
 
 
 def power_of(plant: Plant, name: str) -> int:
-    """Of the error or the state, in a metric. A user's penalty is taken to be like the square."""
+    """The power of the error or the state in a metric. A user's penalty counts as a square."""
     return PENALTY_POWERS.get(str(plant.penalty), 2) if name == "uoi" else 2
 
 
 def moment_names(plant: Plant) -> list[str]:
+    """The metrics of a plant that are moments of its error or its state."""
     lacking = {"control_cost": plant.cost is None, "tracking_error": not plant.is_tracking}
     return [n for n in metrics.those(metrics.METRICS, lambda m: m.is_moment) if not lacking.get(n)]
 
 
 @dataclass
 class Theory:
-    """See Findings."""
+    """What is known before the run. The fields mean what they do in `Findings`."""
 
     notes: Notes = field(default_factory=Notes)
     exact: dict[str, float] = field(default_factory=dict)
@@ -65,6 +70,10 @@ class Theory:
 @np.errstate(all="ignore")
 @one_blas_thread()
 def judge_by_theory(fleet: Fleet, scheduler: Scheduler) -> Theory:
+    """Return the verdicts and exact means that follow from the scenario alone.
+
+    A metric has an exact mean only if every plant entry to which it applies has one.
+    """
     analysis, found = ExactAnalysis(fleet, scheduler), Theory()
     means: dict[str, list[tuple[float | None, int]]] = defaultdict(list)
     decay = scheduler.outage_decay(fleet)
@@ -96,6 +105,12 @@ def judge_by_theory(fleet: Fleet, scheduler: Scheduler) -> Theory:
 
 @dataclass
 class _Entry:
+    """Judges one plant entry that is linear.
+
+    `uplink_decay` is a lower limit on the chance that a long wait for a delivery lasts one more
+    slot.
+    """
+
     found: Theory
     analysis: ExactAnalysis
     index: int
@@ -115,13 +130,18 @@ class _Entry:
         exact, part = self.exact.get("mse" if is_error else name), (self.index, name)
         is_own_penalty = name == "uoi" and not isinstance(self.plant.penalty, str)
         proven = PROBABLY_INFINITE if is_own_penalty else INFINITE
-        is_square, is_passive = power_of(self.plant, name) == 2, is_error and self.is_separable
+        is_square, ignores_control = power_of(self.plant, name) == 2, is_error and self.is_separable
         if exact and exact.moments.is_infinite and is_square:
             facts = f"the second moment of {self.who} grows by {exact.moments.growth:.6g} in a slot"
             self.notes.add(proven, f"{facts}, {_NO_MEAN}", name)
             return None
-        is_settled = exact and exact.is_complete and not exact.moments.is_infinite
-        if exact and is_settled and not is_own_penalty and (is_passive or not self._hides_modes):
+        is_finite = exact and exact.is_complete and not exact.moments.is_infinite
+        if (
+            exact
+            and is_finite
+            and not is_own_penalty
+            and (ignores_control or not self._hides_modes)
+        ):
             self.found.finite.add(part)
             fourth = exact.moments.fourth_growth if is_square else 0.0
             if fourth is not None and fourth >= 1 - MARGIN:
@@ -129,17 +149,21 @@ class _Entry:
                 self.notes.add(None, f"{facts}, {_NO_VARIANCE}", name)
             elif fourth is not None:
                 self.found.light.add(part)
-            return self._mean(name, exact, is_passive) if is_square else None
+            return self._mean(name, exact, ignores_control) if is_square else None
         self._judge_outages(name, proven, is_error)
-        if is_passive and self.growth <= 1 + MARGIN and not is_own_penalty:
+        if ignores_control and self.growth <= 1 + MARGIN and not is_own_penalty:
             self.found.light.add(part)
-        elif not is_passive:
+        elif not ignores_control:
             self._judge_own_loop(name, proven, is_error)
         return None
 
     def _judge_outages(self, name: str, proven: str, is_error: bool) -> None:
-        """If n slots pass without news with probability d^n, and the error grows by g in each, its
-        k-th moment is finite only if d g^k < 1."""
+        """Note an infinite mean or variance that long waits alone prove.
+
+        If n slots pass without news with probability d^n, and the error grows by g in each, its
+        k-th moment is at least of the order of Σ_n (d g^k)^n. So the mean of the k-th power is
+        infinite if d g^k ≥ 1, and its variance if d g^2k ≥ 1.
+        """
         fleet, plant, power = self.fleet, self.plant, power_of(self.plant, name)
         drought = float(sampler_of(plant).drought_decay(plant).max())
         outages = {"wait for a delivery": self.uplink_decay, "wait for a sample": drought}
@@ -157,7 +181,7 @@ class _Entry:
                 self.notes.add(None, f"{facts}, {_NO_VARIANCE}", name)
 
     def _judge_own_loop(self, name: str, proven: str, is_error: bool) -> None:
-        """No scheduler mends a loop that diverges although every state arrives at once."""
+        """Note a loop that fails even if every state arrives at once, whatever the scheduler."""
         plant, ideal = (
             self.plant,
             ideal_loops(self.fleet)[self.index].get("mse" if is_error else name),
@@ -183,6 +207,7 @@ class _Entry:
             self.notes.add(PROBABLY_INFINITE, reason, name)
 
     def judge_aoii(self, is_cut_off: bool) -> None:
+        """Note an infinite `aoii`, where the error cannot keep returning within its tolerance."""
         noise = self.system.scalar_noise
         has_density = self.system.noise_cov.any() and (noise is None or len(noise[0]) > MOST_ATOMS)
         if self.plant.aoii_tolerance == 0 and self.fleet.measure == "before" and has_density:
@@ -194,6 +219,7 @@ class _Entry:
 
     @cached_property
     def _is_forced(self) -> bool:
+        """Whether a reference other than 0 drives the loop."""
         return any(level != 0 for level in self.system.reference_levels)
 
     @cached_property
@@ -204,11 +230,15 @@ class _Entry:
             return False
         return len(reachable_part([self.system.a], self.system.noise_cov)[1]) < self.plant.states
 
-    def _mean(self, name: str, exact: EntryMoments, is_passive: bool) -> float | None:
+    def _mean(self, name: str, exact: EntryMoments, ignores_control: bool) -> float | None:
+        """The metric's exact mean, or None if it is not the mean square that the noise causes.
+
+        Weights from a chain are independent of the error here, so they multiply it by their mean.
+        """
         context, mean = self.plant.context, exact.moments.mean
         if mean is None or self.system.has_drift:
             return None
-        if self._is_forced and not is_passive and not self._cancels_the_reference(name):
+        if self._is_forced and not ignores_control and not self._cancels_the_reference(name):
             return None
         if not metrics.METRICS[name].is_weighted:
             return mean
@@ -230,7 +260,7 @@ class _Entry:
 
 
 def closed_loop_pole(plant: Plant) -> float:
-    """The largest, with every state delivered and every command applied; 0 if it is not known."""
+    """The spectral radius of A − BK, or 0 if the plant or its law is not known to be linear."""
     system, gain = plant.linear_system(), feedback_gain_of(plant)
     if system is None or gain is None or not plant.actions:
         return 0.0

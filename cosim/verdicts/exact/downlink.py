@@ -11,6 +11,8 @@ from cosim.protocols.link import LinkChain
 
 
 class Fate(NamedTuple):
+    """What becomes of one command. `is_heard` says whether its acknowledgement gets back."""
+
     delay: int | None
     """None if the command is lost."""
     is_heard: bool
@@ -18,12 +20,27 @@ class Fate(NamedTuple):
 
 LOST = Fate(None, False)
 DownlinkEvent = tuple[Fate, ...]
-"""Of the commands sent 0, 1, ... slots ago, up to the longest delay."""
+"""The fates of the commands sent 0, 1, ... slots ago, up to the longest delay."""
 
 
 @dataclass(frozen=True)
 class DownlinkModel:
-    """Its answers are never late."""
+    """A downlink whose acknowledgements take no time.
+
+    A state of its chain is that of the link, with the fates of the earlier commands that may still
+    be in flight.
+
+    Attributes
+    ----------
+    delays
+        The probability of each delay, from 0 to the longest.
+    success
+        The long-run chance that a command gets through, on which the controller's belief rests.
+    ack_success
+        The chance that the acknowledgement of an arrival is heard.
+    is_instant
+        Whether the controller learns a command's fate as it sends it.
+    """
 
     chain: LinkChain
     delays: tuple[float, ...]
@@ -57,11 +74,17 @@ class DownlinkModel:
                     yield p_link * chance, (link, (fate, *earlier)[:-1]), (fate, *earlier)
 
     def true_chances(self, fate: Fate) -> Array:
-        """Of each delay."""
+        """For each delay, 1 if the command has it, and otherwise 0."""
         return np.array([float(delay == fate.delay) for delay in range(len(self.delays))])
 
     def believed_chances(self, fate: Fate, waited: int) -> Array:
-        """Of each delay, given the answers that came up to so many slots after the sending."""
+        """The controller's probability of each delay, `waited` slots after it sent the command.
+
+        An acknowledgement reveals the delay. Until one comes, Bayes' rule gives, with p the chance
+        of getting through and q that of being heard::
+
+            P(delay = k | silence) = m_k / (1 − p + Σ m),    m_k = p delays[k] (1 − q 1{k ≤ waited})
+        """
         if self.is_instant or (fate.is_heard and fate.delay is not None and fate.delay <= waited):
             return self.true_chances(fate)
         is_due = np.arange(len(self.delays)) <= waited

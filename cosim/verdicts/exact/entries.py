@@ -26,22 +26,22 @@ from cosim.protocols.scheduler import Scheduler, Turns
 from cosim.protocols.signalling import Signalling
 from cosim.scenario.timing import command_layout
 from cosim.verdicts.exact.downlink import PERFECT, DownlinkModel
-from cosim.verdicts.exact.loop import Loop, LoopForms, Slot
-from cosim.verdicts.exact.moments import Moments, Network, moments_of
+from cosim.verdicts.exact.loop import LinearLoop, LoopForms, SlotMatrices
+from cosim.verdicts.exact.moments import LinkPair, Moments, moments_of
 from cosim.verdicts.exact.uplink import UplinkModel
 
 MAX_TERMINALS = 2000
 MAX_TRANSITIONS = 20_000
-"""Over all the different terminals of a fleet, with 50 more for each."""
+"""The limit on the chains' sizes, summed over a fleet's different terminals with 50 for each."""
 
 _SURE = LinkChain(((1.0,),), ((1.0,),))
 IDEAL = UplinkModel(_SURE, Turns(), (1.0,), (1.0,), Signalling(), 1.0, is_harq=False)
-_Outputs = dict[str, Callable[[Slot], Array]]
+_Outputs = dict[str, Callable[[SlotMatrices], Array]]
 
 
 @dataclass(frozen=True)
 class EntryMoments:
-    """The fastest growth among an entry's terminals, and their mean."""
+    """The fastest growth among a plant entry's terminals, and their mean."""
 
     moments: Moments
     is_complete: bool
@@ -49,13 +49,16 @@ class EntryMoments:
 
 
 def is_separable(plant: Plant, fleet: Fleet) -> bool:
-    """Whether the error is the same whatever the control does."""
+    """Say whether the error is the same whatever the control does.
+
+    That is the separation principle. It needs an exact predictor that knows the applied actions.
+    """
     knows = not (plant.actions and fleet.downlink) or signalling_of(fleet.downlink).reveals_arrivals
     return knows and plant.predictor.is_exact(plant) and SOUND_CONDITIONS.covers_plant(plant)
 
 
 def feedback_gain_of(plant: Plant) -> Array | None:
-    """K in u = -K x̂, if the loop is that linear."""
+    """Return K in u = −K x̂, or None if the law is not known to be linear."""
     if not LINEAR_LOOP.covers_plant(plant):
         return None
     if plant.controller is None:
@@ -64,10 +67,11 @@ def feedback_gain_of(plant: Plant) -> Array | None:
 
 
 class ExactAnalysis:
+    """The exact moments of a fleet under a scheduler. Without one, every state arrives at once."""
+
     def __init__(self, fleet: Fleet, scheduler: Scheduler | None) -> None:
-        """Without a scheduler, every state arrives at once."""
-        self.fleet, self.scheduler, self._left = fleet, scheduler, MAX_TRANSITIONS
-        self._network = cache(self._new_network)
+        self.fleet, self.scheduler, self._work_left = fleet, scheduler, MAX_TRANSITIONS
+        self._link_pair = cache(self._new_link_pair)
         self._age = cache(self._new_age)
 
     def _covers(self, analysis: Analysis, entry: int) -> bool:
@@ -76,12 +80,19 @@ class ExactAnalysis:
         return analysis.covers(self.fleet, self.scheduler, entry)
 
     def of_age(self, entry: int) -> EntryMoments | None:
-        """The age is the squared error of a random walk."""
+        """Return the moments that give the mean age, or None if the uplink is not covered.
+
+        A random walk with steps of variance 1 has the mean squared error h at age h. So the mean
+        age is that walk's mean squared error.
+        """
         links = self._terminals(entry, None) if self._covers(EXACT_AGE, entry) else []
         return _combined(links, lambda up, _: self._age(up)) if links else None
 
     def of_loop(self, entry: int) -> dict[str, EntryMoments]:
-        """By metric, without weights."""
+        """Return the moments of `mse`, `control_cost` and `tracking_error`, where covered.
+
+        They are by the metric's name, and leave out the context's weights.
+        """
         plant, fleet = self.fleet.plants[entry], self.fleet
         system, predicted = plant.linear_system(), plant.predictor.matrices(plant)
         if system is None or predicted is None or not self._covers(EXACT_ERRORS, entry):
@@ -91,6 +102,7 @@ class ExactAnalysis:
         outputs = _state_outputs(plant, system)
         errors: _Outputs = {"mse": lambda slot: slot.error / np.array(plant.scale())[:, None]}
         if is_separable(plant, fleet):
+            # The error does not depend on the control, so it is analysed without any.
             alone = replace(
                 loop, b=0 * loop.b, predicted=(loop.a, 0 * loop.b), actuator="zero", buffer_length=0
             )
@@ -102,49 +114,55 @@ class ExactAnalysis:
         if outputs and is_covered and (gain := feedback_gain_of(plant)) is not None:
             links = self._terminals(entry, fleet.downlink if plant.actions else None)
             found |= self._of_outputs(replace(loop, gain=gain), outputs, links)
-        if raw_sensors_of(plant):  # no filter is better than the terminal's own
+        # No filter at the receiver beats the terminal's own, so only an infinite verdict holds.
+        if raw_sensors_of(plant):
             found = {name: replace(part, is_complete=False) for name, part in found.items()}
         return found
 
     def _of_outputs(
-        self, loop: Loop, outputs: _Outputs, links: list[tuple[UplinkModel, DownlinkModel]]
+        self, loop: LinearLoop, outputs: _Outputs, links: list[tuple[UplinkModel, DownlinkModel]]
     ) -> dict[str, EntryMoments]:
         @cache
-        def slots(delay: int, downlink: DownlinkModel) -> Callable[..., Slot]:
+        def slots(delay: int, downlink: DownlinkModel) -> Callable[..., SlotMatrices]:
             return cache(LoopForms(loop, delay, downlink).slot)
 
         found = {}
         for name, output in outputs.items() if links else ():
 
             def analyse(
-                up: UplinkModel, down: DownlinkModel, output: Callable[[Slot], Array] = output
+                up: UplinkModel,
+                down: DownlinkModel,
+                output: Callable[[SlotMatrices], Array] = output,
             ) -> Moments:
-                return moments_of(self._network(up, down), slots(len(up.delays) - 1, down), output)
+                return moments_of(
+                    self._link_pair(up, down), slots(len(up.delays) - 1, down), output
+                )
 
             if (combined := _combined(links, analyse)) is not None:
                 found[name] = combined
         return found
 
-    def _new_network(self, uplink: UplinkModel, downlink: DownlinkModel) -> Network:
-        if self._left < 0:
+    def _new_link_pair(self, uplink: UplinkModel, downlink: DownlinkModel) -> LinkPair:
+        if self._work_left < 0:
             raise OutOfReach
-        self._left -= 50
+        self._work_left -= 50
         try:
-            network = Network(uplink, downlink)
+            pair = LinkPair(uplink, downlink)
         except OutOfReach:
-            self._left -= MAX_TRANSITIONS // 3
+            self._work_left -= MAX_TRANSITIONS // 3
             raise
-        self._left -= network.up.work * network.down.work
-        return network
+        self._work_left -= pair.up.work * pair.down.work
+        return pair
 
     def _new_age(self, uplink: UplinkModel) -> Moments:
         one, none = np.ones((1, 1)), np.zeros((1, 0))
-        walk = Loop(one, none, one, (one, none), none.T, after=self.fleet.measure == "after")
+        walk = LinearLoop(one, none, one, (one, none), none.T, after=self.fleet.measure == "after")
         forms = LoopForms(walk, len(uplink.delays) - 1, PERFECT)
-        return moments_of(self._network(uplink, PERFECT), forms.slot, lambda slot: slot.error)
+        return moments_of(self._link_pair(uplink, PERFECT), forms.slot, lambda slot: slot.error)
 
     @cached_property
     def _uplink(self) -> Callable[[Plant, int, int], UplinkModel | None]:
+        """The uplink of a terminal, from its plant and its numbers in the plant entry and fleet."""
         if (scheduler := self.scheduler) is None:
             return lambda *_: IDEAL
         fleet, link, count = self.fleet, self.fleet.link, self.fleet.terminals
@@ -179,7 +197,7 @@ class ExactAnalysis:
     def _terminals(
         self, entry: int, downlink: Link | None
     ) -> list[tuple[UplinkModel, DownlinkModel]]:
-        """The links of each of an entry's terminals; none if they are not covered."""
+        """The links of each of a plant entry's terminals; none if they are not covered."""
         plant, span, count = (
             self.fleet.plants[entry],
             self.fleet.slices[entry],
@@ -194,7 +212,7 @@ class ExactAnalysis:
 
 @lru_cache(maxsize=2)
 def ideal_loops(fleet: Fleet) -> list[dict[str, EntryMoments]]:
-    """`of_loop` for each entry, if every state arrived at once."""
+    """`of_loop` for each plant entry, if every state arrived at once."""
     analysis = ExactAnalysis(fleet, None)
     return [analysis.of_loop(entry) for entry in range(len(fleet.plants))]
 
@@ -219,9 +237,11 @@ def _factor(square: Array) -> Array:
     return units[:, None] * vectors * np.sqrt(np.where(values > 1e-13, values, 0))
 
 
-def _loop(plant: Plant, system: LinearSystem, predicted: tuple[Array, Array], fleet: Fleet) -> Loop:
+def _loop(
+    plant: Plant, system: LinearSystem, predicted: tuple[Array, Array], fleet: Fleet
+) -> LinearLoop:
     actuator = plant.actuator if fleet.downlink and plant.actions else "zero"
-    return Loop(
+    return LinearLoop(
         a=system.a,
         b=system.b,
         noise_root=_factor(system.noise_cov),
@@ -235,6 +255,7 @@ def _loop(plant: Plant, system: LinearSystem, predicted: tuple[Array, Array], fl
 
 
 def _state_outputs(plant: Plant, system: LinearSystem) -> _Outputs:
+    """For each metric of the state, the C for which it is the squared length of C z."""
     outputs: _Outputs = {}
     if plant.cost is not None:
         q, r = (_factor(np.array(weight)).T for weight in (plant.cost.q, plant.cost.r))
@@ -249,8 +270,9 @@ def _combined(
     links: list[tuple[UplinkModel, DownlinkModel]],
     analyse: Callable[[UplinkModel, DownlinkModel], Moments],
 ) -> EntryMoments | None:
+    """Analyse each distinct pair of links once, and combine the results over the terminals."""
     found: dict[tuple[UplinkModel, DownlinkModel], Moments] = {}
-    # The worst links first, since the budget may not last for all.
+    # The worst links come first, since the limit on work may not allow for all.
     distinct = sorted(dict.fromkeys(links), key=lambda pair: [link.chain.success for link in pair])
     with suppress(OutOfReach):
         for pair in distinct:

@@ -1,7 +1,30 @@
 """The matrices of one slot of a linear loop, for each pair of uplink and downlink events.
 
-Every quantity is a *form*: a matrix that takes the state z, and then the noise, to it. Samples and
-estimates are kept as their errors, so what does not depend on the plant's state has exact zeros.
+The state z of the jump system has these parts, at the start of a slot::
+
+    state             x, the plant's state
+    error             Q = x − x̂, before the slot's delivery
+    sensor            s = x − the estimate of the terminal's own Kalman filter, if it has one
+    held              x − the terminal's newest sample, predicted to this slot
+    flying            the same for the packets sent 1, 2, ... slots ago
+    commands          the planned actions of the commands that may still be in flight
+    fallback          what the actuator applies if none of those arrives
+    assumed_fallback  the controller's expectation of that, if it cannot be sure
+
+Let e be the error that the delivery leaves: Q, or that of the adopted packet. The controller plans
+from x − e, the actuator applies u, and the predictor, whose model is Â and B̂, assumes û. Then::
+
+    x⁺ = A x + B u + G w
+    Q⁺ = Â e + d,    d = G w + (A − Â) x + B u − B̂ û
+    s⁺ = (I − LC) (A s + G w) − L V v
+
+The errors of samples move as e does, and a new sample's error is s, or 0 without a sensor. L is
+the steady Kalman gain, C the sensor's matrix and V V' the covariance of its noise. The noises w
+and v are white, with unit covariance.
+
+The code runs these equations once, on forms in place of numbers. The *form* of a quantity is the
+matrix that takes (z, w, v) to it. Samples and estimates are kept as their errors, so that what does
+not depend on x has exact zeros there, and an unstable x does not make a stable error look infinite.
 """
 
 from collections.abc import Callable
@@ -20,7 +43,23 @@ MAX_STATES = 160
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
+class LinearLoop:
+    """One plant with its sensor, predictor, law and actuator.
+
+    Attributes
+    ----------
+    a, b, noise_root
+        A, B and G.
+    predicted
+        Â and B̂.
+    gain
+        K in the law u = −K x̂.
+    steady_filter
+        LC and LV, if there is a sensor.
+    after
+        Whether the error is measured after the delivery.
+    """
+
     a: Array
     b: Array
     noise_root: Array
@@ -32,7 +71,9 @@ class Loop:
     after: bool = False
 
 
-class Slot(NamedTuple):
+class SlotMatrices(NamedTuple):
+    """z⁺ = following @ z + noise @ (w, v). The others take z to the measured error, x and u."""
+
     following: Array
     noise: Array
     error: Array
@@ -41,22 +82,24 @@ class Slot(NamedTuple):
 
 
 class LoopForms:
-    def __init__(self, loop: Loop, uplink_delay: int, downlink: DownlinkModel) -> None:
+    """The forms of a loop's quantities. `z` holds those of the state's parts, each as a list."""
+
+    def __init__(self, loop: LinearLoop, uplink_delay: int, downlink: DownlinkModel) -> None:
         self.loop, self.downlink = loop, downlink
         (states, actions), self.longest = loop.b.shape, len(downlink.delays) - 1
         self.layout = CommandLayout(downlink.delays, loop.buffer_length)
-        self.lead, self.entries = self.layout.lead, self.layout.entries
+        self.lead, self.plan_length = self.layout.lead, self.layout.entries
         self.is_sure = downlink.ack_success == 1
         kept = {"zero": 0, "hold": 1, "buffer": loop.buffer_length}[loop.actuator]
         shapes = {
             "state": (1, states),
             "error": (1, states),
-            "sensor": (loop.steady_filter is not None, states),
+            "sensor": (0 if loop.steady_filter is None else 1, states),
             "held": (1, states),
             "flying": (uplink_delay, states),
-            "commands": (self.longest * self.entries, actions),
+            "commands": (self.longest * self.plan_length, actions),
             "fallback": (kept, actions),
-            "assumed_fallback": (kept * (not self.is_sure), actions),
+            "assumed_fallback": (0 if self.is_sure else kept, actions),
         }
         self.size = sum(count * width for count, width in shapes.values())
         if self.size > MAX_STATES:
@@ -70,7 +113,8 @@ class LoopForms:
         self.w, self.v = rows[first : first + states], rows[first + states :]
         self.no_action = np.zeros((actions, len(rows)))
 
-    def slot(self, up: UplinkEvent, down: DownlinkEvent) -> Slot:
+    def slot(self, up: UplinkEvent, down: DownlinkEvent) -> SlotMatrices:
+        """Return the matrices of a slot in which these two events occur."""
         loop, z, (x,) = self.loop, self.z, self.z["state"]
         sensor = z["sensor"][0] if z["sensor"] else 0 * x
         packets = [sensor if up.is_sampled else z["held"][0], *z["flying"]]
@@ -78,9 +122,9 @@ class LoopForms:
         action, assumed, memory = self._control(x - error, down)
         kick = loop.noise_root @ self.w
         following = loop.a @ x + loop.b @ action + kick
-        # Apart, so that equal terms cancel exactly.
-        (a, b), drift = loop.predicted, kick
-        drift = drift + (loop.a - a) @ x + (loop.b @ action - b @ assumed)
+        a, b = loop.predicted
+        # The differences are taken first, so that they are exactly 0 for an exact predictor.
+        drift = kick + (loop.a - a) @ x + (loop.b @ action - b @ assumed)
         rows = [following, a @ error + drift]
         if loop.steady_filter is not None:
             seen, on_noise = loop.steady_filter
@@ -88,35 +132,41 @@ class LoopForms:
         rows += [a @ packet + drift for packet in (packets[0], *packets[:-1])]
         whole, measured = np.vstack([*rows, *memory]), error if loop.after else z["error"][0]
         outputs = (form[:, : self.size] for form in (measured, x, action))
-        return Slot(whole[:, : self.size], whole[:, self.size :], *outputs)
+        return SlotMatrices(whole[:, : self.size], whole[:, self.size :], *outputs)
 
     def _control(self, estimate: Array, fates: DownlinkEvent) -> tuple[Array, Array, list[Array]]:
-        """The applied action, the assumed one, and the rows of what the downlink keeps."""
+        """Return u, û, and the next slot's `commands`, `fallback` and `assumed_fallback`."""
         link, z = self.downlink, self.z
         assumed_fallback = z["fallback"] if self.is_sure else z["assumed_fallback"]
-        plans = [z["commands"][k * self.entries :][: self.entries] for k in range(self.longest)]
+        length = self.plan_length
+        plans = [z["commands"][k * length :][:length] for k in range(self.longest)]
         before = [link.believed_chances(fate, waited) for waited, fate in enumerate(fates[1:])]
         plan = self._plan(
             estimate, lambda ahead: self._applied(ahead, assumed_fallback, plans, before, 1)
         )
         plans.insert(0, plan)
-        views = [(z["fallback"], [link.true_chances(fate) for fate in fates])]
+        # The same rule gives the truth and, from the believed delays, the controller's expectation.
+        accounts = [(z["fallback"], [link.true_chances(fate) for fate in fates])]
         if not self.is_sure:
-            views.append(
+            accounts.append(
                 (assumed_fallback, [link.believed_chances(f, k) for k, f in enumerate(fates)])
             )
-        actions = [self._applied(0, fallback, plans, chances, 0) for fallback, chances in views]
-        memory = [entry for plan in plans[:-1] for entry in plan]
-        for fallback, chances in views:
+        actions = [self._applied(0, fallback, plans, chances, 0) for fallback, chances in accounts]
+        memory = [action for plan in plans[:-1] for action in plan]
+        for fallback, chances in accounts:
             oldest = (plans[-1:], chances[-1:], self.longest)
             memory += [self._applied(k + 1, fallback, *oldest) for k in range(len(fallback))]
         return actions[0], actions[-1], memory
 
     def _plan(self, estimate: Array, older_action: Callable[[int], Array]) -> list[Array]:
-        """The entries of this slot's command, by the recursion in `engine/downlink/planner.py`."""
+        """The planned actions of this slot's command, as in `cosim.engine.downlink.planner`.
+
+        `older_action(k)` is the action that is expected k slots ahead from the older commands
+        alone.
+        """
         (a, b), plan = self.loop.predicted, []
         if_late = if_played = estimate
-        for ahead in range(self.lead + self.entries):
+        for ahead in range(self.lead + self.plan_length):
             if ahead >= self.lead:
                 chance = self.layout.chance_just_arrived(ahead - self.lead)
                 if_played = (1 - chance) * if_played + chance * if_late
@@ -134,7 +184,17 @@ class LoopForms:
         chances: list[Array],
         first_age: int,
     ) -> Array:
-        """The mean action so far ahead, from commands of rising age with those chances of delay."""
+        """The mean action that the actuator applies `ahead` slots from now.
+
+        `plans[k]` is the command that was sent `first_age` + k slots ago, and `chances[k]` holds
+        the probability of each of its delays. The newest command to have arrived decides. So,
+        starting from the fallback and going from the oldest command to the newest::
+
+            action ← P(not arrived) action + Σ_delay P(delay) (its planned action for that slot)
+
+        A `hold` actuator keeps the action for the slot of arrival, and a `zero` actuator applies
+        one only in that slot.
+        """
         holds = self.loop.actuator == "hold"
         action = (
             fallback[0] if holds else fallback[ahead] if ahead < len(fallback) else self.no_action
@@ -143,7 +203,7 @@ class LoopForms:
             plan, arrived = plans[age - first_age], chances[age - first_age][: age + ahead + 1]
             action = (1 - arrived.sum()) * action
             for delay in np.flatnonzero(arrived).tolist():
-                entry = (delay if holds else age + ahead) - self.lead
-                if entry < len(plan) and (self.loop.actuator != "zero" or delay == age + ahead):
-                    action = action + arrived[delay] * plan[entry]
+                at = (delay if holds else age + ahead) - self.lead
+                if at < len(plan) and (self.loop.actuator != "zero" or delay == age + ahead):
+                    action = action + arrived[delay] * plan[at]
         return action

@@ -1,4 +1,8 @@
-"""The second and fourth moments of one terminal's error, state or cost."""
+"""The second and fourth moments of one terminal's error, state or cost.
+
+The equations are in `cosim.control_theory.jumps`. This module first makes the system small, and
+removes what would make a finite mean look infinite. Its `tables` are A, G and C, each by event.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -13,7 +17,7 @@ from cosim.control_theory.jumps import Matrices, mean_square, moment_growth
 from cosim.control_theory.modes import Modes, OutOfReach, explore
 from cosim.control_theory.stability import MARGIN, reachable_part
 from cosim.verdicts.exact.downlink import DownlinkModel
-from cosim.verdicts.exact.loop import Slot
+from cosim.verdicts.exact.loop import SlotMatrices
 from cosim.verdicts.exact.uplink import UplinkModel
 
 _MOST_EVENTS = 2000
@@ -22,16 +26,18 @@ _MOST_EVENTS = 2000
 @dataclass(frozen=True)
 class Moments:
     growth: float
-    """Of the second moment, in a slot."""
+    """The factor by which the second moment grows in a slot. Below 1, the mean is finite."""
     fourth_growth: float | None = None
+    """The same for the fourth moment. Below 1, the variance is finite."""
     mean: float | None = None
+    """The long-run mean square. This and `fourth_growth` are None if they were not found."""
 
     @property
     def is_infinite(self) -> bool:
         return self.growth >= 1 - MARGIN
 
 
-class Network:
+class LinkPair:
     """The chains of a terminal's two links, alone and together."""
 
     def __init__(self, uplink: UplinkModel, downlink: DownlinkModel) -> None:
@@ -58,7 +64,10 @@ class Network:
         return explore(tuple(link.start for link in self._links), moves)
 
     def driving(self, *tables: Matrices) -> tuple[Any, ...]:
-        """The smallest chain that these depend on, and the tables by its events."""
+        """Return the smallest chain that the tables depend on, and then the tables by its events.
+
+        The product of the two chains is explored only if both links matter.
+        """
         any_up, any_down = self.up.events[0], self.down.events[0]
 
         def same(key: Callable[[Any, Any], Any]) -> bool:
@@ -71,10 +80,10 @@ class Network:
         return self._modes(), *tables
 
 
-def _closure(links: Array) -> Array:
-    """[i, j]: whether state j has an effect on state i, at once or later."""
-    reach = (links | np.eye(len(links), dtype=bool)).astype(np.float32)
-    for _ in range(len(links).bit_length()):
+def _closure(acts_on: Array) -> Array:
+    """The transitive closure: at [i, j], whether state j acts on state i, at once or later."""
+    reach = (acts_on | np.eye(len(acts_on), dtype=bool)).astype(np.float32)
+    for _ in range(len(acts_on).bit_length()):
         reach = np.minimum(reach @ reach, 1)
     return reach > 0
 
@@ -91,7 +100,7 @@ def _projected(
 
 
 def _minimal(tables: tuple[Matrices, Matrices, Matrices]) -> tuple[Matrices, Matrices, Matrices]:
-    """Without the directions that no noise reaches or no output sees, whatever the basis."""
+    """A minimal realization: without the directions that no noise reaches or no output sees."""
     basis, inverse = reachable_part(list(tables[0].values()), np.hstack(list(tables[1].values())))
     if len(inverse) < len(basis):
         tables = _projected(tables, basis, inverse)
@@ -100,27 +109,38 @@ def _minimal(tables: tuple[Matrices, Matrices, Matrices]) -> tuple[Matrices, Mat
     return _projected(tables, inverse.T, basis.T) if len(inverse) < len(basis) else tables
 
 
-def _blocks(network: Network, maps: Matrices) -> list[tuple[Any, ...]]:
-    """States that feed each other form a block. For each, its chain and its maps."""
-    links = np.any([a != 0 for a in maps.values()], axis=0)
-    reach = _closure(links)
-    blocks = (np.ix_(own, own) for own in {tuple(np.flatnonzero(row)) for row in reach & reach.T})
+def _coupled_groups(links: LinkPair, maps: Matrices) -> list[tuple[Any, ...]]:
+    """Split z into groups of states that act on each other, and give each one's chain and maps.
+
+    In the order of these groups every A is block triangular, so the moments grow as fast as those
+    of the fastest group.
+    """
+    acts_on = np.any([a != 0 for a in maps.values()], axis=0)
+    reach = _closure(acts_on)
+    groups = (np.ix_(own, own) for own in {tuple(np.flatnonzero(row)) for row in reach & reach.T})
     return [
-        network.driving({event: a[block] for event, a in maps.items()})
-        for block in blocks
-        if links[block].any()
+        links.driving({event: a[group] for event, a in maps.items()})
+        for group in groups
+        if acts_on[group].any()
     ]
 
 
-def _growth(blocks: list[tuple[Any, ...]], order: int) -> float:
-    """The fastest block sets the pace."""
-    return max([0.0, *(moment_growth(modes, maps, order) for modes, maps in blocks)])
+def _growth(groups: list[tuple[Any, ...]], order: int) -> float:
+    return max([0.0, *(moment_growth(modes, maps, order) for modes, maps in groups)])
 
 
 def moments_of(
-    network: Network, slot: Callable[[Any, Any], Slot], output: Callable[[Slot], Array]
+    links: LinkPair,
+    slot: Callable[[Any, Any], SlotMatrices],
+    output: Callable[[SlotMatrices], Array],
 ) -> Moments:
-    slots = {event: slot(*event) for event in network.events}
+    """Return the moments of y = C z, where `output` picks C from the matrices that `slot` gives.
+
+    States that the zeros of the matrices cut off from the noise or from y are dropped first, which
+    is exact. The minimal realization rests on numerical ranks, so it is tried only before a mean is
+    called infinite.
+    """
+    slots = {event: slot(*event) for event in links.events}
     maps, noises = ({e: s[part] for e, s in slots.items()} for part in (0, 1))
     outputs = {event: output(found) for event, found in slots.items()}
     reach = _closure(np.any([a != 0 for a in maps.values()], axis=0))
@@ -130,20 +150,20 @@ def moments_of(
     if not kept.size:
         return Moments(0.0, 0.0, 0.0)
     tables = _projected((maps, noises, outputs), kept, kept.T)
-    blocks = _blocks(network, tables[0])
-    found = Moments(_growth(blocks, 2))
+    groups = _coupled_groups(links, tables[0])
+    found = Moments(_growth(groups, 2))
     if found.is_infinite:
         tables = _minimal(tables)
         if not (size := len(next(iter(tables[0].values())))):
             return Moments(0.0, 0.0, 0.0)
         if size < kept.shape[1]:
-            blocks = _blocks(network, tables[0])
-            found = Moments(_growth(blocks, 2))
+            groups = _coupled_groups(links, tables[0])
+            found = Moments(_growth(groups, 2))
     if found.is_infinite:
         return found
     fourth = mean = None
     with suppress(OutOfReach):
-        fourth = _growth(blocks, 4)
+        fourth = _growth(groups, 4)
     with suppress(OutOfReach):
-        mean = mean_square(*network.driving(*tables))
+        mean = mean_square(*links.driving(*tables))
     return Moments(found.growth, fourth, mean)

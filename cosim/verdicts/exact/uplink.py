@@ -14,22 +14,31 @@ _DONE = -1
 
 class UplinkEvent(NamedTuple):
     is_sampled: bool
+    """Whether the terminal takes a new sample in this slot."""
     adopted: int | None
-    """How many slots ago the packet that is adopted was sent."""
+    """How many slots ago the packet that the receiver adopts was sent; None if there is none."""
 
 
 class _Sender(NamedTuple):
     settles_in: int | None = None
-    """None while it has a sample to send, and _DONE once that counts as delivered."""
+    """The slots until the last attempt is confirmed or times out.
+
+    It is None while there is a sample to send, and _DONE once that counts as delivered.
+    """
     confirmed: bool = False
+    """Whether the last attempt will count as delivered then."""
     attempt: int = 0
+    """Under harq, how often this sample has been sent."""
     busy_for: int = 0
+    """The slots for which a packet still occupies the terminal."""
 
 
 class _State(NamedTuple):
     phase: int
+    """The slot within the common cycle of turns and samples."""
     link: int
     place: int
+    """How many other terminals have to deliver before this one is served: see `Turns.line`."""
     sender: _Sender
     arrivals: tuple[int | None, ...]
     """For each coming slot, the delay of a packet that arrives in it and is not overtaken."""
@@ -37,6 +46,18 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class UplinkModel:
+    """One terminal's sampler, turns, link and acknowledgements.
+
+    Attributes
+    ----------
+    samples
+        The chance of a new sample in each slot of a cycle.
+    delays
+        The probability of each delay, from 0 to the longest.
+    ack_success
+        The chance that the acknowledgement of an arrival is heard.
+    """
+
     chain: LinkChain
     turns: Turns
     samples: tuple[float, ...]
@@ -66,10 +87,14 @@ class UplinkModel:
         return _State(0, 0, 0, _Sender(), (None,) * (len(self.delays) - self._shift))
 
     def moves(self, state: _State) -> Iterator[tuple[float, _State, UplinkEvent]]:
+        """Yield the probability, next state and event of each way in which a slot can go.
+
+        The link moves, a sample may arise, and the terminal may transmit, in that order.
+        """
         cycle, shift = self.turns.cycle, self._shift
         phase = (state.phase + 1) % math.lcm(len(cycle), len(self.samples))
-        fresh = self.samples[state.phase % len(self.samples)] * (state.sender.attempt == 0)
-        turn = cycle[state.phase % len(cycle)] * (state.place == 0)
+        fresh = self.samples[state.phase % len(self.samples)] if state.sender.attempt == 0 else 0.0
+        turn = cycle[state.phase % len(cycle)] if state.place == 0 else 0.0
         for link, p_link in enumerate(self.chain.transitions[state.link]):
             for is_sampled, p_sample in _possible((True, fresh), (False, 1 - fresh)):
                 sender = _Sender(busy_for=state.sender.busy_for) if is_sampled else state.sender
@@ -89,46 +114,54 @@ class UplinkModel:
         self, sender: _Sender, success: tuple[float, ...], turn: float
     ) -> Iterator[tuple[float, int | None, _Sender]]:
         """The chance, the delay of a packet that gets through, and the sender afterwards."""
-        turn *= sender.settles_in is None and not sender.busy_for
+        if sender.settles_in is not None or sender.busy_for:
+            turn = 0.0
         yield 1 - turn, None, sender
         through, attempt = success[min(sender.attempt, len(success) - 1)], sender.attempt + 1
-        attempt = min(attempt, len(success)) * self.is_harq
+        attempt = min(attempt, len(success)) if self.is_harq else 0
         for delay, p_delay in _possible(*enumerate(self.delays)) if turn else ():
-            busy = (delay + 1) * self.signalling.occupies
+            busy = delay + 1 if self.signalling.occupies else 0
             for arrives, p_link in _possible((True, through), (False, 1 - through)):
-                for wait, confirmed, p_answer in self._verdicts(arrives, delay):
+                for wait, confirmed, p_answer in self._answers(arrives, delay):
                     after = _Sender(wait, confirmed, attempt, busy)
                     yield turn * p_delay * p_link * p_answer, delay if arrives else None, after
 
-    def _verdicts(self, arrives: bool, delay: int) -> Iterator[tuple[int | None, bool, float]]:
+    def _answers(self, arrives: bool, delay: int) -> Iterator[tuple[int | None, bool, float]]:
+        """The slots until an attempt is settled, whether it is confirmed, and their chance."""
         signalling = self.signalling
         if not self._is_timed:
             yield None, False, 1.0
         elif signalling.answer is None:
             yield 0, arrives or not signalling.hears, 1.0
         else:
-            heard = self.ack_success * arrives
+            heard = self.ack_success if arrives else 0.0
             yield signalling.time_out(delay), False, 1 - heard
             for late, chance in enumerate(delay_chances(signalling.answer.delay).tolist()):
                 yield delay + late, True, heard * chance
 
     def _later(self, sender: _Sender) -> _Sender:
+        """The sender one slot later."""
         wait, confirmed, attempt, busy = sender
         if wait == 0:
-            wait, attempt = _DONE if confirmed else None, attempt * (not confirmed)
+            wait, attempt = (_DONE, 0) if confirmed else (None, attempt)
             confirmed = False
         elif wait not in (None, _DONE):
             wait -= 1
         return _Sender(wait, confirmed, attempt, max(busy - 1, 0))
 
     def _places(self, place: int, delivers: bool) -> list[tuple[int, float]]:
+        """The terminal's next places in the line, with their chances. A delivery puts it last."""
         if place == 0:
-            return [(self.turns.line * delivers, 1.0)]
+            return [(self.turns.line if delivers else 0, 1.0)]
         success = self.chain.success[0][0]
         return [(place - 1, success), (place, 1 - success)]
 
     def is_covered(self) -> bool:
-        """It keeps one sample and one timer, which is not enough for these."""
+        """Say whether the chain, which keeps one sample and one timer, describes this uplink.
+
+        It does not if samples arise only in some slots and either the link uses harq, or a copy of
+        a sample can occupy the terminal while the answer to an earlier one is on its way.
+        """
         if self.samples == (1.0,):
             return True
         copies_take_time = self.signalling.occupies and self.signalling.longest_answer

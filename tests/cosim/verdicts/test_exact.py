@@ -84,12 +84,12 @@ def test_serving_the_oldest_of_equal_links_is_a_line():
 
 
 def test_a_mode_that_no_noise_reaches_or_no_cost_sees_is_harmless_in_any_basis():
-    turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
-    a, only_second = turn @ np.diag([1, 0.5]) @ turn.T, np.outer(turn[:, 1], turn[:, 1])
+    basis = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    a, only_second = basis @ np.diag([1, 0.5]) @ basis.T, np.outer(basis[:, 1], basis[:, 1])
     plant = {
         "kind": "linear",
         "a": a,
-        "b": turn[:, 1:],
+        "b": basis[:, 1:],
         "controller": {"kind": "linear", "gain": [0, 0]},
     }
     for keys in (

@@ -189,18 +189,18 @@ def test_a_step_in_the_reference_is_neither_growth_nor_drift(kind):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_repeated_eigenvalues_survive_a_change_of_basis(seed):
-    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0] if seed else np.eye(3)
-    a = turn @ [[1, 1, 0.5], [0, 1, 1], [0, 0, 1]] @ turn.T
-    kick = turn @ [0.5, 1, 1]
+    basis = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0] if seed else np.eye(3)
+    a = basis @ [[1, 1, 0.5], [0, 1, 1], [0, 0, 1]] @ basis.T
+    kick = basis @ [0.5, 1, 1]
     plant = {"kind": "linear", "a": a, "noise_cov": np.outer(kick, kick)}
     (result,) = run(plant, ["ideal"], slots=2000)
     assert_near(result.metrics["mse"], 2.25)
     assert run(plant | {"count": 2}, ["uoi"], coin(0.5), slots=2000)[0].verdicts == {}
-    blind = {"kind": "kalman", "c": turn[:, 1], "noise_cov": 1}
+    blind = {"kind": "kalman", "c": basis[:, 1], "noise_cov": 1}
     with pytest.raises(cosim.InputError, match="not detectable"):
         run(plant | {"sensor": blind})
     with pytest.raises(cosim.InputError, match="not stabilizable"):
-        run(plant | {"b": turn[:, 1:2]})
+        run(plant | {"b": basis[:, 1:2]})
 
 
 @pytest.mark.parametrize(
