@@ -1,4 +1,8 @@
-"""Users' networks and agents as functions on arrays. Whoever has one has imported its library."""
+"""Users' functions, networks and agents as control laws: functions on arrays.
+
+torch and Stable-Baselines3 are optional, and slow to import. A user who passes one of their objects
+has imported them already, so they are only looked up in `sys.modules`.
+"""
 
 import copy
 import sys
@@ -31,6 +35,7 @@ def agent_of(given: Any) -> Any:
 
 
 def observed_size(given: Any) -> int | None:
+    """The number of values that an agent observes, or None if `given` is no agent."""
     agent = agent_of(given)
     return None if agent is None else int(np.prod(agent.observation_space.shape or 0))
 
@@ -41,6 +46,10 @@ def is_network(given: Any) -> bool:
 
 
 def as_law(given: Any) -> Law:
+    """Return a function from observations, (batch, inputs), to actions.
+
+    `given` is a Stable-Baselines3 agent, a torch module, a function, or an object with `predict`.
+    """
     if (agent := agent_of(given)) is not None:
         return _agent_law(agent)
     if is_network(given):
@@ -49,9 +58,10 @@ def as_law(given: Any) -> Law:
 
 
 def _one_at_a_time(law: Law) -> Law:
-    """A function may wrap a Stable-Baselines3 model, which keeps its last batch's actions.
+    """Let one thread at a time call the law, if Stable-Baselines3 is loaded.
 
-    Two threads in one `predict` would get each other's.
+    A function may wrap one of its models, which keeps the actions of its last batch. Two threads in
+    one `predict` would get each other's.
     """
 
     def guarded(seen: Array) -> Any:
@@ -64,7 +74,7 @@ def _one_at_a_time(law: Law) -> Law:
 
 
 def _agent_law(agent: Any) -> Law:
-    """`predict` scales and clips the actions, which calling the policy does not."""
+    """Call an agent's `predict`, which scales and clips the actions as its policy does not."""
     normalizer = normalizer_of(agent)
 
     def law(seen: Array) -> Array:
@@ -83,7 +93,7 @@ def _module_law(module: Any, torch: Any) -> Law:
     # Pruning and weight norm keep derived tensors, which deepcopy refuses.
     held = (value for part in module.modules() for value in vars(part).values())
     derived = {id(t): t.detach().clone() for t in held if torch.is_tensor(t) and not t.is_leaf}
-    # A copy in evaluation mode: dropout is off, and threads share no state.
+    # In a copy in evaluation mode, dropout is off and threads share no state.
     module = copy.deepcopy(module, derived).eval()
     tensors = (*module.parameters(), *module.buffers())
     weights = [tensor for tensor in tensors if tensor.is_floating_point()]
@@ -105,7 +115,11 @@ def _module_law(module: Any, torch: Any) -> Law:
 
 
 def repeatable(law: Law, rng: np.random.Generator, calls_watched: int = 8) -> Law:
-    """A law that draws from torch's or NumPy's global generator follows the scenario's seed."""
+    """Make a law that draws from torch's or NumPy's global generator follow the scenario's seed.
+
+    Each call seeds those generators from `rng`, and restores them afterwards. That takes time, so
+    it stops if the law has drawn nothing in its first `calls_watched` calls.
+    """
     torch, quiet_calls = sys.modules.get("torch"), 0
 
     def states() -> tuple[Any, Any]:

@@ -20,6 +20,7 @@ _REMEDY = (
 
 
 def normalizer_of(agent: Any) -> Any:
+    """The `VecNormalize` of a model, or None."""
     return getattr(agent, "get_vec_normalize_env", lambda: None)()
 
 

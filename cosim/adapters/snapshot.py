@@ -100,7 +100,8 @@ class Snapshot:
         elif isinstance(item, MethodType | staticmethod | classmethod | type(len)):
             return getattr(item, "__func__", None), getattr(item, "__self__", None)
         elif isinstance(item, ModuleType):
-            self._modules += [item] * _is_users(item.__name__)
+            if _is_users(item.__name__):
+                self._modules.append(item)
         elif isinstance(item, type):
             return self._keep_class(item) if _is_users(item.__module__) else ()
         else:
@@ -147,6 +148,7 @@ class Snapshot:
 
 
 def _is_users(module_name: str | None) -> bool:
+    """Whether a module is the user's, and so is neither this project's nor an installed one."""
     module = sys.modules.get(module_name or "")
     if module is None or module_name == "__main__":
         return True
@@ -161,6 +163,7 @@ def _names_in(code: CodeType) -> set[str]:
 
 
 def _refill(container: Any, saved: Any) -> None:
+    """Put a container's saved items back, unless it still holds those very objects."""
     is_table = isinstance(container, dict)
     now, then = (container.values(), saved.values()) if is_table else (container, saved)
     if list(map(id, now)) == list(map(id, then)):

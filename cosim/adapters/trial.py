@@ -94,6 +94,8 @@ def _undone(snapshot: Snapshot) -> Iterator[None]:
 
 
 class _Trial:
+    """Calls of one law on batches of `rows` made-up observations."""
+
     def __init__(
         self, law: Law, snapshot: Snapshot, plant: Plant, with_age: bool, with_reference: bool
     ) -> None:
@@ -113,7 +115,9 @@ class _Trial:
         sizes = [whole_fleets if whole_fleets <= _MOST_ROWS else _ROWS, count]
         for rows in (*sizes, self.plant.states + self.with_age + self.reference.size):
             self.rows = rows
-            for magnitude in _MAGNITUDES * (1 < self.rows <= _MOST_ROWS):
+            if not 1 < rows <= _MOST_ROWS:
+                continue
+            for magnitude in _MAGNITUDES:
                 with suppress(_NoAnswer):
                     self.actions(self.draw(magnitude))
                     return True
@@ -127,7 +131,7 @@ class _Trial:
         return np.hstack([magnitude * states * self.plant.scale(), ages, references])
 
     def actions(self, *history: Array) -> Array:
-        """(rows, actions) for the last of some observations, from the law as it was given."""
+        """Reset the law, show it some batches in order, and return its last (rows, actions)."""
         self.snapshot.restore_values()
         try:
             output = [np.array(self.law(seen.copy(order="F")), float) for seen in history][-1]
@@ -147,7 +151,7 @@ class _Trial:
         return output.reshape(self.rows, -1)
 
     def check_rows(self) -> None:
-        """Keep some rows in their places, and change the others."""
+        """Raise MixesRows if the actions of some rows change when only the other rows do."""
         position = np.arange(self.rows)
         halves = (position % 2 == 0, position % 2 == 1)
         parts = (*halves, position > 0, position < self.rows - 1)
@@ -166,7 +170,10 @@ class _Trial:
                         )
 
     def check_memory(self, is_module: bool) -> None:
-        """Show the law one observation after two different ones."""
+        """Refuse a network whose memory would restart in every slot, or outlast an episode.
+
+        The law is shown one observation after each of two different ones.
+        """
         if (torch := sys.modules.get("torch")) is None:
             return
         kinds = (torch.nn.RNNBase, torch.nn.RNNCellBase)
@@ -192,7 +199,7 @@ class _Trial:
         def forward(layer: Any, input: Any, hx: Any = None) -> Any:
             time_axis = int(getattr(layer, "batch_first", False) and input.ndim == 3)
             steps = input.shape[time_axis] if hasattr(layer, "batch_first") else 1
-            state = hx if isinstance(hx, tuple | list) else [hx] * (hx is not None)
+            state = [] if hx is None else hx if isinstance(hx, tuple | list) else [hx]
             calls.append((id(layer), steps, [part.tolist() for part in state]))
             return type(layer).forward(layer, input, hx)
 
@@ -206,7 +213,7 @@ class _Trial:
         return 0 < len(set(used)) == len(last_slots[0]) and last_slots[0] == last_slots[1]
 
     def check_wrapped_agents(self) -> None:
-        """A function that hands its rows to an agent as they are has not normalized them."""
+        """Check the normalization of any agent to which the law hands its rows unchanged."""
         seen = self.draw(1)
 
         def predict(policy: Any, observation: Any, *others: Any, **keys: Any) -> Any:
@@ -240,7 +247,11 @@ class _Trial:
 
 
 def _differ(one: Callable[[], Array], other: Callable[[], Array], rows: Array) -> bool:
-    """Whether two calls give other mean actions in some rows, beyond round-off and chance."""
+    """Whether two calls give different mean actions in some rows, beyond round-off and chance.
+
+    A law may be random. So if the first answers differ, both calls are repeated, and their means
+    must differ by many standard errors.
+    """
     first = np.array([one(), other()])
     finite = first[np.isfinite(first)]
     if not finite.size:

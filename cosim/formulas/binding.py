@@ -13,7 +13,14 @@ from cosim.compute.kernels import BoundKernel
 from cosim.compute.stages import Clock
 from cosim.errors import InputError, located
 from cosim.formulas.lowering import Lowering
-from cosim.formulas.machine import RECORD_SIZE, MachineCode, Recipe, Source, compiled, fault_of
+from cosim.formulas.machine import (
+    RECORD_SIZE,
+    CodeSpec,
+    MachineCode,
+    SourceArray,
+    compiled,
+    fault_of,
+)
 from cosim.formulas.program import BAD_INDEX, NOT_A_NUMBER, OUT_OF_RANGE, Operation, Value
 from cosim.formulas.scope import Input, Scope
 from cosim.formulas.syntax import parse, quoted
@@ -23,12 +30,17 @@ Range = tuple[float, float]
 
 @dataclass(frozen=True)
 class Place:
-    """Where a batch stands in a run. The default is that of a trial, whose faults nobody hears."""
+    """Where a batch stands in a run: its clock, and which of the fleet's terminals it holds.
+
+    The default serves a trial outside a run. Nothing checks its clock, so its faults raise no
+    error.
+    """
 
     clock: Clock = field(default_factory=Clock)
     span: slice = field(default_factory=lambda: slice(0, 1))
     """The batch's terminals, each with equally many rows."""
     terminals: int = 1
+    """N, the size of the whole fleet."""
 
     def numbers(self, batch: int) -> Array:
         """The terminal of each row."""
@@ -45,8 +57,9 @@ class _Lowered(NamedTuple):
     operations: tuple[Operation, ...]
     outputs: tuple[Value, ...]
     keys: tuple[str, ...]
-    """The formula of each output."""
+    """The key of the formula behind each output."""
     sources: tuple[str, ...]
+    """The inputs and parameters that are read."""
 
 
 @lru_cache(maxsize=256)
@@ -119,7 +132,8 @@ def bind_formulas(
 ) -> BoundKernel:
     """Return a compiled call that evaluates formulas for each row of a batch.
 
-    A fault gives NaN, or true. The clock of `place` raises an InputError for it at its next check.
+    A fault is a NaN, a bad index, or a value outside `within`. It writes NaN, or true if `out`
+    holds truths, and the clock of `place` raises an InputError for it at its next check.
 
     Parameters
     ----------
@@ -158,10 +172,13 @@ def bind_formulas(
         array = given.array if isinstance(given, Shared) else given.T
         rows = 1 if isinstance(given, Shared) else batch
         assert array.size == rows * np.prod(shapes[name]), f"{name} has the wrong size"
-        sources.append(Source(name, array.dtype.name, isinstance(given, Shared)))
+        sources.append(SourceArray(name, array.dtype.name, isinstance(given, Shared)))
         arrays.append(array)
     kinds = (tuple(sources), bool(out.dtype == bool), where is not None)
-    code, record = compiled(Recipe(lowered.operations, lowered.outputs, *kinds)), zeros(RECORD_SIZE)
+    code, record = (
+        compiled(CodeSpec(lowered.operations, lowered.outputs, *kinds)),
+        zeros(RECORD_SIZE),
+    )
 
     def explain() -> InputError:
         lane = int(np.flatnonzero(record[2:])[0])
@@ -179,6 +196,7 @@ def bind_formulas(
 
 
 def _standard_input(name: str, scope: Scope, place: Place, batch: int) -> Array | Shared | None:
+    """The array of a parameter, or of a name that every formula has. Otherwise None."""
     if name == "terminal":
         return place.numbers(batch).astype(float)
     if name == "terminals":

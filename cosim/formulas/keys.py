@@ -20,20 +20,20 @@ MAX_VALUES = 10**6
 
 
 def formula(given: Any) -> str:
-    """The text of a formula whose syntax is right. A number is a formula too."""
+    """Check a formula's syntax, and return its text. A number is a formula too."""
     if isinstance(given, numbers.Real):
         given = str(given) if isinstance(given, bool) else repr(real(given))
     if not isinstance(given, str):
         raise InputError(f'should be a formula in quotes, such as "age + 1", but is {shown(given)}')
     parsed = parse(given)
     for name in parsed.names:
-        if name.id.startswith("_"):  # such names are kept for the formulas that we write
+        if name.id.startswith("_"):  # Such names are reserved for generated formulas.
             raise parsed.fault(name, "a name cannot begin with _; rename it")
     return given
 
 
 def own_name(given: Any) -> str:
-    """A name that a user gives to a state, an input, a parameter or a term."""
+    """Check and return a name that a user gives to a state, an input, a parameter or a term."""
     name = unicodedata.normalize("NFKC", given) if isinstance(given, str) else ""
     if not name.isidentifier() or name.startswith("_") or len(name) > 100:
         remedy = "begin it with a letter, and use only letters, digits and _"
@@ -68,7 +68,10 @@ def several_formulas(given: Any) -> str | tuple[str, ...] | dict[str, str]:
 
 
 def formulas_by_key(key: str, given: Any, names: Sequence[str]) -> dict[str, str]:
-    """Those of `several_formulas` in order. A table must hold exactly these names."""
+    """Return the texts in a value of `several_formulas` by their full keys, such as "next.0".
+
+    A table must hold exactly `names`, and is put in their order.
+    """
     if isinstance(given, str):
         return {key: given}
     if not isinstance(given, Mapping):
@@ -80,6 +83,7 @@ def formulas_by_key(key: str, given: Any, names: Sequence[str]) -> dict[str, str
 
 
 def _numbers(given: Any, axes_left: int = MAX_AXES) -> Any:
+    """Check a parameter: a number, or nested lists of them with equal lengths."""
     given = listed(given)
     if not isinstance(given, list | tuple):
         return real(float(given) if isinstance(given, bool) else given)

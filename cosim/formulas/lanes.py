@@ -1,6 +1,7 @@
 """The LLVM instructions for each operation of a program, on several terminals at once.
 
-Every lane rounds as a single number would, so no bit depends on a terminal's place in a batch.
+A lane is one element of a SIMD vector, and holds one row of a batch. Every lane rounds as a single
+number would, so no bit depends on a terminal's place in a batch.
 """
 
 import math
@@ -37,6 +38,7 @@ class Lanes:
         self._sincos: dict[int, tuple[Any, Any]] = {}
 
     def of(self, element: Any) -> Any:
+        """The type of a vector with elements of this type."""
         return ir.VectorType(element, self.width)
 
     def constant(self, value: float, element: Any = DOUBLE) -> Any:
@@ -58,6 +60,7 @@ class Lanes:
         return self.builder.fcmp_ordered("<", self._intrinsic("fabs", value), self.constant(size))
 
     def apply(self, name: str, *operands: Any) -> Any:
+        """Emit the operation of this name. One that is not listed is a C library function."""
         build = self.builder
         if name in _INSTRUCTIONS:
             return getattr(build, _INSTRUCTIONS[name])(*operands)
@@ -115,13 +118,11 @@ class Lanes:
         """A quick result where the argument is usual, and elsewhere the C library's."""
         build, before = self.builder, self.builder.block
         with build.if_then(self.any(build.not_(is_usual)), likely=False):
-            mended, after = (
-                build.select(is_usual, quick, self._library(name, argument)),
-                build.block,
-            )
+            mixed = build.select(is_usual, quick, self._library(name, argument))
+            after = build.block
         result = build.phi(quick.type)
         result.add_incoming(quick, before)
-        result.add_incoming(mended, after)
+        result.add_incoming(mixed, after)
         return result
 
     def _multiply_add(self, value: Any, factor: Any, total: Any) -> Any:
@@ -164,8 +165,8 @@ class Lanes:
             build.icmp_unsigned("!=", build.and_(quadrant, bit), self.constant(0, SHORT))
             for bit in (self.constant(1, SHORT), self.constant(2, SHORT))
         )
-        turned = build.select(is_odd, cosine, sine), build.select(is_odd, build.fneg(sine), cosine)
-        sine, cosine = (build.select(is_opposite, build.fneg(x), x) for x in turned)
+        rotated = build.select(is_odd, cosine, sine), build.select(is_odd, build.fneg(sine), cosine)
+        sine, cosine = (build.select(is_opposite, build.fneg(x), x) for x in rotated)
         return sine, cosine
 
     def _exp(self, value: Any) -> Any:

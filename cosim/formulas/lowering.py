@@ -32,7 +32,11 @@ _Operand = Value | list[Value] | _Table
 
 
 class Lowering:
-    """Adds the formulas of one scope to one program."""
+    """Adds the formulas of one scope to one program.
+
+    A definition's `place` is its position in the scope. A formula sees the definitions before some
+    `end`: a term those before its own place, and any other formula all of them.
+    """
 
     def __init__(self, scope: Scope) -> None:
         self.program, self._definitions = Program(), scope.definitions
@@ -47,7 +51,7 @@ class Lowering:
             return expression.entries(expression.parsed.tree)
 
     def check_own_terms(self) -> None:
-        """Also those that no formula reads. Their keys show that they stand beside the formulas."""
+        """Check the terms in a component's own `terms` key, also those that no formula reads."""
         for place in range(len(self._definitions) - 1, -1, -1):
             term = self._definitions[place]
             if not isinstance(term, Term) or not term.key.startswith("terms."):
@@ -55,6 +59,7 @@ class Lowering:
             self._define({place, *self._terms_behind(_texts(term), place, term.key)})
 
     def _find(self, name: ast.Name, end: int, parsed: Parsed) -> int:
+        """The place of the last definition of a name before `end`."""
         names = [definition.name for definition in self._definitions[:end]]
         if name.id not in names:
             known = {own for own in names if not own.startswith("_")}
@@ -62,7 +67,10 @@ class Lowering:
         return end - 1 - names[::-1].index(name.id)
 
     def _terms_behind(self, texts: Iterable[str], end: int, key: str) -> set[int]:
-        """The terms that some formulas need. A long chain of them would overflow a recursion."""
+        """The places of the terms that some formulas need, and that are not lowered yet.
+
+        This is a loop, because a long chain of terms would overflow a recursion.
+        """
         found, waiting = set[int](), [(text, end, key) for text in texts]
         while waiting:
             text, end, key = waiting.pop()
@@ -112,6 +120,8 @@ def _literal(node: ast.expr) -> float | None:
 
 @dataclass
 class _Expression:
+    """Lowers the nodes of one formula's syntax tree."""
+
     parsed: Parsed
     program: Program
     look_up: Callable[[ast.Name], _Operand]
@@ -146,6 +156,7 @@ class _Expression:
         return self._each(self._plain(_ARITHMETIC[type(node.op)]), node, [node.left, node.right])
 
     def entries(self, node: ast.expr) -> list[Value]:
+        """A node's value as a vector, which has one entry if it is a number."""
         found = self.operand(node)
         if not isinstance(found, _Table):
             return [found] if isinstance(found, Value) else found
@@ -181,6 +192,7 @@ class _Expression:
         return lambda *values: self.program.apply(name, *map(self.program.number, values))
 
     def _watched(self, name: str) -> Callable[..., Value]:
+        """An operation on numbers that could hide a NaN, so that its operands are checked."""
         return lambda *values: self.program.apply(name, *map(self.program.watched, values))
 
     def _negated(self, value: Value) -> Value:
@@ -195,6 +207,7 @@ class _Expression:
         return self._each(chained, node, [node.left, *node.comparators])
 
     def _power(self, node: ast.BinOp) -> list[Value]:
+        """A small whole power becomes products, and the power 0.5 a root. Both beat `pow`."""
         exponent = _literal(node.right)
         if exponent == 0.5:
             return self._each(self._plain("sqrt"), node, [node.left])
@@ -267,6 +280,7 @@ class _Expression:
         return program.faulty_if(index._replace(position=safe), BAD_INDEX, is_bad)
 
     def _moved(self, table: _Table, step: int | Value) -> _Table:
+        """The table, starting `step` numbers further on."""
         if isinstance(table.offset, int) and isinstance(step, int):
             return replace(table, offset=table.offset + step)
         parts = (

@@ -21,7 +21,11 @@ from cosim.formulas.lanes import DOUBLE, TRUTH, WHOLE, Lanes
 from cosim.formulas.program import FAULTS, Operation, Value
 
 RECORD_SIZE = 2 + DOUBLES
-"""The first fault's row, plus 1; its slot; and for each lane from that row on 0, or a code."""
+"""The length of the record of the first fault, which is all 0 until there is one.
+
+It holds 1 + the first row of the SIMD vector with the fault, then the slot, and then for each lane
+either 0 or a code that `fault_of` reads.
+"""
 _DIVERGED = 1e30
 """A NaN from an input of this size is no fault of the formula. The verdicts deal with it."""
 _BYTE = ir.IntType(8)
@@ -29,17 +33,21 @@ _FIXED_WORDS = 5
 _numbers = itertools.count()
 
 
-class Source(NamedTuple):
+class SourceArray(NamedTuple):
+    """How an input or a parameter lies in memory."""
+
     name: str
     dtype: str
     is_shared: bool
     """Whether one C-ordered array serves all terminals. If not, it is (batch, ...), by columns."""
 
 
-class Recipe(NamedTuple):
+class CodeSpec(NamedTuple):
+    """All that the machine code depends on, and so the key of its cache."""
+
     operations: tuple[Operation, ...]
     outputs: tuple[Value, ...]
-    sources: tuple[Source, ...]
+    sources: tuple[SourceArray, ...]
     writes_truths: bool
     has_mask: bool
 
@@ -58,13 +66,13 @@ def fault_of(code: float) -> tuple[int, int]:
 
 
 @lru_cache(maxsize=256)
-def compiled(recipe: Recipe) -> MachineCode:
+def compiled(spec: CodeSpec) -> MachineCode:
     with global_compiler_lock:
         name = f"formula_{next(_numbers)}"
         library = cpu_target.target_context.codegen().create_library(name)
         module = library.create_ir_module(name)
         signature = ir.FunctionType(ir.VoidType(), [WHOLE.as_pointer()])
-        _Loops(ir.Function(module, signature, name), recipe).build()
+        _Loops(ir.Function(module, signature, name), spec).build()
         library.add_ir_module(module)
         address = library.get_pointer_to_function(name)
     return MachineCode(address, ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address), library)
@@ -77,14 +85,14 @@ def _element_of(dtype: str) -> Any:
 class _Loops:
     """One loop over whole vectors of terminals, and one over those that are left."""
 
-    def __init__(self, function: ir.Function, recipe: Recipe) -> None:
-        self.recipe, self.builder = recipe, ir.IRBuilder(function.append_basic_block())
-        build, count = self.builder, _FIXED_WORDS + len(recipe.sources)
+    def __init__(self, function: ir.Function, spec: CodeSpec) -> None:
+        self.spec, self.builder = spec, ir.IRBuilder(function.append_basic_block())
+        build, count = self.builder, _FIXED_WORDS + len(spec.sources)
         words = [build.load(build.gep(function.args[0], [WHOLE(k)])) for k in range(count)]
         self.batch, self.record, self.now, self.mask, self.out = words[:_FIXED_WORDS]
         self.sources = {
             source.name: (source, address)
-            for source, address in zip(recipe.sources, words[_FIXED_WORDS:], strict=True)
+            for source, address in zip(spec.sources, words[_FIXED_WORDS:], strict=True)
         }
 
     def build(self) -> None:
@@ -135,7 +143,7 @@ class _Loops:
     def _body(self, lanes: Lanes, row: Any) -> None:
         """All inputs are read before any output is written, so they may be the same array."""
         build, values, inputs = self.builder, list[Any](), list[Any]()
-        for name, *operands in self.recipe.operations:
+        for name, *operands in self.spec.operations:
             if name == "constant":
                 values.append(lanes.constant(float.fromhex(operands[0])))
             elif name in ("load", "gather"):
@@ -143,11 +151,12 @@ class _Loops:
                 if name == "gather":
                     column = build.fptosi(values[column], lanes.of(WHOLE))
                 values.append(self._read(lanes, source, column, row))
-                inputs += values[-1:] * (not self.sources[source][0].is_shared)
+                if not self.sources[source][0].is_shared:
+                    inputs.append(values[-1])
             else:
                 values.append(lanes.apply(name, *(values[at] for at in operands)))
         faults = {}
-        for column, output in enumerate(self.recipe.outputs):
+        for column, output in enumerate(self.spec.outputs):
             result = values[output.position]
             for kind, condition in enumerate(output.faults):
                 if condition is not None:
@@ -158,19 +167,24 @@ class _Loops:
 
     def _write(self, lanes: Lanes, result: Any, place: Any) -> None:
         build, element = self.builder, DOUBLE
-        if self.recipe.writes_truths:
+        if self.spec.writes_truths:
             is_true, element = build.fcmp_unordered("!=", result, lanes.constant(0)), _BYTE
             result = build.zext(is_true, lanes.of(_BYTE))
         build.store(result, self._pointer(self.out, element, place, lanes), align=1)
 
     def _report(self, lanes: Lanes, faults: dict[int, Any], inputs: list[Any], row: Any) -> None:
+        """Emit the code that records a fault, unless an earlier one has been recorded.
+
+        `faults` has the condition of each code. A lane does not count if the mask leaves it out, or
+        if one of its `inputs` has diverged.
+        """
         build, counts = self.builder, lanes.constant(0, TRUTH)
         for condition in faults.values():
             counts = build.or_(counts, condition)
         with build.if_then(lanes.any(counts), likely=False):
             for value in inputs:
                 counts = build.and_(counts, lanes.is_below(value, _DIVERGED))
-            if self.recipe.has_mask:
+            if self.spec.has_mask:
                 mask = build.load(self._pointer(self.mask, _BYTE, row, lanes), align=1)
                 counts = build.and_(counts, build.trunc(mask, lanes.of(TRUTH)))
             places = [self._pointer(self.record, DOUBLE, WHOLE(k)) for k in range(2)]

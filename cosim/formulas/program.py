@@ -16,14 +16,18 @@ Operation = tuple[Any, ...]
 
 
 class Value(NamedTuple):
+    """A number or a truth in a program."""
+
     position: int
-    """Of the operation that gives it."""
+    """The position of the operation that gives it."""
     is_truth: bool = False
     faults: tuple[int | None, ...] = (None,) * len(FAULTS)
     """For each kind of fault, the operation that says whether it has happened."""
 
 
 class Program:
+    """Operations in the order of their evaluation, each of which reads only earlier ones."""
+
     def __init__(self) -> None:
         self._positions: dict[Operation, int] = {}
 
@@ -32,7 +36,7 @@ class Program:
         return tuple(self._positions)
 
     def add(self, *operation: Any) -> int:
-        """Return its position. An operation that is there already is not repeated."""
+        """Add an operation unless it is there already, and return its position."""
         if len(self._positions) >= MAX_OPERATIONS:
             raise InputError(f"takes more than the limit of {MAX_OPERATIONS:,} operations; cut it")
         return self._positions.setdefault(operation, len(self._positions))
@@ -49,6 +53,7 @@ class Program:
         return tuple(self.any_of(*(value.faults[kind] for value in values)) for kind in FAULTS)
 
     def any_of(self, *conditions: int | None) -> int | None:
+        """The position of the `or` of some conditions. None stands for one that never holds."""
         found = None
         for condition in dict.fromkeys(conditions):
             if condition is not None:
@@ -61,10 +66,14 @@ class Program:
         return value._replace(faults=tuple(faults))
 
     def number(self, value: Value) -> Value:
+        """The value as a number: a truth becomes 0 or 1."""
         return self.apply("number", value) if value.is_truth else value
 
     def watched(self, value: Value) -> Value:
-        """The number, for an operation in whose result a NaN would not show."""
+        """The value as a number that is faulty if it is NaN.
+
+        An operation such as a comparison needs this, since a NaN would not show in its result.
+        """
         if value.is_truth:
             return self.number(value)
         return self.faulty_if(value, NOT_A_NUMBER, self.add("is_nan", value.position))

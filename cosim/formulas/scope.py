@@ -32,7 +32,9 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Scope:
-    """Names with their shapes. Scopes that differ only in their parameters' values are equal.
+    """The names that a formula can read.
+
+    Scopes that differ only in their parameters' values are equal, so they share compiled code.
 
     Examples
     --------
@@ -47,7 +49,7 @@ class Scope:
 
     @staticmethod
     def of(inputs: Mapping[str, Shape]) -> "Scope":
-        """These inputs, and the names that every formula has."""
+        """Return a scope of these inputs, and of the names that every formula has."""
         shapes = dict.fromkeys(("slot", "terminal", "terminals"), ()) | dict(inputs)
         own = (Input(name, shape, name) for name, shape in shapes.items())
         return Scope((Term("pi", repr(np.pi)), *own))
@@ -64,12 +66,12 @@ class Scope:
         return Scope(tuple(definitions), constants)
 
     def with_value(self, name: str, value: float) -> "Scope":
-        """With another value for a parameter that is one number."""
+        """Return a copy with another value for a parameter that is one number."""
         source = next(own for own in self.definitions if own.name == name)[2]
         return replace(self, constants={**self.constants, source: np.array(float(value))})
 
     def with_own(self, parameters: Mapping[str, Any], terms: Mapping[str, str]) -> "Scope":
-        """With the keys `parameters` and `terms` that stand beside a formula."""
+        """Return a copy that adds a component's `parameters`, and then its `terms`."""
         for name in terms.keys() & parameters.keys():
             raise InputError("is the name of a parameter too; rename one", f"terms.{name}")
         named = (Term(name, text, f"terms.{name}") for name, text in terms.items())

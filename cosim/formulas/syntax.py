@@ -32,17 +32,20 @@ _HINTS = {"&": "write and", "|": "write or, or abs()", "~": "write not", "?": "w
 
 @dataclass(frozen=True, eq=False)
 class Parsed:
+    """A formula with its syntax tree."""
+
     text: str
     tree: ast.expr
     positions: tuple[int, ...]
     """For each byte that the parser saw, the position of its character in `text`."""
 
     def fault(self, node: ast.AST, problem: str) -> InputError:
+        """Return an error that points to a node's place in the text."""
         return _fault(self.text, self.positions[getattr(node, "col_offset", 0)], problem)
 
     @property
     def names(self) -> list[ast.Name]:
-        """All that it reads, from left to right. Functions have names of their own."""
+        """The names that the formula reads, from left to right, without those of functions."""
         nodes = list(ast.walk(self.tree))
         called = {node.func for node in nodes if isinstance(node, ast.Call)}
         found = (node for node in nodes if isinstance(node, ast.Name) and node not in called)
@@ -101,7 +104,10 @@ def _too_deep() -> InputError:
 
 
 def _as_python(text: str) -> list[tuple[int, str]]:
-    """Each character's position, and what stands for it. Python gives ^ too low a precedence."""
+    """Return each character's position, and the Python text that stands for it.
+
+    ^ becomes Python's power operator here, since its own ^ has too low a precedence.
+    """
     pieces: list[tuple[int, str]] = []
     for position, character in enumerate(text):
         piece = " " if character.isspace() else character
