@@ -25,7 +25,6 @@ release = installed_version("uoi-cosim")
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 default_role = "code"
 highlight_language = "none"
-smartquotes = False  # They would turn the two hyphens of a flag into a dash.
 
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_fence_as_directive = ["math"]
@@ -35,8 +34,9 @@ myst_url_schemes = {"http": None, "https": None, "repository": "files/{{path}}.h
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # The docstrings give types and shapes in words.
 napoleon_google_docstring = False
-napoleon_use_ivar = True
-napoleon_use_rtype = False
+# Types stay plain text. Sphinx would link the words of a shape to methods of the same name.
+napoleon_use_param = napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 
 html_theme = "furo"
 html_math_renderer = "mathml"
@@ -44,8 +44,10 @@ html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_copy_source = False
 html_show_copyright = False
+html_show_search_summary = False  # A browser refuses to fetch the excerpts from local files.
 
 LINK_OUT_OF_DOCS = re.compile(r"(?<=\]\()\.\./(?!README\.md)([^)#]+?)/?(?=\))")
+PICTURES = (".png", ".svg", ".gif")
 LEXERS = {".py": "python", ".toml": "toml"}
 
 
@@ -55,7 +57,7 @@ def redirect_links(app, page, source):
     def redirect(link):
         if not (ROOT / link[1]).exists():
             LOG.warning("there is no file %s", link[1], location=page)
-        return link[0] if link[1].endswith((".png", ".svg", ".gif")) else f"repository:{link[1]}"
+        return link[0] if link[1].endswith(PICTURES) else f"repository:{link[1]}"
 
     source[0] = LINK_OUT_OF_DOCS.sub(redirect, source[0]).replace("](../README.md", "](index.md")
     if page == "index":
@@ -88,7 +90,7 @@ def linked_files(app):
     paths = {ROOT / name for text in texts for name in LINK_OUT_OF_DOCS.findall(text)}
     paths |= {file for path in paths if path.is_dir() for file in files_in(path)}
     for path in sorted(paths):
-        if path.exists() and path.suffix not in (".png", ".svg", ".gif"):
+        if path.exists() and path.suffix not in PICTURES:
             name = path.relative_to(ROOT).as_posix()
             content = file_as_html(path, app.builder.highlighter.highlight_block)
             body = f"<h1>{html.escape(name)}</h1>{content}"
@@ -101,7 +103,8 @@ def as_mathml(node, display):
     # The converter passes a command that it does not know through as text.
     if unknown := re.findall(r">(\\[a-zA-Z]+)<", mathml):
         LOG.warning("cannot typeset %s", ", ".join(unknown), location=node)
-    return mathml
+    # Browsers would stretch the opening bar of a norm to the height of the whole equation.
+    return re.sub(r"<mo>(&#x02016;|&#x0007C;)", r'<mo stretchy="false">\1', mathml)
 
 
 def inline_math(writer, node):
