@@ -1,8 +1,22 @@
 """Training a controller for a quadratic cost, by the gradient of that cost through the plant.
 
 A recording of the real loop supplies what the controller does not cause: noise, deliveries and lost
-commands. Short stretches of it are played again under the network, and differentiated. That
-gradient has far less noise than one from rewards alone, and needs no exploration.
+commands. Short windows of it are played again under the network, and differentiated by
+backpropagation through time. That gradient has far less noise than one from rewards alone, and
+needs no exploration.
+
+Let capitals stand for recorded values, f for the plant's step without noise, and g for the
+predictor's. In a replay, the state x and the estimate x̂ move as::
+
+    x(t+1) = X(t+1) + Δ(t),    Δ(t) = f(x(t), u(t)) − f(X(t), U(t))
+    x̂(t+1) = X̂(t+1) + Δ(t)                                if a sample is adopted in slot t + 1
+    x̂(t+1) = X̂(t+1) + g(x̂(t), ū(t)) − g(X̂(t), Ū(t))      otherwise
+
+u is the action that is applied, and ū the one that the controller assumes. The noise cancels, so it
+need not be known, and under the recorded commands the replay is the recording. The scheduler's
+decisions are not revised. A window of T slots costs::
+
+    Σ_(t<T) (x(t)ᵀ Q x(t) + u(t)ᵀ R u(t)) + x(T)ᵀ P x(T)
 """
 
 from collections.abc import Callable
@@ -30,6 +44,7 @@ class Recording:
     """The controller's input."""
     command: Array
     gets_through: Array
+    """Whether this slot's command reaches the actuator."""
     adopted: Array
     """Whether a sample has just replaced the estimate."""
 
@@ -44,6 +59,7 @@ class Dynamics:
 
     step: Step
     matrices: tuple[Array, Array] | None
+    """A and B, if the step is linear."""
 
 
 @dataclass(frozen=True)
@@ -55,20 +71,29 @@ class LoopModel:
     q: Array
     r: Array
     terminal_cost: Array
+    """P: the regulator's Riccati solution, or 0 if there is none."""
     limit: tuple[Array, Array] | None
+    """The least and the largest actions."""
     lead: int
+    """The slots from the sending of a command until it is applied."""
     holds: bool
+    """Whether the actuator repeats its last action for a lost command, or else applies 0."""
     knows_actions: bool
+    """Whether the controller knows what was applied, or else assumes the expected action."""
 
 
 @dataclass(frozen=True)
 class Descent:
+    """The settings of a training. A policy file stores them by these names."""
+
     iterations: int = 30
     with_age: bool = False
     width: int = CONTROLLER_WIDTH
     steps_per_iteration: int = 50
     stretches: int = 256
+    """The number of windows that are replayed for one step of the gradient."""
     slots: int = 48
+    """T, the length of a window."""
     learning_rate: float = 4e-3
 
 
@@ -77,6 +102,7 @@ def _tensor(array: Any) -> Tensor:
 
 
 def _differentiable(dynamics: Dynamics) -> Callable[[Tensor, Tensor], Tensor]:
+    """Return the step on tensors. A non-linear one gets its slopes from forward differences."""
     if dynamics.matrices is not None:
         a, b = (_tensor(matrix.T) for matrix in dynamics.matrices)
         return lambda state, action: state @ a + action @ b
@@ -92,6 +118,7 @@ def _differentiable(dynamics: Dynamics) -> Callable[[Tensor, Tensor], Tensor]:
             dynamics.step(points[:, :states], points[:, states:]), len(nudges) + 1
         )
         slopes = _tensor((np.array(nudged) - value) / nudges[:, None, None])
+        # The second term is 0, but has the step's gradient.
         return _tensor(value) + torch.einsum("bi,ibd->bd", inputs - inputs.detach(), slopes)
 
     return step
@@ -112,6 +139,8 @@ class _Saturation(torch.autograd.Function):
 
 
 class DescentTrainer:
+    """Starts from an imitation of the scenario's own law, and descends on the replayed cost."""
+
     def __init__(
         self,
         models: list[LoopModel],
@@ -158,17 +187,21 @@ class _Replay:
         self.chance = self.rows["gets_through"].mean(dim=0)
 
     def cost(self, network: Network, recipe: Descent) -> Tensor:
-        """The summed cost of random stretches of the recording, under a network."""
+        """Return the summed cost of random windows of the recording, under a network."""
         slots, batch = self.rows["state"].shape[:2]
         length = recipe.slots + self.model.lead + 2
         first = torch.randint(slots - length, (recipe.stretches,))
         columns = torch.randint(batch, (recipe.stretches,))
         times = first + torch.arange(length)[:, None]
-        stretch = {name: values[times, columns] for name, values in self.rows.items()}
-        return self._play(stretch, self.chance[columns], network)
+        windows = {name: values[times, columns] for name, values in self.rows.items()}
+        return self._play(windows, self.chance[columns], network)
 
     def _play(self, recorded: dict[str, Tensor], chance: Tensor, network: Network) -> Tensor:
-        """Everything moves as it was recorded, plus the effect of the changed commands."""
+        """Return the cost of windows of shape (slots, windows, ...), by the module's recursion.
+
+        The first `lead + 1` slots only supply the last action and the commands on their way.
+        `chance` is the share of each window's commands that get through in the whole recording.
+        """
         model, lead = self.model, self.model.lead
         state, estimate = recorded["state"][lead + 1], recorded["estimate"][lead + 1]
         then, now = (_Commands(recorded, chance, model) for _ in range(2))
@@ -201,13 +234,22 @@ class _Replay:
         return torch.stack([((rows @ weight) * rows).sum() for rows, weight in terms]).sum()
 
     def _foreseen(self, estimate: Tensor, commands: "_Commands") -> Tensor:
+        """Predict the estimate for the slot in which a new command will be applied."""
         for expected in commands.expected():
             estimate = self.predictor(estimate, expected)
         return estimate
 
 
 class _Commands:
-    """The commands on their way, and the last action, for a constant delay."""
+    """The commands on their way, and the last action, for a constant delay.
+
+    With c the command that is due, and γ = 1 if it arrives and 0 if not, the action is::
+
+        u(t) = γ c + (1 − γ) u(t−1)    if the actuator holds
+        u(t) = γ c                     otherwise
+
+    The expected action obeys the same recursion, with the chance of arrival in place of γ.
+    """
 
     def __init__(self, recorded: dict[str, Tensor], chance: Tensor, model: LoopModel) -> None:
         self.through, self.chance, self.model = recorded["gets_through"], chance, model

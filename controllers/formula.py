@@ -21,9 +21,19 @@ from cosim.protocols.plant import Plant
 class FormulaController(Controller):
     """One formula for each action, on the estimate, its age and the next reference.
 
+    In slot t, after that slot's deliveries::
+
+        u(t) = action(estimate = x̂(t), age, reference = y(t+1))
+
+    The formulas are compiled, so they need no Python in the slot loop. On an `equations` plant, the
+    name of a state stands for its estimate.
+
     Examples
     --------
+    >>> from controllers.formula import FormulaController
+    >>> from plants.linear import Linear
     >>> law = FormulaController(action="-gain * estimate[0]", parameters={"gain": 0.5})
+    >>> law.check(Linear(a=1.2, b=1))  # A formula that did not fit the plant would be refused.
     """
 
     action: Annotated[Any, PlainValidator(several_formulas)]

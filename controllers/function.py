@@ -15,7 +15,23 @@ from cosim.protocols.plant import Plant
 
 
 class FunctionController(Controller):
-    """Maps estimates (batch, states) to actions (batch, actions), or to one score per choice."""
+    """A Python function, torch module or trained agent, from estimates to actions.
+
+    In each slot it is called on a whole batch of plants::
+
+        u = action_scale · function([x̂, age, y(t+1)])
+
+    Each row of its input holds the estimate x̂, then the age if `with_age`, and then the next
+    slot's reference y if `with_reference`. It returns (batch, actions). For discrete actions it may
+    return a score for each choice, of which the largest wins. No row may depend on another.
+
+    Examples
+    --------
+    >>> from controllers.function import FunctionController
+    >>> from plants.linear import Linear
+    >>> law = FunctionController(function=lambda estimates: -0.5 * estimates)
+    >>> law.check(Linear(a=1.2, b=1))  # This tries the function, and refuses a wrong shape.
+    """
 
     function: Function
     """module:name of a function or torch module; in Python, the object itself."""
@@ -33,9 +49,11 @@ class FunctionController(Controller):
     def check(self, plant: Plant) -> None:
         if self.with_reference and plant.target(0) is None:
             raise InputError(f"{plant.title} has no reference; remove this key", "with_reference")
-        given = (
-            plant.states + self.with_age + self.with_reference * np.size(np.array(plant.target(0)))
-        )
+        given = plant.states
+        if self.with_age:
+            given += 1
+        if self.with_reference:
+            given += np.size(np.array(plant.target(0)))
         if (wanted := observed_size(self.function)) not in (None, given):
             remedy = "for an agent of RemoteControl-v0, set with_age and any with_reference"
             raise InputError(

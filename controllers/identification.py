@@ -13,7 +13,7 @@ from cosim.errors import InputError
 
 MAX_TERMS = 1000
 MAX_VALUES = 2 * 10**8
-_SPLITS = (0.6, 0.8)  # fit, choose the degree, report
+_SPLITS = (0.6, 0.8)  # The three parts of a log serve to fit, to choose the degree, and to report.
 _WORTH_A_DEGREE = 0.95
 
 
@@ -36,7 +36,11 @@ class Log:
 
 @dataclass(frozen=True)
 class Identification:
-    """Errors are root mean squares of the vector error on the last fifth of the data, by steps."""
+    """A fitted model, with its errors and those of holding the state.
+
+    Both tables go by the number of steps predicted. An error is the root mean square of the error's
+    length, on the last fifth of the data.
+    """
 
     model: PolynomialModel
     degree: int
@@ -45,6 +49,12 @@ class Identification:
 
 
 def identify(log: Log, degree: int | None, horizon: int) -> Identification:
+    """Fit a polynomial to a log, and choose its degree from 1 to 3 unless one is given.
+
+    Each degree is fitted to the first 60% of the rows, by least squares with a tiny ridge, and
+    judged on the next 20% by its squared error after `horizon` steps. A higher degree must lower
+    that by 5%. The chosen one is fitted again to both parts, and measured on the last 20%.
+    """
     inputs = log.states.shape[1] + log.actions.shape[1]
     fitting, choosing = log.part(0, _SPLITS[0]), log.part(*_SPLITS)
     known, held_out = log.part(0, _SPLITS[1]), log.part(_SPLITS[1], 1)
@@ -83,11 +93,11 @@ def _fit(log: Log, degree: int) -> PolynomialModel:
     state, action = log.states[rows], log.actions[rows]
     inputs = np.hstack([state, action])
     centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
-    spread[np.ptp(inputs, axis=0) == 0] = 1  # round-off can leave a constant some spread
+    spread[np.ptp(inputs, axis=0) == 0] = 1  # Round-off can leave a constant some spread.
     low, high = (inputs.min(axis=0) - centre) / spread, (inputs.max(axis=0) - centre) / spread
     margin = RANGE_MARGIN * (high - low)
     low, high, scaled = low - margin, high + margin, (inputs - centre) / spread
-    features = PolynomialFeatures(degree).fit(scaled)  # the margin leaves the data unclipped
+    features = PolynomialFeatures(degree).fit(scaled)  # The margin leaves the data unclipped.
     regression = Ridge(alpha=1e-6, fit_intercept=False, solver="svd")
     regression.fit(features.transform(scaled), log.states[rows + 1] - state)
     coefficients = regression.coef_.reshape(state.shape[1], -1).T

@@ -22,10 +22,27 @@ MAX_DEGREE = 5
 
 @dataclass(frozen=True, eq=False)
 class PolynomialModel:
-    """x' = x + Σ_t coefficients[t] Π_j z_j^powers[t, j], with z = ((x, u) - centre) / spread.
+    """A polynomial for the change of the state x in one step, under the action u.
 
-    Terms above first order see z clipped to `low` and `high`, the range of the data, because a
-    polynomial explodes outside it.
+    With the standardized inputs z = ((x, u) − centre) / spread::
+
+        next x = x + Σ_t coefficients[t] Π_j z_j^powers[t, j]
+
+    Terms above first order see z clipped to `low` and `high`, because a polynomial explodes outside
+    the range of its data.
+
+    Attributes
+    ----------
+    centre, spread : (inputs,)
+        The mean and the standard deviation in the data of each state, and then of each action.
+    low, high : (inputs,)
+        The range of z in the data, widened at each end by RANGE_MARGIN of its length.
+    powers : (terms, inputs)
+        The exponents of each term.
+    coefficients : (terms, states)
+        The factor on each term, for each state.
+    error_variance : (states,)
+        The mean squared error after one step, on held-out data.
     """
 
     centre: Array
@@ -112,7 +129,32 @@ def _advance(
 
 
 class Identified(Predictor):
-    """A model fitted by `cosim identify`."""
+    """A polynomial model of the plant, fitted to a log by `cosim identify`.
+
+    Between deliveries, the estimate x̂ moves under the action u as::
+
+        x̂(t+1) = x̂(t) + f(x̂(t), u(t))
+
+    f is the polynomial in the model file. Its error after one step, on held-out data, is the
+    variance σ² that the indices use.
+
+    Examples
+    --------
+    `cosim.identify` writes such a file. This one is made by hand, for f(x) = −0.1 x:
+
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> from controllers.identified import Identified, PolynomialModel
+    >>> from plants.linear import Linear
+    >>> one = np.ones(1)
+    >>> model = PolynomialModel(
+    ...     centre=0 * one, spread=one, low=-one, high=one, error_variance=0.25 * one,
+    ...     powers=np.array([[1]]), coefficients=np.array([[-0.1]]),
+    ... )
+    >>> _ = Path("model.safetensors").write_bytes(model.encode(notes={}))
+    >>> Identified(path="model.safetensors").error_variance(Linear(a=0.9))
+    0.25
+    """
 
     path: File
     """The model file."""
@@ -134,7 +176,8 @@ class Identified(Predictor):
         if not plant.actions:
             return 0.0, 1.0
         low, high, is_binary = model.action_range()
-        choices = tensorfiles.decode("model", self.path)[1].get("choices")  # since version 2
+        # A file of version 1 does not state its choices.
+        choices = tensorfiles.decode("model", self.path)[1].get("choices")
         if not plant.choices and not choices:
             return 0.0, 1.0
         ends = zeros(2, 1)
@@ -150,7 +193,8 @@ class Identified(Predictor):
         if plant.choices and not choices and low <= least and most <= high:
             return 0.0, 1.0
         applied = f"{least:g} to {most:g}" if plant.choices else "continuous ones"
-        problem = f"the model knows the {'discrete ' * bool(choices)}actions {low:g} to {high:g}"
+        known = "discrete actions" if choices else "actions"
+        problem = f"the model knows the {known} {low:g} to {high:g}"
         raise InputError(
             f"{problem}, but {plant.title} applies {applied}; identify this plant", "path"
         )

@@ -27,6 +27,7 @@ def _feedback(gain: Array, view: ControllerView) -> Stage:
 def _with_offsets(
     feedback: Stage, offsets: Callable[[range], Array], view: ControllerView
 ) -> Stage:
+    """Add a term that depends only on the slot. `offsets` gives its rows for a range of slots."""
     action = feedback.output
     return Stage(chain(feedback.run, bind_signal(view.clock, offsets, action, action)), action)
 
@@ -36,7 +37,24 @@ class _Linear(Controller):
 
 
 class LinearLaw(_Linear):
-    """u = -gain . x̂; on a linear plant with a reference, about its set point."""
+    """A gain of your own, u = -gain · x̂; with a reference, about its set point.
+
+    With the estimate x̂::
+
+        u = −gain x̂                  without a reference
+        u = ū − gain (x̂ − x̄)         with one
+
+    The set point x̄ is the state at which the outputs equal this slot's reference, and ū is the
+    action that holds it. A CartPole is pushed right when u > 0, and left otherwise.
+
+    Examples
+    --------
+    >>> from controllers.linear import LinearLaw
+    >>> from plants.linear import Linear
+    >>> cart = Linear(a=[[1, 0.1], [0, 1]], b=[[0], [0.1]], controller=LinearLaw(gain=[2, 3]))
+    >>> cart.controller.feedback_gain(cart).tolist()
+    [[2.0, 3.0]]
+    """
 
     gain: Matrix
     """actions x states; a flat list for one action."""
@@ -55,7 +73,27 @@ class LinearLaw(_Linear):
 
 
 class Lqr(_Linear):
-    """The linear-quadratic regulator for the plant's cost, linearized at the origin if need be."""
+    """The linear-quadratic regulator for the plant's cost, linearized at the origin if need be.
+
+    For x(t+1) = A x(t) + B u(t) + w(t), this law minimizes the mean of xᵀ Q x + uᵀ R u::
+
+        u = −L x̂
+        L = (R + Bᵀ P B)⁻¹ Bᵀ P A
+        P = Q + Aᵀ P (A − B L)
+
+    x̂ is the estimate, and P solves the discrete Riccati equation (Kalman, 1960). Q and R come from
+    the plant's `cost`, and are identities without one. With a reference, the cost is taken about
+    its set points, and the law moves early for a change that it knows to be coming.
+
+    Examples
+    --------
+    With A = B = Q = R = 1, the gain is (√5 − 1) / 2:
+
+    >>> from controllers.linear import Lqr
+    >>> from plants.linear import Linear
+    >>> Lqr().feedback_gain(Linear(a=1, b=1)).round(3).tolist()
+    [[0.618]]
+    """
 
     def check(self, plant: Plant) -> None:
         regulator_of(plant)
@@ -73,7 +111,21 @@ class Lqr(_Linear):
 
 
 class TrackingLaw(_Linear):
-    """The paper's optimal law, v = (y' - a x̂) / b, with y' the next slot's reference."""
+    """The paper's optimal law, v = (y' - a x̂) / b, with y' the next slot's reference.
+
+    For the plant x(t+1) = a x(t) + b v(t) + r(t), the action v puts the predicted state on the
+    reference y. What remains is the error of the estimate x̂, and the noise r::
+
+        v(t) = (y(t+1) − a x̂(t)) / b
+        x(t+1) − y(t+1) = a (x(t) − x̂(t)) + r(t)
+
+    Examples
+    --------
+    >>> from controllers.linear import TrackingLaw
+    >>> from plants.scalar import Tracking
+    >>> TrackingLaw().feedback_gain(Tracking(a=1.5, b=2)).tolist()
+    [[0.75]]
+    """
 
     def check(self, plant: Plant) -> None:
         if plant.target(0) is None:

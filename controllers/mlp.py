@@ -21,7 +21,24 @@ from cosim.protocols.plant import Plant
 
 
 class Mlp(Controller):
-    """A network from `cosim train`. With discrete actions, the largest output wins."""
+    """A network from `cosim train`. With discrete actions, the largest output wins.
+
+    The network has one hidden layer, whose weights W and biases b are in a policy file::
+
+        u = W₂ max(0, W₁ (x̂ / s) + b₁) + b₂
+
+    x̂ is the estimate, followed by its age if the policy was trained with that, and s holds the
+    inputs' fixed scales. The network does not see a reference. The bundled one balances a CartPole.
+
+    Examples
+    --------
+    It takes CartPole's four states, and scores the pushes to the left and to the right:
+
+    >>> from controllers.mlp import Mlp
+    >>> network = Mlp().network()
+    >>> network.inputs, network.outputs
+    (4, 2)
+    """
 
     path: File | None = None
     """A policy file of your own."""
@@ -64,6 +81,10 @@ class Mlp(Controller):
 
 
 def network_law(network: Perceptron, view: ControllerView, gather: Call = nothing) -> Call:
+    """Return the call that gives a network's actions. `gather` first fills `view.estimate`.
+
+    For two choices, only the difference of their scores is computed.
+    """
     if view.plant.choices == 2:
         network = network.margin()
     outputs = zeros(len(view.estimate), network.outputs)
@@ -72,5 +93,6 @@ def network_law(network: Perceptron, view: ControllerView, gather: Call = nothin
     if view.plant.choices > 2:
         return lambda: first + evaluate().argmax(axis=1)
     if view.plant.choices == 2 and type(view.plant).bind_actuation is Plant.bind_actuation:
-        return lambda: first + (evaluate() > 0)  # a user's plant takes the choice, not the margin
+        # A user's plant takes the choice itself, and not the difference of the scores.
+        return lambda: first + (evaluate() > 0)
     return (lambda: first + evaluate()) if first else evaluate

@@ -23,7 +23,29 @@ _WORST_CONDITION = 1e11
 
 
 class Mpc(Controller):
-    """The least cost over a horizon, with the Riccati terminal cost, within action_limit."""
+    """Model predictive control: the least cost over a horizon, within action_limit.
+
+    In each slot it plans H = `horizon` actions from the estimate x̂, and applies the first::
+
+        minimize    Σ_(k<H) (x_kᵀ Q x_k + u_kᵀ R u_k) + x_Hᵀ P x_H
+        subject to  x_0 = x̂,   x_(k+1) = A x_k + B u_k,   u_k within action_limit
+
+    Q and R come from the plant's `cost`, and are identities without one. P is the Riccati solution
+    of `lqr`, so the two laws agree while no planned action meets a limit. A non-linear plant is
+    linearized at the origin. With a reference, the cost is taken about its set points. The `buffer`
+    actuator plays the later planned actions when commands are lost. The program is solved by the
+    active-set method of Goldfarb and Idnani (1983).
+
+    Examples
+    --------
+    Away from the limits, its gain is that of `lqr`:
+
+    >>> from controllers.mpc import Mpc
+    >>> from plants.linear import Linear
+    >>> plant = Linear(a=1, b=1, action_limit=2, controller=Mpc(horizon=5))
+    >>> plant.controller.feedback_gain(plant).round(3).tolist()
+    [[0.618]]
+    """
 
     reads_age = False
 
@@ -31,10 +53,28 @@ class Mpc(Controller):
     """In slots."""
 
     def _program(self, plant: Plant) -> tuple[Array, Array, Array]:
-        """With u_k = -gain x_k + v_k the plan is M x + T v, and v costs Σ v_k' curvature v_k.
+        """Write the program as the projection of a point onto the box of allowed actions.
 
-        Returns M, T and the inverse of the Hessian in the plan. Only the stable closed loop is
-        raised to powers, so an unstable plant loses no digits here.
+        Let v_k be the departure from the regulator's law, so that u_k = −L x_k + v_k (Rossiter,
+        Kouvaritakis and Rice, 1998). With the planned actions stacked in U, and S = R + Bᵀ P B::
+
+            U = M x̂ + T v
+            block k of M:       −L (A − B L)^k
+            block (k, j) of T:  I if k = j,   −L (A − B L)^(k−j−1) B if k > j,   and 0 above
+            cost = x̂ᵀ P x̂ + Σ_k v_kᵀ S v_k
+
+        So the best plan is the point of the box nearest to M x̂, in the norm of a Hessian whose
+        inverse is T diag(S⁻¹, ..., S⁻¹) Tᵀ. Only the stable closed loop is raised to powers, so an
+        unstable plant loses no digits here.
+
+        Returns
+        -------
+        from_state : (horizon · actions, states)
+            M.
+        from_departures : (horizon · actions, horizon · actions)
+            T.
+        inverse : (horizon · actions, horizon · actions)
+            The inverse of the Hessian.
         """
         system, regulator, size = linearized(plant), regulator_of(plant), plant.actions
         rows = [-regulator.gain]
@@ -43,8 +83,8 @@ class Mpc(Controller):
         from_state, from_departures = np.vstack(rows), np.eye(self.horizon * size)
         for end in range(size, len(from_state), size):
             from_departures[end:, end - size : end] = from_state[:-end] @ system.b
-        ease = np.kron(np.eye(self.horizon), np.linalg.inv(regulator.curvature))
-        return from_state, from_departures, from_departures @ ease @ from_departures.T
+        inverses = np.kron(np.eye(self.horizon), np.linalg.inv(regulator.curvature))
+        return from_state, from_departures, from_departures @ inverses @ from_departures.T
 
     def check(self, plant: Plant) -> None:
         if self.horizon * plant.actions > MAX_UNKNOWNS:
@@ -78,6 +118,7 @@ class Mpc(Controller):
         return PlannedLaw(solve, action, plan.reshape((batch, plant.actions, -1), order="F"))
 
     def _bind_reference(self, view: ControllerView, from_departures: Array, plan: Array) -> Call:
+        """Add T o to the plan, where o holds the offsets with which `lqr` follows the reference."""
         if (set_points := SetPoints.of(view.plant)) is None:
             return nothing
         regulator = regulator_of(view.plant)

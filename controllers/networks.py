@@ -10,7 +10,7 @@ from cosim.networks.perceptron import Perceptron
 CONTROLLER_WIDTH = 100
 SCHEDULER_WIDTH = 48
 _CRITIC_WIDTH = 64
-LARGEST_INPUT = 1e15  # its square still fits single precision
+LARGEST_INPUT = 1e15  # Its square still fits single precision.
 
 
 def typical_size(rows: Tensor) -> Tensor:
@@ -77,7 +77,10 @@ class Actor(nn.Module):
 
 
 class Critic(nn.Module):
-    """The discounted future reward of one terminal, from its features after the delivery."""
+    """The discounted future reward of one terminal, from its features after the delivery.
+
+    One network serves all arenas, each of which has a bias of its own in the first layer.
+    """
 
     def __init__(self, input_scale: Tensor, arenas: int) -> None:
         super().__init__()

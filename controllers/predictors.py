@@ -15,7 +15,26 @@ from cosim.protocols.plant import Plant
 
 
 class Model(Predictor):
-    """The plant's own step without noise, or that of a plant with other parameters."""
+    """The plant's own step without noise, or that of a plant with other parameters.
+
+    If the plant moves as x(t+1) = f(x(t), u(t), noise), then between deliveries::
+
+        x̂(t+1) = f(x̂(t), u(t), 0)
+
+    For a linear plant with noise of mean 0, that step keeps x̂ the mean of x. With `parameters`,
+    the predictor's f is that of a wrong model. The controller and the sensor are still designed for
+    the true plant.
+
+    Examples
+    --------
+    The predictor takes a to be 1.1, where it is 1.2:
+
+    >>> from controllers.predictors import Model
+    >>> from plants.linear import Linear
+    >>> a, b = Model(parameters={"a": 1.1}).matrices(Linear(a=1.2, b=1))
+    >>> a.tolist()
+    [[1.1]]
+    """
 
     parameters: dict[str, Any] = Field(default_factory=dict)
     """Keys or parameters of the plant that the predictor has wrong, such as { pole_mass = 0.2 }."""
@@ -63,7 +82,19 @@ def _probe(plant: Plant) -> Array:
 
 
 class Hold(Predictor):
-    """Zero-order hold: the estimate stays at the last delivered sample."""
+    """Zero-order hold: the estimate stays at the last delivered sample.
+
+    Between deliveries x̂(t+1) = x̂(t), whatever the action.
+
+    Examples
+    --------
+    That is the plant's own step without noise for a random walk, but not for a source that decays:
+
+    >>> from controllers.predictors import Hold
+    >>> from plants.linear import Linear
+    >>> bool(Hold().is_exact(Linear(a=1))), bool(Hold().is_exact(Linear(a=0.9)))
+    (True, False)
+    """
 
     def is_exact(self, plant: Plant) -> bool:
         system = plant.linear_system()

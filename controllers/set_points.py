@@ -17,7 +17,7 @@ def check_reference(plant: Plant) -> None:
 
 
 def near_set_point(view: ControllerView) -> Stage:
-    """The estimate, with its angles within π of the set point, so a law turns the short way."""
+    """The estimate, with its angles within π of the set point, so a law goes the short way."""
     is_angle = view.plant.angle_mask()
     if not is_angle.any() or (set_points := SetPoints.of(view.plant)) is None:
         return aligned(is_angle, view.estimate)

@@ -1,7 +1,24 @@
-"""Actor-critic training of a controller, a scheduler, or both, with one critic for each terminal.
+"""Actor-critic training of a controller, a scheduler, or both, on the rewards of single terminals.
 
-The controller learns by proximal policy optimization. The scheduler's score is fitted to what the
-critic says a transmission is worth: one step of policy iteration, again and again.
+The critic V(s) is the discounted future reward of one terminal, whose features after a slot's
+delivery are s. With the reward r, the discount γ and the trace decay λ, its advantages A are
+generalized advantage estimates (Schulman and others, arXiv 1506.02438)::
+
+    δ(t) = r(t) + γ V(s(t+1)) − V(s(t))
+    A(t) = δ(t) + γ λ A(t+1)
+
+γ is 0 in the step that ends an episode. The critic is fitted to V + A. The controller learns by
+proximal policy optimization (Schulman and others, 2017), which maximizes the mean of::
+
+    min(ρ A, clip(ρ, 1 − ε, 1 + ε) A)
+
+ρ is the probability of the action under the new policy over that under the one that played it, and
+ε is `clip`. The scheduler's score is fitted to the signed root of what a transmission is worth,
+where p is the chance of delivery::
+
+    worth = p (V(features if delivered) − V(features))
+
+Serving the highest scores is then a step of policy iteration, which every iteration repeats.
 """
 
 from collections.abc import Callable, Sequence
@@ -42,6 +59,7 @@ class Experience:
     features_if_delivered: Array
     delivered: Array
     success: Array
+    """p, the chance of delivery."""
     reward: Array
     ended: Array
     """Whether the rewards stop after this step."""
@@ -66,6 +84,8 @@ class Arena(Protocol):
 
 @dataclass(frozen=True)
 class Recipe:
+    """The settings of a training. A policy file stores them by these names."""
+
     controller: bool
     scheduler: bool
     iterations: int
@@ -108,6 +128,8 @@ def _joined(batches: Sequence[Batch]) -> Batch:
 
 
 class Trainer:
+    """The critic and the networks that learn, with one optimizer for them all."""
+
     def __init__(self, arenas: Sequence[Arena], recipe: Recipe) -> None:
         self.arenas, self.recipe, self.iteration = arenas, recipe, 0
         self.choices = arenas[0].choices
@@ -170,7 +192,8 @@ class Trainer:
         returns = batch["return"]
         if recipe.rescales_values and len(returns) > 1:
             self.critic.rescale(float(returns.mean()), max(float(returns.std()), 1e-4))
-        orders = [torch.randperm(len(returns)) for _ in range(recipe.passes * (len(returns) > 0))]
+        passes = recipe.passes if len(returns) else 0
+        orders = [torch.randperm(len(returns)) for _ in range(passes)]
         for rows in (rows for order in orders for rows in order.split(recipe.minibatch)):
             self.optimizer.zero_grad()
             chosen = {name: values.index_select(0, rows) for name, values in batch.items()}
@@ -182,15 +205,21 @@ class Trainer:
 
     @torch.no_grad()
     def _targets(self, arena: int, played: Batch) -> Batch:
+        """Turn what was played in one arena into the rows that `_loss` reads.
+
+        The arrays of `played` are (slots, batch, ...). The result has a row for each step of an
+        active terminal whose successor is known.
+        """
+
         def value_of(features: Tensor) -> Tensor:
-            # Slot by slot, which stays in cache.
+            # One slot at a time is small enough to stay in the processor's cache.
             return torch.stack([self.critic(slot, torch.tensor([arena])) for slot in features])
 
         arrived, reward = played["delivered"] > 0, played["reward"]
         after = torch.where(arrived[..., None], played["features_if_delivered"], played["features"])
         batch = {"after": after, "arena": torch.full(arrived.shape, arena)}
         if not self.arenas[arena].episodic:
-            reward = reward - self.mean_rewards[arena]  # a constant that the critic need not learn
+            reward = reward - self.mean_rewards[arena]  # The critic need not learn this constant.
         reward = reward / self.reward_scales[arena]
         if self.scorer is None:
             value = value_of(after)
@@ -218,13 +247,13 @@ class Trainer:
         return {name: values.flatten(0, 1).index_select(0, used) for name, values in batch.items()}
 
     def _advantages(self, reward: Tensor, value: Tensor, ended: Tensor, cut: Tensor) -> Tensor:
-        """Generalized advantage estimates (arXiv 1506.02438); 0 for a step without a successor."""
+        """Return A of the module's recursion, (slots, batch); 0 for a step without a successor."""
         advantage = torch.zeros_like(value)
         for slot in reversed(range(len(value) - 1)):
             onward = self.recipe.discount * (1 - ended[slot])
-            surprise = reward[slot] + onward * value[slot + 1] - value[slot]
+            td_error = reward[slot] + onward * value[slot + 1] - value[slot]
             later = onward * self.recipe.trace_decay * advantage[slot + 1]
-            advantage[slot] = (surprise + later) * (1 - cut[slot])
+            advantage[slot] = (td_error + later) * (1 - cut[slot])
         return advantage
 
     def _loss(self, batch: Batch, critic_ready: bool) -> Tensor:

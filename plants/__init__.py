@@ -1,1 +1,1 @@
-"""Dynamics, sensors and context weights."""
+"""Plants and their parts: dynamics, noise, sensors, weights, references, samplers and queues."""

@@ -27,6 +27,7 @@ _TILE = 256
 
 @kernel
 def _resolve_angles(angle: Array, sine: Array, cosine: Array) -> None:
+    # Take the cheapest sine and cosine that suit all the angles. A loop of length 0 is skipped.
     large = out_of_range = 0
     for i in range(angle.size):
         large += abs(angle[i]) >= SMALL_ANGLE
@@ -92,7 +93,31 @@ def _restart(state: Array, finished: Array, carts: Array, lanes: Array, spread: 
 
 
 class CartPole(EpisodicPlant):
-    """A pole on a cart; the state is position, speed, angle and angular speed."""
+    """A pole on a cart; the state is position, speed, angle and angular speed.
+
+    This is the model of Barto, Sutton and Anderson (1983), with Gymnasium's constants, and a random
+    force added to the controller's push::
+
+        F = ±force + force_noise_std · w
+        d = (F + m l α'² sin α) / M
+        α'' = (g sin α − d cos α) / (l (4/3 − m cos² α / M))
+        x'' = d − m l α'' cos α / M
+
+    Here x is the position, α the angle from upright, and a prime a derivative in time. m is the
+    pole's mass, M that of cart and pole together, l the pole's half length, and w a standard normal
+    draw. A slot is one explicit Euler step of `time_step` seconds.
+
+    An episode fails when x or α passes its limit. Errors in x and x' are divided by the limit of
+    the position, and those in α and α' by the limit of the angle.
+
+    Examples
+    --------
+    From rest, a push of 10 N to the right starts the pole falling to the left:
+
+    >>> from plants.cartpole import CartPole
+    >>> CartPole().step(state=[[0, 0, 0, 0]], action=[[10]], noise=[[0]]).round(3).tolist()
+    [[0.0, 0.195, 0.0, -0.293]]
+    """
 
     states, actions, choices = 4, 1, 2
     on_override = OnOverride(shortcuts={"initial_state": ("start",), "failed": ("start",)})
@@ -146,7 +171,7 @@ class CartPole(EpisodicPlant):
         return bind(_push_left_or_right, flat(action), self.force)
 
     def start(self, inputs: PlantInputs) -> PlantRun:
-        """With `initial_state` and `failed` as kernels."""
+        """Start a block's carts, with kernels in place of `initial_state` and `failed`."""
         batch = len(inputs.action)
         state, failed = zeros(batch, 4), zeros(batch, dtype=bool)
         # One generator for each cart: its n-th episode starts alike under every scheduler.

@@ -1,4 +1,9 @@
-"""Context weights: how much an error matters in each slot."""
+"""Context weights: how much an error matters in each slot.
+
+The UoI of a slot is ω δ(Q), where ω is the weight, Q the error and δ the plant's penalty. The
+indices also use ω̄, the long-run mean of the weight, which `mean` returns. As in the paper, a
+terminal knows its weight one slot ahead, so the call that `start` returns gives ω(t+1) in slot t.
+"""
 
 from typing import Annotated, Self
 
@@ -19,7 +24,16 @@ MAX_LEVELS = 64
 
 
 class Constant(Context):
-    """The same weight in every slot."""
+    """The same weight in every slot.
+
+    With ω(t) = `weight` = 1 and the square penalty, UoI is the mean squared error.
+
+    Examples
+    --------
+    >>> from plants.contexts import Constant
+    >>> Constant(weight=3).mean()
+    3.0
+    """
 
     weight: Positive = 1.0
     """The weight."""
@@ -42,6 +56,8 @@ class Constant(Context):
 
 
 class _Levels(Context):
+    """A weight that takes one of a few values, which are called its levels."""
+
     weights: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_LEVELS)]
     """The weight of each level."""
     error_bounds: tuple[NonNegative, ...] | None = None
@@ -60,7 +76,21 @@ class _Levels(Context):
 
 
 class Independent(_Levels):
-    """A weight drawn afresh for each terminal and slot."""
+    """A weight drawn afresh for each terminal and slot.
+
+    This is the model of the paper's theorems. The weight ω and its mean ω̄ obey::
+
+        P(ω(t) = weights[i]) = probabilities[i]
+        ω̄ = Σ_i probabilities[i] weights[i]
+
+    Examples
+    --------
+    In the paper's fleets, one slot in twenty is a hundred times as urgent:
+
+    >>> from plants.contexts import Independent
+    >>> round(Independent(weights=[1, 100], probabilities=[0.95, 0.05]).mean(), 2)
+    5.95
+    """
 
     probabilities: Distribution
     """One for each weight."""
@@ -90,7 +120,19 @@ def _weigh_phase(now: Array, ends: Array, weights: Array, weight: Array) -> None
 
 
 class Periodic(_Levels):
-    """Weights that take turns, for all terminals together, counted from the first warm-up slot."""
+    """A repeating cycle of weights, for all terminals together, from the first warm-up slot.
+
+    Phase i has the weight `weights[i]` and lasts `durations[i]` slots, so the mean weight is::
+
+        ω̄ = Σ_i durations[i] weights[i] / Σ_i durations[i]
+
+    Examples
+    --------
+    >>> from plants.contexts import Periodic
+    >>> context = Periodic(weights=[1, 100], durations=[90, 10])
+    >>> context.period(), context.mean()
+    (100, 10.9)
+    """
 
     weights: Annotated[tuple[NonNegative, ...], Field(min_length=1, max_length=MAX_LEVELS)] = (
         1,
@@ -119,7 +161,23 @@ class Periodic(_Levels):
 
 
 class Markov(_Levels):
-    """A Markov chain of weights for each terminal, started in its stationary distribution."""
+    """A Markov chain of weights for each terminal, started in its stationary distribution.
+
+    With s(t) the level in slot t, and μ the stationary distribution::
+
+        P(s(t+1) = j | s(t) = i) = transitions[i][j]
+        ω(t) = weights[s(t)]
+        ω̄ = Σ_i μ_i weights[i]
+
+    Examples
+    --------
+    Urgent spells last ten slots on average, and fill a tenth of the time:
+
+    >>> from plants.contexts import Markov
+    >>> context = Markov(weights=[1, 11], transitions=[[89 / 90, 1 / 90], [0.1, 0.9]])
+    >>> round(context.mean(), 6)
+    2.0
+    """
 
     transitions: Transitions
     """Row i holds the probabilities of moving from level i to each level."""
@@ -155,7 +213,22 @@ def _weigh_pairs(state: Array, high: float, low: float, weight: Array) -> None:
 
 
 class Diverging(Context):
-    """For each pair of a quantity and its rate: high while it moves away from 0, else low."""
+    """For each pair of a quantity and its rate: high while it moves away from 0, else low.
+
+    The state is read as pairs, such as CartPole's position and speed. For each even d::
+
+        ω_d = ω_(d+1) = high if x_d x_(d+1) > 0, and low otherwise
+
+    This is the paper's weight for CartPole. It reads the true state, so the plant cannot have a
+    sensor. The present state gives the next slot's weight, and the indices take the midpoint of
+    `low` and `high` as the mean weight ω̄.
+
+    Examples
+    --------
+    >>> from plants.contexts import Diverging
+    >>> Diverging(high=9, low=1).mean()
+    5.0
+    """
 
     from_state = per_dimension = True
 

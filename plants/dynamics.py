@@ -1,11 +1,14 @@
-"""One slot of an `equations` plant, written out as formulas on the user's own.
+"""One slot of an `equations` plant, written as formulas that are built on the user's.
 
-With `derivative`, x' = f(x, u) is integrated by the classical Runge-Kutta method, in steps of h:
+With `derivative`, dx/dt = f(x, u) is integrated by the classical Runge-Kutta method, in steps of
+length h, with the action u held::
 
     k1 = f(x)    k2 = f(x + h k1 / 2)    k3 = f(x + h k2 / 2)    k4 = f(x + h k3)
     x <- x + h (k1 + 2 k2 + 2 k3 + k4) / 6
 
-For a smooth f, the error over a slot falls as h^4. Names that begin with _ are ours.
+For a smooth f, the error over a slot falls as h^4. The noise G w, with G Gᵀ = `noise_cov` and a
+standard normal w, is added once, at the end of the slot. In the formulas, the names that begin with
+an underscore are this module's own.
 """
 
 import ast
@@ -35,7 +38,11 @@ _FIXED, _VARIES, _ADDS_NOISE, _MIXES = range(4)
 
 
 def _kind_of(node: ast.AST, kinds: Mapping[str, int]) -> int:
-    """How an expression depends on the noise."""
+    """Say how an expression depends on the noise.
+
+    It is _FIXED if it reads only parameters, and _VARIES if it reads other names but no noise. It
+    _ADDS_NOISE if it adds fixed multiples of noises to either of those, and otherwise it _MIXES.
+    """
     if isinstance(node, ast.Name):
         return kinds.get(node.id, _VARIES)
     parts = [
@@ -55,6 +62,8 @@ def _kind_of(node: ast.AST, kinds: Mapping[str, int]) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
+    """The equations of a plant, by the name of the state that each one moves."""
+
     equations: Mapping[str, str]
     inputs: Sequence[str]
     parameters: Mapping[str, Any]
@@ -114,7 +123,10 @@ class Dynamics:
         return self.own_noises + self._noise_root.shape[1]
 
     def scope(self, inputs: Mapping[str, Shape], state: str) -> Scope:
-        """For another's formula, in which the states' names stand for the entries of `state`."""
+        """Return the names for a formula of another component, such as a controller.
+
+        In it, the names of the plant's states stand for the entries of the vector named `state`.
+        """
         scope = Scope.of(inputs).with_parameters(self.parameters)
         return scope.with_terms(*self._own_names(state, "action" in inputs, key=""))
 
@@ -159,7 +171,7 @@ class Dynamics:
 
     @cached_property
     def _runge_kutta(self) -> Scope:
-        """Its last parameter, `_h`, is the step."""
+        """The scope that defines _k1 to _k4. Its last parameter, `_h`, is the step's length."""
         rates, names = tuple(self.equations.values()), self._own_names("state", True, key="")
         terms = [Term("_x", "state"), Term("_k1", rates)]
         for stage, share in ((2, 0.5), (3, 0.5), (4, 1)):
@@ -197,7 +209,10 @@ class Dynamics:
     def enough_substeps(
         self, starts: Array, scale: Sequence[float], rng: np.random.Generator
     ) -> int:
-        """The least power of 2 for which twice as many steps agree, on states around `starts`."""
+        """Return the least power of 2 of steps in a slot that gives six digits.
+
+        Each number is compared with MAX_SUBSTEPS, on random actions and on states around `starts`.
+        """
         size = np.array(scale) + np.sqrt(np.diag(self.noise_cov))
         states = starts + size * rng.normal(size=starts.shape)
         action = np.asfortranarray(rng.normal(size=(len(starts), len(self.inputs))))
@@ -210,7 +225,7 @@ class Dynamics:
         substeps, coarse, finest = 1, after(1), after(MAX_SUBSTEPS)
         is_defined = np.isfinite(finest).all(axis=1)
         if not is_defined.any() and not np.isfinite(after(1)).all(axis=1).any():
-            return 1  # the run will name the formula
+            return 1  # The run will name the formula that fails.
         while substeps < MAX_SUBSTEPS and is_defined.any():
             with np.errstate(all="ignore"):
                 errors = (np.abs(coarse - finest) / (size + np.abs(finest))).max(axis=1)

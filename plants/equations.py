@@ -67,8 +67,22 @@ def _restart(state: Array, finished: Array, rows: Array, lanes: Array, spans: Ar
 class Equations(EpisodicPlant):
     """Your own dynamics, as one formula for each state.
 
+    The formulas give either the next state, or its rate of change::
+
+        next:        x(t+1) = f(x(t), u(t), noise) + w(t)
+        derivative:  dx/dτ = f(x, u(t)) for `sample_time`, and then w(t) is added
+
+    Here x holds the states in the order of their formulas, and u the `inputs`. w is Gaussian with
+    the covariance `noise_cov`, and `noise` holds standard normal draws for any other randomness. A
+    derivative is integrated by the classical Runge-Kutta method of order 4. The predictor `model`
+    takes the same step with all noise at 0.
+
     Examples
     --------
+    An inverted pendulum falls from an angle of 0.1 for one slot:
+
+    >>> import numpy as np
+    >>> from plants.equations import Equations
     >>> pendulum = Equations(
     ...     inputs="u", derivative={"a": "v", "v": "10 * sin(a) + u"}, sample_time=0.05
     ... )
@@ -156,7 +170,7 @@ class Equations(EpisodicPlant):
                 seen[name] = f"in {key} too"
 
     def _for_each_state(self, given: Any, check: Any) -> dict[str, Any] | None:
-        """A table by name, from that, from a list in the states' order, or from one number."""
+        """Return a table by state name, from a table, a list in the states' order, or a number."""
         if (given := listed(given)) is None:
             return None
         if isinstance(given, list | tuple) and len(given) != self.states:
@@ -235,7 +249,7 @@ class Equations(EpisodicPlant):
         return placed
 
     def altered(self, keys: Mapping[str, Any]) -> Self:
-        """A parameter's name may stand for itself, or in a table `parameters`."""
+        """Return a copy with other keys. A parameter may stand alone, or under `parameters`."""
         if (known := self._altered.get(repr(keys))) is not None:
             return known
         changes = {name: value for name, value in keys.items() if name in self.parameters}
@@ -261,16 +275,18 @@ class Equations(EpisodicPlant):
         return rng.uniform(low, high, (batch, self.states))
 
     def error_variances(self, place: Place) -> Array:
-        """Exact for `noise_cov` alone. Otherwise every terminal is tried on the same draws."""
+        """Return σ² for each terminal: the mean squared scaled error one slot after a delivery.
+
+        It is exact if `noise_cov` is the only noise. Otherwise it is the mean over sampled starting
+        states and noises, which are the same for every terminal.
+        """
         count, scale = place.span.stop - place.span.start, np.array(self.scale())
         if not self._dynamics.own_noises:
             return np.full(count, (np.diag(self._dynamics.noise_cov) / scale**2).sum())
         tried = count if "terminal" in self.place_inputs() else 1
         samples = max(min(_SAMPLES, _MOST_ROWS // tried), _FEWEST_SAMPLES)
-        rng, action = (
-            Stream(0).child("error variance").generator(),
-            zeros(samples * tried, self.actions),
-        )
+        rng = Stream(0).child("error variance").generator()
+        action = zeros(samples * tried, self.actions)
         draws = (self._initial_states(rng, samples), rng.normal(size=(samples, self.disturbances)))
         state, noise = (np.asfortranarray(np.tile(part, (tried, 1))) for part in draws)
         noisy, trial = state.copy(order="F"), self.placed(place)
@@ -285,7 +301,8 @@ class Equations(EpisodicPlant):
             return None
         rows = self.disturbances + 1
         state = self._initial_states(Stream(0).generator(), 1).repeat(rows, axis=0).copy(order="F")
-        noise = np.eye(rows, rows - 1, order="F")  # the last row has none
+        # Each row gets one noise of size 1, and the last row none, so the differences are Gᵀ.
+        noise = np.eye(rows, rows - 1, order="F")
         self.placed(Place()).bind_step(state, zeros(rows, self.actions), noise)()
         kicks = state[:-1] - state[-1]
         return kicks.T @ kicks if np.isfinite(kicks).all() else None
@@ -320,7 +337,7 @@ class Equations(EpisodicPlant):
         return failed
 
     def start(self, inputs: PlantInputs) -> PlantRun:
-        """With `initial_state` and `failed` as kernels."""
+        """Start a block's plants, with kernels in place of `initial_state` and `failed`."""
         run = Plant.start(self, inputs)
         if not self._has_episodes():
             return run

@@ -21,8 +21,16 @@ from cosim.protocols.plant import Plant
 class FormulaContext(Context):
     """The weight as a formula on the state, the last action and the slot.
 
+    The next slot's weight, which must not be negative, is::
+
+        ω(t+1) = weight(x(t), u(t−1), t)    if the formula reads the state x or the action u
+        ω(t+1) = weight(t + 1)              if it reads neither
+
+    The indices need the long-run mean weight ω̄. A formula does not reveal it, so `mean` states it.
+
     Examples
     --------
+    >>> from plants.formula_context import FormulaContext
     >>> FormulaContext(weight="9 if abs(state[0]) > 1 else 1", mean=3).mean()
     3.0
     """
@@ -66,10 +74,8 @@ class FormulaContext(Context):
     def start(self, view: ContextView) -> Call:
         scope, formulas = self._stated(view.plant)
         weight, clock = zeros(len(view.state), len(formulas)), view.clock.follower()
-        arrays, place = (
-            {"state": view.state, "action": view.action},
-            replace(view.place, clock=clock),
-        )
+        arrays = {"state": view.state, "action": view.action}
+        place = replace(view.place, clock=clock)
         weigh = bind_formulas(
             scope, formulas, weight, arrays.__getitem__, place, who=self.title, within=(0, math.inf)
         )

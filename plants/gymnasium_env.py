@@ -39,7 +39,24 @@ def _close_all(envs: list[gymnasium.Env[Any, Any]]) -> None:
 
 
 class GymnasiumPlant(EpisodicPlant):
-    """One environment for each terminal; its observation is the state."""
+    """A Gymnasium environment for each terminal, whose observation is taken as the state.
+
+    A slot is one step of the environment, and no noise is added to it::
+
+        x(t+1), reward, terminated, truncated, _ = env.step(u(t))
+
+    The observation x must be a vector, and the action u a vector or one of several choices. An
+    episode fails when it is terminated. The environment's equations are unknown, so the predictor
+    is `hold`, or `identified` with a model from `cosim identify`. Environments step one by one in
+    Python, which is far slower than the compiled plants.
+
+    Examples
+    --------
+    >>> from plants.gymnasium_env import GymnasiumPlant
+    >>> pendulum = GymnasiumPlant(id="Pendulum-v1")
+    >>> pendulum.states, pendulum.actions, pendulum.longest_episode
+    (3, 1, 200)
+    """
 
     disturbances, has_equations = 0, False
     on_override = OnOverride(never_called=("step", "initial_state", "failed"))
@@ -76,7 +93,7 @@ class GymnasiumPlant(EpisodicPlant):
 
     @cached_property
     def _recipe(self) -> tuple[EnvSpec, Any]:
-        """The spec with its class resolved, so that it can travel; and the module of the id."""
+        """The spec, with its class resolved so that workers can use it, and the id's module."""
         name, _, rest = self.id.rpartition(":")
         with located("id"):
             module = import_user_module(name) if name else None
@@ -92,11 +109,10 @@ class GymnasiumPlant(EpisodicPlant):
 
     def code_used(self) -> list[Any]:
         spec, module = self._recipe
-        is_theirs = getattr(spec.entry_point, "__module__", "").startswith("gymnasium.")
-        return [
-            *[module] * (module is not None),
-            *[spec.entry_point, spec.kwargs] * (not is_theirs),
-        ]
+        used = [] if module is None else [module]
+        if not getattr(spec.entry_point, "__module__", "").startswith("gymnasium."):
+            used += [spec.entry_point, spec.kwargs]
+        return used
 
     def _make(self, limit: int | None) -> gymnasium.Env[Any, Any]:
         with blamed_on(self.id):
@@ -104,6 +120,7 @@ class GymnasiumPlant(EpisodicPlant):
 
     @cached_property
     def _interface(self) -> tuple[Any, Any, int]:
+        """The observation space, the action space, and the longest episode."""
         env = self._make(self._given_limit())
         env.close()
         limit = (env.spec and env.spec.max_episode_steps) or _UNLIMITED_EPISODE
@@ -166,11 +183,8 @@ class GymnasiumPlant(EpisodicPlant):
         return float(((changes / self.scale()) ** 2).sum(axis=1).mean())
 
     def bind_actuation(self, action: Array) -> Call:
-        space, first, last = (
-            self._interface[1],
-            self.first_choice,
-            self.first_choice + self.choices - 1,
-        )
+        space, first = self._interface[1], self.first_choice
+        last = first + self.choices - 1
 
         def actuate() -> None:
             if not self.choices:

@@ -1,4 +1,13 @@
-"""Sensors that see noisy outputs, for a Kalman filter at the terminal or at the receiver."""
+"""Sensors that see noisy outputs, for a Kalman filter at the terminal or at the receiver.
+
+The model is that of Kalman (1960), with Gaussian noises w and v of covariance W and V::
+
+    x(t+1) = A x(t) + B u(t) + w(t)
+    y(t) = C x(t) + v(t)
+
+The steady filter of such a model is solved here. The filter whose gain changes from slot to slot,
+and its extension to non-linear models, is in `cosim.control_theory.filtering`.
+"""
 
 import ast
 from dataclasses import replace
@@ -33,6 +42,8 @@ _SETTLING_SLOTS = 30
 
 
 class _Outputs(Sensor):
+    """What both sensors measure: y = C x + v, or y = h(x) + v with h given as formulas."""
+
     c: Matrix | None = None
     """C, outputs x states."""
     output: Annotated[Any, PlainValidator(lambda given: given and several_formulas(given))] = None
@@ -94,6 +105,7 @@ class _Outputs(Sensor):
         return bind_formulas(*stated, out, lambda _: state, place, who=self.title)
 
     def _measure(self, view: SensorView) -> Stage:
+        """Return the stage that fills y, of shape (batch, outputs), with fresh noise."""
         seen, batch = self._observation(view.plant), len(view.state)
         outputs, noise = (zeros(batch, len(seen.noise_cov)) for _ in range(2))
         terms = ((np.eye(len(seen.noise_cov)), outputs), (square_root(seen.noise_cov), noise))
@@ -103,7 +115,13 @@ class _Outputs(Sensor):
         )
 
     def _filter(self, plant: Plant) -> tuple[Array, Array]:
-        """The steady gain of a linear model, and its innovation's covariance."""
+        """Return the steady gain L, (states, outputs), and the innovation's covariance S.
+
+        P, the covariance of the error before a measurement, solves the regulator's Riccati equation
+        for the transposed pair (Aᵀ, Cᵀ)::
+
+            P = A (P − L S Lᵀ) Aᵀ + W,    S = C P Cᵀ + V,    L = P Cᵀ S⁻¹
+        """
         system, c, noise_cov = linearized(plant), np.array(self.c), np.array(self.noise_cov)
         _check_detectable(system.a, c)
         try:
@@ -114,12 +132,21 @@ class _Outputs(Sensor):
         return np.linalg.solve(dual.curvature, c @ dual.riccati).T, dual.curvature
 
     def steady_filter(self, plant: Plant) -> tuple[Array, Array] | None:
+        """Return L C and L √V: how a correction depends on the state, and on standard noise.
+
+        The result is None unless `c` is given and the plant is linear, has no angles, and has one
+        terminal.
+        """
         if not self._is_linear(plant):
             return None
         gain = self._filter(plant)[0]
         return gain @ np.array(self.c), gain @ square_root(np.array(self.noise_cov))
 
     def error_variance(self, plant: Plant) -> float:
+        """Return σ², the variance that one slot adds to what a delivery would correct.
+
+        For a steady filter, that is the summed diagonal of L S Lᵀ, in the plant's scaled units.
+        """
         if plant.terminals_per_plant > 1 and (share := _share_of_correction(self, plant)):
             return share
         if not self._is_linear(plant):
@@ -135,7 +162,16 @@ def _check_detectable(a: Array, c: Array) -> None:
 
 
 def _share_of_correction(sensor: _Outputs, plant: Plant) -> float | None:
-    """By how much a sensor moves the estimate if all of a linear plant's report in every slot."""
+    """Return the scaled variance of one sensor's correction, if all report in every slot.
+
+    The covariance P before the measurements is iterated until it has about settled::
+
+        P <- P − P Cᵀ (C P Cᵀ + V)⁻¹ C P    for each of the plant's sensors
+        P <- A P Aᵀ + W
+
+    The result is the term that this sensor would subtract first. It is None unless the plant and
+    all its sensors are linear.
+    """
     sensors, system = raw_sensors_of(plant), plant.linear_system()
     if system is None or any(own.c is None for own in sensors):
         return None
@@ -174,7 +210,29 @@ def _is_angle(formula: str, plant: Plant) -> bool:
 
 
 class Raw(_Outputs):
-    """Sends noisy outputs; the receiver's Kalman filter, extended if need be, takes them in."""
+    """Sends noisy outputs; the receiver's Kalman filter, extended if need be, takes them in.
+
+    The terminal sends y = C x + v as it is, so a measurement that is never sent is lost for good.
+    The receiver keeps the estimate x̂ and the covariance P of its error::
+
+        in each slot:    x̂ <- A x̂ + B u          P <- A P Aᵀ + W
+        for each y:      x̂ <- x̂ + L (y − C x̂)    P <- P − L C P,    L = P Cᵀ (C P Cᵀ + V)⁻¹
+
+    W is the covariance of the plant's noise, and V is `noise_cov`. This is the filter with
+    intermittent observations of Sinopoli and others (2004). A late measurement is taken in at the
+    slot in which it was made, and the filter is run again from there. For a non-linear plant or
+    `output`, A and C are slopes at the estimate.
+
+    Examples
+    --------
+    A cart of which only the position is measured:
+
+    >>> from plants.kalman import Raw
+    >>> from plants.linear import Linear
+    >>> cart = Linear(a=[[1, 0.1], [0, 1]], sensor=Raw(c=[[1, 0]], noise_cov=0.01))
+    >>> cart.sensor.raw_observation(cart).noise_cov.tolist()
+    [[0.01]]
+    """
 
     def check(self, plant: Plant) -> None:
         super().check(plant)
@@ -184,7 +242,7 @@ class Raw(_Outputs):
         read = set() if self.c else check_formulas(self._scope(plant), self._formulas)
         if places := sorted((read | plant.place_inputs()) & _PLACE):
             problem = f"the receiver's filter goes back in time, so cannot read {places[0]}"
-            remedy = "make the time a state, or give each plant its own entry"
+            remedy = "make the time a state, or give each plant its own plant entry"
             raise InputError(f"{problem}; {remedy}, or use the sensor kalman")
 
     def raw_observation(self, plant: Plant) -> Observation:
@@ -202,17 +260,46 @@ def _forget(restarted: Array, covariance: Array) -> None:
 
 
 class Kalman(_Outputs):
-    """Filters noisy outputs in each slot, and sends its estimate: steady if linear, or extended."""
+    """A Kalman filter at the terminal, extended if need be, whose output is what is sent.
+
+    In every slot, the terminal measures y = C x + v and updates its filtered state z::
+
+        z <- A z + B u
+        z <- z + L (y − C z)
+
+    A packet carries z, which sums up all earlier measurements, so one delivery makes up for any
+    losses. L is the steady gain of Kalman's filter (1960)::
+
+        L = P Cᵀ (C P Cᵀ + V)⁻¹,    P = A (P − L C P) Aᵀ + W
+
+    W is the covariance of the plant's noise, V is `noise_cov`, and P is the covariance of x − z
+    before a measurement. With a non-linear plant, `output` or angles, the extended filter finds L
+    anew in each slot, from the slopes at z. Every episode starts with z = x.
+
+    Examples
+    --------
+    For a random walk with W = V = 1, the gain is (√5 − 1) / 2:
+
+    >>> from plants.kalman import Kalman
+    >>> from plants.scalar import Wiener
+    >>> gain_times_c, _ = Kalman(c=1, noise_cov=1).steady_filter(Wiener())
+    >>> gain_times_c.round(3).tolist()
+    [[0.618]]
+    """
 
     def start(self, view: SensorView) -> Call:
         steady = self.steady_filter(view.plant)
         stage = self._start_extended(view) if steady is None else self._start_steady(view, *steady)
         stage.output[:] = view.state
-        update = chain_where(view.clock.now, [stage.run])  # there is no doubt in slot 0
+        update = chain_where(view.clock.now, [stage.run])  # In slot 0 the state is known.
         restart = bind_copy_where(view.restarted, view.state, stage.output)
         return replace(stage, run=chain(update, restart if has_episodes(view.plant) else nothing))
 
     def _start_steady(self, view: SensorView, seen: Array, on_noise: Array) -> Stage:
+        """Predict z, and then set it to (I − L C) z + L C x + L √V n, for standard normal n.
+
+        `seen` is L C and `on_noise` is L √V, so y itself is never formed.
+        """
         estimate, noise = zeros(*view.state.shape), zeros(len(view.state), on_noise.shape[1])
         terms = ((np.eye(len(seen)) - seen, estimate), (seen, view.state), (on_noise, noise))
         predict = view.plant.bind_prediction(estimate, view.action)

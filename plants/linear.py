@@ -37,7 +37,32 @@ def _keep_outputs(given: Any, validate: Callable[[Any], Any]) -> Any:
 
 
 class Linear(Plant):
-    """x' = A x + B u + w with Gaussian w; in Python, `system` takes a python-control StateSpace."""
+    """A linear plant, x' = A x + B u + w with Gaussian w, from matrices or from python-control.
+
+    In discrete time, with the state x, the action u and independent noises w::
+
+        x(t+1) = A x(t) + B u(t) + w(t),    w ~ N(0, W)
+
+    A, B and W are `a`, `b` and `noise_cov`. With a `sample_time` T, those keys describe dx/dτ = a x
+    + b u + white noise. The action is held over a slot, and the plant is sampled exactly (Van Loan,
+    1978)::
+
+        A = exp(a T)
+        B = ∫ exp(a τ) b dτ                        from 0 to T
+        W = ∫ exp(a τ) noise_cov exp(a τ)ᵀ dτ      from 0 to T
+
+    Without `b`, the plant is a source that is only monitored. With `b`, its controller is `lqr`
+    unless another is given. In Python, `system` takes a python-control StateSpace.
+
+    Examples
+    --------
+    A double integrator, sampled every half second:
+
+    >>> from plants.linear import Linear
+    >>> system = Linear(a=[[0, 1], [0, 0]], b=[[0], [1]], sample_time=0.5).linear_system()
+    >>> system.a.round(6).tolist(), system.b.round(6).tolist()
+    ([[1.0, 0.5], [0.0, 1.0]], [[0.125], [0.5]])
+    """
 
     controller: ControllerKey = None
     """The remote control law; lqr if the plant has b."""
@@ -93,7 +118,10 @@ class Linear(Plant):
         return self
 
     def _take_output_from_system(self) -> None:
-        """The key does not count as given, so it is derived afresh when another key changes."""
+        """Use the C of a StateSpace as `output`, if the reference is one for its outputs.
+
+        The key does not count as given, so it is derived afresh when another key changes.
+        """
         system = self.system
         if not isinstance(system, _TimeBase) or self.reference is None or self.output is not None:
             return
@@ -229,7 +257,15 @@ def _with_state_space(system: Any, table: dict[str, Any]) -> dict[str, Any]:
 
 @remembered
 def _sampled(a: Array, b: Array, intensity: Array, duration: Array) -> LinearSystem:
-    """Exact sampling by Van Loan's block exponentials, in balanced units."""
+    """Sample a continuous plant exactly, by the block exponentials of Van Loan (1978).
+
+    For a short step h, in units that balance `a`::
+
+        exp([[a, b], [0, 0]] h) = [[A, B], [0, I]]
+        exp([[−a, intensity], [0, aᵀ]] h) = [[·, F], [0, ·]],    W = A F
+
+    The step is then doubled up to `duration`, by (A, B, W) <- (A A, A B + B, A W Aᵀ + W).
+    """
     from scipy.linalg import expm
 
     size, units = len(a), balancing_units(a)

@@ -18,7 +18,24 @@ from cosim.protocols.plant import Plant, default_kind
 
 
 class MarkovSource(Plant):
-    """A Markov chain. The error is 1 while the estimate is another state, and otherwise 0."""
+    """A Markov chain. The error is 1 while the estimate is another state, and otherwise 0.
+
+    The state x is a label from 0, and starts in the stationary distribution::
+
+        P(x(t+1) = j | x(t) = i) = transitions[i][j]
+        Q(t) = 1 if x̂(t) ≠ x(t), and 0 otherwise
+
+    So `mse` is the probability that the estimate x̂ is wrong, and `aoii` is the age of incorrect
+    information of Maatouk and others (2020).
+
+    Examples
+    --------
+    One slot after a delivery, a held estimate is wrong if the source has moved:
+
+    >>> from plants.markov import MarkovSource
+    >>> round(MarkovSource(transitions=[[0.9, 0.1], [0.1, 0.9]]).error_variance(), 6)
+    0.1
+    """
 
     has_labelled_states = True
     on_override = OnOverride(never_called=("step",))

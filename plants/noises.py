@@ -23,6 +23,8 @@ _DRAWS = 20_000
 
 
 class Noise(Component):
+    """The distribution of a scalar noise r, drawn independently for each plant and slot."""
+
     family = "noises"
     on_override = OnOverride(shortcuts={"bind": ("mean_square",)})
 
@@ -59,7 +61,16 @@ def _normal_table() -> tuple[Array, Array]:
 
 
 class Gaussian(_Standardized):
-    """Normal, with unit variance."""
+    """Normal, with unit variance.
+
+    The density is exp(−r² / 2) / √(2π).
+
+    Examples
+    --------
+    >>> from plants.scalar import Wiener
+    >>> Wiener(noise="gaussian", noise_std=2).error_variance()
+    4.0
+    """
 
     def bind(self, stream: Stream, out: Array) -> Call:
         return stream.normal(out)
@@ -75,7 +86,17 @@ def _centre(values: Array) -> None:
 
 
 class Uniform(_Standardized):
-    """Uniform, with unit variance."""
+    """Uniform, with unit variance.
+
+    The density is 1 / √12 from −√3 to √3.
+
+    Examples
+    --------
+    >>> from plants.noises import Uniform
+    >>> values, probabilities = Uniform().table()
+    >>> round(float(values.max()), 2)
+    1.73
+    """
 
     def bind(self, stream: Stream, out: Array) -> Call:
         return chain(stream.uniform(out), bind(_centre, flat(out)))
@@ -93,7 +114,19 @@ def _invert_laplace(values: Array) -> None:
 
 
 class Laplace(_Standardized):
-    """Double exponential, with unit variance."""
+    """Double exponential, with unit variance.
+
+    The density is `exp(−√2 |r|) / √2`. Its tails are heavier than the normal's.
+
+    Examples
+    --------
+    The fourth moment is 6, where the normal's is 3:
+
+    >>> from plants.noises import Laplace
+    >>> values, probabilities = Laplace().table()
+    >>> round(float(probabilities @ values**4), 1)
+    6.0
+    """
 
     def bind(self, stream: Stream, out: Array) -> Call:
         return chain(stream.uniform(out), bind(_invert_laplace, flat(out)))
@@ -104,7 +137,17 @@ class Laplace(_Standardized):
 
 
 class Discrete(Noise):
-    """A table of values, used as given. The predictor does not add their mean."""
+    """A table of values, used as given. The predictor does not add their mean.
+
+    The noise is `values[i]` with the chance `probabilities[i]`, and is neither centred nor scaled
+    to unit variance. With the single value 1, a Wiener source's error equals its age.
+
+    Examples
+    --------
+    >>> from plants.noises import Discrete
+    >>> Discrete(values=[-2, 0, 2], probabilities=[0.25, 0.5, 0.25]).mean_square()
+    2.0
+    """
 
     values: tuple[Real, ...]
     """What the noise can be."""

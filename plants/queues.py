@@ -34,7 +34,20 @@ def _keep_newest(
 
 
 class Newest(Queue):
-    """A new sample replaces the one that waits."""
+    """A new sample replaces the one that waits.
+
+    A sample's stamp is the slot in which it was taken. The terminal has something to send while::
+
+        stamp of its newest sample > stamp of the sample that it believes the controller to hold
+
+    Examples
+    --------
+    This is the default queue:
+
+    >>> from plants.scalar import Wiener
+    >>> Wiener(sampling={"kind": "periodic", "period": 5}).queue.kind
+    'newest'
+    """
 
     def start(self, inputs: QueueInputs) -> Offer:
         newest, stamp = no_stamps(2, inputs.fresh.size)
@@ -52,13 +65,18 @@ class _Line(NamedTuple):
 
     cells: Cells
     stamp: Array
+    """(cells, terminals): the slot in which each sample was taken."""
     behind: Array
+    """(cells, terminals): the cell of the next newer sample, or NO_CELL."""
     on_its_way: Array
+    """(cells, terminals): whether it is taken to be delivered until its fate is known."""
     oldest: Array
     newest: Array
     offered: Array
+    """(terminals,): the cell of the oldest sample that is not on its way."""
     length: Array
     places: Array
+    """Scratch space for a list of terminals."""
 
 
 @kernel
@@ -145,7 +163,25 @@ def _flush(finished: Array, line: _Line) -> None:
 
 
 class Fifo(Queue):
-    """Samples leave in the order in which they arose. One that finds the queue full is dropped."""
+    """Samples leave in the order in which they arose. One that finds the queue full is dropped.
+
+    The number n of samples in a terminal's queue moves in each slot as::
+
+        n <- min(n + arrivals, capacity)    before the scheduler picks
+        n <- n − confirmed deliveries       once the sender learns of them
+
+    A lost sample is sent again. Without a `capacity`, the queue is stable only if samples arise
+    more slowly than they are delivered. Kaul, Yates and Gruteser (2012) study the age behind such a
+    queue.
+
+    Examples
+    --------
+    >>> from plants.queues import Fifo
+    >>> from plants.scalar import Wiener
+    >>> source = Wiener(sampling={"kind": "bernoulli", "probability": 0.2}, queue=Fifo(capacity=8))
+    >>> source.queue.depth()
+    8
+    """
 
     keeps_order = True
 

@@ -15,7 +15,16 @@ from cosim.protocols.plant_keys import Reference
 
 
 class Constant(Reference):
-    """One value throughout."""
+    """One value throughout.
+
+    The reference is y(t) = `value`. In a scenario, a plain number stands for this kind.
+
+    Examples
+    --------
+    >>> from plants.references import Constant
+    >>> Constant(value=2).at(100)
+    2.0
+    """
 
     value: Real = 0.0
     """The reference."""
@@ -28,7 +37,17 @@ class Constant(Reference):
 
 
 class Step(Reference):
-    """One jump."""
+    """One jump from one value to another.
+
+    The reference is y(t) = `before` while t < `slot`, and `after` from then on. The slots t count
+    from the start of the warm-up.
+
+    Examples
+    --------
+    >>> from plants.references import Step
+    >>> [Step(slot=2, after=5).at(t) for t in range(4)]
+    [0.0, 0.0, 5.0, 5.0]
+    """
 
     slot: SlotsOrZero
     """The first slot with the new value."""
@@ -42,7 +61,17 @@ class Step(Reference):
 
 
 class Sine(Reference):
-    """A sine wave that starts at 0."""
+    """A sine wave that starts at 0.
+
+    The reference is y(t) = `amplitude` · sin(2π t / `period`). The slots t count from the start of
+    the warm-up.
+
+    Examples
+    --------
+    >>> from plants.references import Sine
+    >>> Sine(amplitude=3, period=100).at(25)
+    3.0
+    """
 
     amplitude: Real = 1.0
     """The peak value."""
@@ -63,7 +92,19 @@ def _break_notes(table: Table, used: list[int]) -> list[str]:
 
 
 class FromFile(Reference):
-    """A column of a CSV file, one row for each slot."""
+    """A column of a CSV file, one row for each slot.
+
+    With n rows, y(t) is row t mod n, or row min(t, n − 1) if `at_end` is "hold". Rows count from 0,
+    and the slots t from the start of the warm-up.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from plants.references import FromFile
+    >>> _ = Path("route.csv").write_text("height\\n1.5\\n4.0\\n2.5\\n")
+    >>> [FromFile(path="route.csv").at(t) for t in range(4)]
+    [1.5, 4.0, 2.5, 1.5]
+    """
 
     path: File
     """The CSV file."""
@@ -106,6 +147,6 @@ class FromFile(Reference):
         return self
 
     def over(self, slots: Array) -> Array:
-        return self._read[0].take(
-            slots % len(self._read[0]) if self.at_end == "repeat" else slots, mode="clip"
-        )
+        values = self._read[0]
+        rows = slots % len(values) if self.at_end == "repeat" else slots
+        return values.take(rows, mode="clip")

@@ -17,7 +17,18 @@ from cosim.protocols.traffic import Sampler, SamplerView
 
 
 class OnDemand(Sampler):
-    """A terminal samples at the moment at which it sends."""
+    """A terminal samples at the moment at which it sends.
+
+    A packet sent in slot t thus carries the sample of slot t. This is the paper's model, which the
+    literature on age calls "generate at will".
+
+    Examples
+    --------
+    >>> from plants.sampling import OnDemand
+    >>> from plants.scalar import Wiener
+    >>> OnDemand().rate(Wiener(count=2)).tolist()
+    [1.0, 1.0]
+    """
 
     on_demand = True
 
@@ -42,12 +53,25 @@ def _mark_due(now: Array, period: int, offsets: Array, fresh: Array) -> None:
 
 
 class Periodic(Sampler):
-    """A sample in the slots offset, offset + period, and so on."""
+    """A sample in the slots offset, offset + period, and so on.
+
+    A terminal samples in slot t if t mod `period` equals its `offset`. The slots count from the
+    start of the warm-up.
+
+    Examples
+    --------
+    Two terminals sample in every fourth slot, two slots apart:
+
+    >>> from plants.sampling import Periodic
+    >>> from plants.scalar import Wiener
+    >>> Periodic(period=4, offset=[0, 2]).cycle(Wiener(count=2), terminal=1)
+    (0.0, 0.0, 1.0, 0.0)
+    """
 
     period: Slots
     """In slots."""
     offset: Annotated[tuple[SlotsOrZero, ...], BeforeValidator(as_list)] = (0,)
-    """Below the period: a number, or one for each terminal of the entry."""
+    """Below the period: a number, or one for each terminal of the plant entry."""
 
     def _offsets(self, plant: Plant) -> Array:
         given = self.offset[0] if len(self.offset) == 1 else self.offset
@@ -76,10 +100,22 @@ class Periodic(Sampler):
 
 
 class Bernoulli(Sampler):
-    """A sample in each slot with some probability, independently."""
+    """A sample in each slot with some probability, independently.
+
+    With the `probability` λ, the gap between two samples is geometric, with mean 1 / λ::
+
+        P(gap = k) = λ (1 − λ)^(k − 1)
+
+    Examples
+    --------
+    >>> from plants.sampling import Bernoulli
+    >>> from plants.scalar import Wiener
+    >>> Bernoulli(probability={"from": 0.25, "to": 0.75}).rate(Wiener(count=3)).tolist()
+    [0.25, 0.5, 0.75]
+    """
 
     probability: ProbabilityPerTerminal
-    """A number, one for each terminal of the entry, or { from, to }."""
+    """A number, one for each terminal of the plant entry, or { from, to }."""
 
     def check(self, plant: Plant) -> None:
         if not self.rate(plant).all():

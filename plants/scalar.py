@@ -63,7 +63,23 @@ class _ScalarPlant(Plant):
 
 
 class Wiener(_ScalarPlant):
-    """A random walk that is monitored and not controlled: x' = x + r."""
+    """A random walk that is monitored and not controlled: x' = x + r.
+
+    This is the paper's source. The state x, and the error Q = x − x̂ of its estimate, obey::
+
+        x(t+1) = x(t) + r(t)
+        Q(t+1) = (1 − D(t)) Q(t) + r(t)
+
+    r is `noise_std` times an independent draw of `noise`. D is 1 in a slot with a delivery, on an
+    uplink without delay. If r has mean 0 and variance σ², a sample of age h leaves an error of
+    variance h σ².
+
+    Examples
+    --------
+    >>> from plants.scalar import Wiener
+    >>> Wiener(count=10, noise_std=0.5).error_variance()
+    0.25
+    """
 
     def bind_prediction(self, state: Array, action: Array) -> Call:
         return nothing
@@ -73,7 +89,26 @@ class Wiener(_ScalarPlant):
 
 
 class Tracking(_ScalarPlant):
-    """x' = a x + b v + r, steered towards a reference y."""
+    """A scalar plant, x' = a x + b v + r, that is steered towards a reference y.
+
+    This is the paper's example of remote control. With the action v, and a noise r that is
+    `noise_std` times an independent draw of `noise`::
+
+        x(t+1) = a x(t) + b v(t) + r(t),    x(0) = y(0)
+
+    The default controller aims the estimate x̂ at the next slot's reference. Then x − y equals the
+    error x − x̂ before a slot's delivery, so `tracking_error` equals `uoi`. That is the paper's
+    Proposition 1.
+
+    Examples
+    --------
+    >>> from plants.scalar import Tracking
+    >>> plant = Tracking(a=1.5, b=2, reference={"kind": "step", "slot": 10})
+    >>> plant.step(state=[[2]], action=[[-1]], noise=[[0]]).tolist()
+    [[1.0]]
+    >>> plant.target(9), plant.target(10)
+    (0.0, 1.0)
+    """
 
     actions = 1
 

@@ -1,1 +1,1 @@
-"""Which packets get through."""
+"""Links: which packets get through, and how late."""

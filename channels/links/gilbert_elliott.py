@@ -29,7 +29,25 @@ def _chance(by_state: Array, bad: Array, chance: Array) -> None:
 
 
 class GilbertElliott(Link):
-    """A good and a bad state for each terminal, started in their stationary distribution."""
+    """Losses in bursts: each terminal's link moves between a good and a bad state.
+
+    This is the model of Gilbert (1960) and Elliott (1963). In each slot, a good link becomes bad
+    with the probability b = `good_to_bad`, and a bad one good with g = `bad_to_good`. Links start
+    in their stationary distribution, so::
+
+        P(bad) = b / (b + g)
+        p = (g · success_good + b · success_bad) / (b + g)
+
+    p is the long-run chance of delivery, and a burst lasts 1 / g slots on average.
+
+    Examples
+    --------
+    Bursts of four slots take a fifth of the time:
+
+    >>> from channels.links.gilbert_elliott import GilbertElliott
+    >>> GilbertElliott(good_to_bad=0.0625, bad_to_good=0.25).success_probability(1).tolist()
+    [0.8]
+    """
 
     good_to_bad: ProbabilityPerTerminal
     """The probability, in each slot, that a burst begins."""
@@ -41,6 +59,7 @@ class GilbertElliott(Link):
     """The probability of delivery in the bad state."""
 
     def _rates(self, terminals: int) -> Array:
+        """Return the four keys as the rows of a (4, terminals) array, which `_step` reads too."""
         keys = ("good_to_bad", "bad_to_good", "success_good", "success_bad")
         rates = np.array([spread(getattr(self, key), terminals, key) for key in keys])
         if not (rates[0] + rates[1]).all():
@@ -58,7 +77,7 @@ class GilbertElliott(Link):
         ]
 
     def outage_decay(self, terminals: int) -> Array:
-        # The larger eigenvalue of the transition matrix times diag(loss), over states that occur.
+        # This is the larger eigenvalue of transitions · diag(loss), over the states that occur.
         begins, ends, good, bad = self._rates(terminals)
         lost_good, lost_bad = (1 - good) * (ends > 0), (1 - bad) * (begins > 0)
         stay_good, stay_bad = (1 - begins) * lost_good, (1 - ends) * lost_bad

@@ -43,7 +43,25 @@ def _progress(attempt: Array, known: Array, if_lost: Array, progress: Array) -> 
 
 
 class Harq(Link):
-    """A sample is sent again until it is decoded, each time with the next chance of the list."""
+    """Hybrid ARQ: a sample is sent again until it is decoded, with a chance for each attempt.
+
+    The receiver keeps failed copies, so attempt r at one sample succeeds with its own chance p_r =
+    `success[r]`, as in Ceran, Gündüz and György (2019). The mean number of attempts from attempt r
+    on is::
+
+        T_r = 1 + (1 − p_r) T_(r+1),    and T = 1 / p for the last chance, which repeats
+
+    The long-run chance of delivery, which the indices use, is 1 / T_0. A repeated packet carries
+    the old sample, so it is likelier to arrive but corrects less.
+
+    Examples
+    --------
+    Half of the samples need a second attempt, so two in three attempts succeed:
+
+    >>> from channels.links.harq import Harq
+    >>> round(Harq(success=[0.5, 1]).success_probability(1), 4)
+    0.6667
+    """
 
     counts_attempts, mode_keys = True, ("fresh",)
 
@@ -60,10 +78,7 @@ class Harq(Link):
         return self
 
     def _attempts_left(self) -> Array:
-        """The mean number of attempts that a sample needs from attempt r on.
-
-        T_r = 1 + (1 - p_r) T_(r+1), and T = 1 / p for the last entry, which repeats.
-        """
+        """Return T_r for each r: the mean number of attempts that a sample needs from then on."""
         left = [1 / self.success[-1]]
         for chance in reversed(self.success[:-1]):
             left.append(1 + (1 - chance) * left[-1])
@@ -105,8 +120,6 @@ class Harq(Link):
             bind(_progress, flat(attempt), flat(shown), if_lost, flat(progress)),
         )
         draw = view.stream.uniform(uniform)
-        return (
-            ResponsiveStage(draw, good, respond, nothing)
-            if any(is_fresh)
-            else Stage(chain(draw, respond), good)
-        )
+        if any(is_fresh):
+            return ResponsiveStage(draw, good, respond, nothing)
+        return Stage(chain(draw, respond), good)

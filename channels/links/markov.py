@@ -15,7 +15,24 @@ from cosim.protocols.link import Link, LinkChain, LinkView
 
 
 class MarkovLink(Link):
-    """A Markov chain for each terminal, started in its stationary distribution."""
+    """A Markov chain of link states for each terminal, each with its own chance of delivery.
+
+    This is the finite-state Markov channel of Wang and Moayeri (1995). The state s moves in every
+    slot, and starts in its stationary distribution μ::
+
+        P(s(t+1) = j | s(t) = i) = transitions[i][j]
+        P(a packet in slot t is delivered) = success[s(t)]
+        p = Σ_i μ_i success[i]
+
+    p is the long-run chance of delivery.
+
+    Examples
+    --------
+    >>> from channels.links.markov import MarkovLink
+    >>> link = MarkovLink(transitions=[[0.9, 0.1], [0.3, 0.7]], success=[1, 0.2])
+    >>> round(link.success_probability(1), 6)
+    0.8
+    """
 
     transitions: Transitions
     """Row i holds the probabilities of moving from state i to each state."""

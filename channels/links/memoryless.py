@@ -49,7 +49,20 @@ class _Memoryless(Link):
 
 
 class Bernoulli(_Memoryless):
-    """Independent losses."""
+    """Independent losses: each packet gets through with a fixed probability.
+
+    This is the paper's link. For terminal i, independently of all other slots and terminals::
+
+        P(a packet is delivered) = p_i = success
+
+    Examples
+    --------
+    A range is spread evenly over the terminals:
+
+    >>> from channels.links.memoryless import Bernoulli
+    >>> Bernoulli(success={"from": 0.7, "to": 1.0}).success_probability(4).round(2).tolist()
+    [0.7, 0.8, 0.9, 1.0]
+    """
 
     mode_keys = ("success",)
 
@@ -84,7 +97,25 @@ def _capture(
 
 
 class Rayleigh(_Memoryless):
-    """Independent block fading: a packet succeeds if log2(1 + SNR) reaches the rate."""
+    """Independent block fading: a packet succeeds if log2(1 + SNR) reaches the rate.
+
+    Each packet's signal-to-noise ratio γ is exponential, with the mean γ̄ = 10^(snr_db / 10). With
+    R the `rate`, the chance of delivery is one minus the outage probability (Goldsmith, 2005)::
+
+        p = P(log2(1 + γ) ≥ R) = exp(−(2^R − 1) / γ̄)
+
+    With `capture`, packets on one sub-channel interfere, and packet i gets through if::
+
+        γ_i / (1 + Σ_(j≠i) γ_j) ≥ 2^R − 1
+
+    Examples
+    --------
+    At 10 dB and 1 bit/s/Hz, p is exp(−0.1):
+
+    >>> from channels.links.memoryless import Rayleigh
+    >>> Rayleigh(snr_db=10, rate=1).success_probability(1).round(4).tolist()
+    [0.9048]
+    """
 
     mode_keys = ("success", "gain_db")
 

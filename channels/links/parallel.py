@@ -17,7 +17,23 @@ _OF_THE_WHOLE = ("subchannels", "occupies", "ack", "in_flight", "knowledge")
 
 
 class Parallel(Link):
-    """A link for each sub-channel, with a state for each terminal. A terminal uses at most one."""
+    """A link for each sub-channel, with a state for each terminal. A terminal uses at most one.
+
+    There are as many sub-channels K as `links`. Terminal i has the chance p_ik on sub-channel k.
+    Where a scheduler needs one chance for the terminal, it takes the mean::
+
+        p_i = Σ_k p_ik / K
+
+    Most index schedulers serve the matching of terminals to sub-channels with the greatest total
+    index, with each pair at its own chance.
+
+    Examples
+    --------
+    >>> from channels.links.parallel import Parallel
+    >>> link = Parallel(links=[{"kind": "bernoulli", "success": p} for p in (1.0, 0.5)])
+    >>> link.subchannels, link.success_probability(3).tolist()
+    (2, [0.75, 0.75, 0.75])
+    """
 
     on_override = OnOverride(never_called=("start", "start_delays"))
 
@@ -31,7 +47,8 @@ class Parallel(Link):
         if "subchannels" in self.model_fields_set and self.subchannels != len(self.links):
             problem = f"is {self.subchannels}, but there are {len(self.links)} links"
             raise InputError(f"{problem}; remove this key", "subchannels")
-        self.__dict__["subchannels"] = len(self.links)  # frozen, and not to count as given
+        # The model is frozen, and this key must not count as one that the user gave.
+        self.__dict__["subchannels"] = len(self.links)
         for index, link in enumerate(self.links):
             with located(f"links.{index}"):
                 self._check_part(link)

@@ -33,7 +33,7 @@ class _Run:
 
 
 @dataclass
-class _Stretch:
+class _Segment:
     """Requests whose numbers follow on from each other, with the wraps undone."""
 
     first: int
@@ -102,6 +102,7 @@ class PingLog:
         self._note("summary", summary, f"{problem}; give the whole log, or delete the summary")
 
     def _line_by_line(self, run: _Run) -> Array:
+        """Return the times of a run without numbers, in which each request has one line."""
         for line in run.lines:
             if line.kind is not Kind.REPLY and any(
                 w in normal(line.text) for w in self._lost_words
@@ -130,13 +131,17 @@ class PingLog:
         return np.array([line.time for line in requests])
 
     def _numbered(self, run: _Run) -> list[Array]:
+        """Return the times of each segment of a run whose requests have numbers.
+
+        A summary that agrees with the lines also counts the requests that have none, at either end.
+        """
         numbered = [line for line in run.lines if line.sequence is not None]
         signs = [line for line in (run.heading, numbered[0], run.summary) if line]
         is_linux = run.heading is not None and not run.heading.counts_from_0
         is_bsd = not is_linux and any(line.counts_from_0 for line in signs)
         origin = 0 if is_bsd or any(line.sequence == 0 for line in numbered[:1]) else 1
-        stretches = self._stretches(run, numbered, origin)
-        opening, closing = stretches[0], stretches[-1]
+        segments = self._segments(run, numbered, origin)
+        opening, closing = segments[0], segments[-1]
         replies = sum(time != math.inf for time in closing.times.values())
         summary = run.summary
         if summary and summary.received == replies and closing.last < origin + summary.sent:
@@ -154,32 +159,36 @@ class PingLog:
                 self._disagree(summary, closing.last - closing.first + 1, replies)
             self._doubt_gaps(run.lines)
         self._check_clock(numbered)
-        return [self._times_of(stretch) for stretch in stretches]
+        return [self._times_of(segment) for segment in segments]
 
-    def _times_of(self, stretch: _Stretch) -> Array:
-        times = self._all_lost(stretch.last - stretch.first + 1)
-        numbers = np.array(list(stretch.times)) - stretch.first
-        times[numbers[numbers >= 0]] = np.array(list(stretch.times.values()))[numbers >= 0]
+    def _times_of(self, segment: _Segment) -> Array:
+        times = self._all_lost(segment.last - segment.first + 1)
+        numbers = np.array(list(segment.times)) - segment.first
+        times[numbers[numbers >= 0]] = np.array(list(segment.times.values()))[numbers >= 0]
         return times
 
-    def _stretches(self, run: _Run, numbered: list[Line], origin: int) -> list[_Stretch]:
-        """Tell, wherever the numbers fall back, a late reply from a wrap and from a new run."""
+    def _segments(self, run: _Run, numbered: list[Line], origin: int) -> list[_Segment]:
+        """Cut a run into segments wherever its numbers start anew.
+
+        Where the numbers fall back, this tells a late reply from a wrap past 65,535, and both from
+        a new start. `origin` is the number of a first request, which is 0 or 1.
+        """
         start = numbered[0].sequence or 0
-        found, newest_time = [_Stretch(start, start)], 0.0
+        found, newest_time = [_Segment(start, start)], 0.0
         sent = run.summary.sent if run.summary else 0
         for line in numbered:
-            stretch, sequence = found[-1], line.sequence or 0
-            ahead, behind = (sequence - stretch.last) % _WRAP, (stretch.last - sequence) % _WRAP
-            number = stretch.last - behind
-            is_open = stretch.times.get(number, math.inf) == math.inf
+            segment, sequence = found[-1], line.sequence or 0
+            ahead, behind = (sequence - segment.last) % _WRAP, (segment.last - sequence) % _WRAP
+            number = segment.last - behind
+            is_open = segment.times.get(number, math.inf) == math.inf
             # A reply that was overtaken took longer than the one that overtook it.
             is_slow = behind <= _LATEST_REPLY and not line.time <= newest_time + behind
             is_late = (is_open and (behind <= 3 or is_slow)) or (
                 line.kind is Kind.FAILURE and behind <= 3
             )
             if not (is_late and number >= (origin if run.heading else -_SHORT_GAP)):
-                number = stretch.last + ahead
-                falls_back = sequence <= stretch.last % _WRAP and sequence < _WRAP
+                number = segment.last + ahead
+                falls_back = sequence <= segment.last % _WRAP and sequence < _WRAP
                 if falls_back and not (ahead and (ahead <= _SHORT_GAP or number < origin + sent)):
                     if ahead and run.heading and not sent and sequence > _SHORT_GAP:
                         problem = (
@@ -189,14 +198,14 @@ class PingLog:
                     else:
                         number = sequence
                         first = min(origin, number) if number <= _SHORT_GAP else number
-                        found.append(stretch := _Stretch(first, number))
-            if number == stretch.first - 1:
-                stretch.first = number
-            if number >= stretch.last:
-                stretch.last = number
+                        found.append(segment := _Segment(first, number))
+            if number == segment.first - 1:
+                segment.first = number
+            if number >= segment.last:
+                segment.last = number
                 newest_time = line.time if line.kind is Kind.REPLY else newest_time
-            if stretch.times.get(number, math.inf) == math.inf:
-                stretch.times[number] = line.time
+            if segment.times.get(number, math.inf) == math.inf:
+                segment.times[number] = line.time
         return found
 
     def _doubt_gaps(self, lines: list[Line]) -> None:
@@ -208,7 +217,7 @@ class PingLog:
                 continue
             if unknown and before is not None and line.sequence > before + 1:
                 problem = "this line is not understood, and a request beside it counts as lost"
-                self._note("unknown", unknown, f"{problem}; if it is a reply, remedy it")
+                self._note("unknown", unknown, f"{problem}; if it is a reply, correct it")
             before, unknown = line.sequence, None
 
     def _check_clock(self, numbered: list[Line]) -> None:

@@ -76,6 +76,7 @@ class Recording:
 
 @lru_cache(maxsize=4)
 def read_recording(file: InputFile, how: Reading) -> Recording:
+    """Read a file in the format that `how` names, or else in the one that its content suggests."""
     name = file.path.name
     if how.format == "ping" or (how.format == "auto" and is_ping(text_of(file))):
         return _from_ping(file, how)
@@ -97,9 +98,11 @@ def read_recording(file: InputFile, how: Reading) -> Recording:
 
 
 def _unmatched(name: str, how: Reading) -> list[str]:
+    if not how.lost:
+        return []
     listed = json.dumps(how.lost, ensure_ascii=False)
     problem = f"lost = {listed} matches nothing that is used of {name}"
-    return [f"{problem}; check its spelling and `columns`, or remove it"] * bool(how.lost)
+    return [f"{problem}; check its spelling and `columns`, or remove it"]
 
 
 def _from_ping(file: InputFile, how: Reading) -> Recording:
@@ -139,7 +142,7 @@ def _from_table(table: Table, how: Reading) -> Recording:
 
 def _source(table: Table, choice: Choice, has_delays: bool) -> str:
     def listed(columns: list[int]) -> str:
-        more = f" and {len(columns) - 8:,} more" * (len(columns) > 8)
+        more = f" and {len(columns) - 8:,} more" if len(columns) > 8 else ""
         return ", ".join(map(table.name_of, columns[:8])) + more if columns else "none"
 
     used = listed(choice.links)
@@ -208,7 +211,10 @@ def _rises_of_stamps(table: Table) -> int | None:
 
 
 def _opportunities(table: Table, slot_duration: float | None, notes: list[str]) -> Recording:
-    """Each line is the millisecond of a delivery, and the trace repeats after the last."""
+    """Read a mahimahi trace, whose lines are the milliseconds at which a packet can be delivered.
+
+    A slot delivers if it holds such a time. The trace repeats after the last one.
+    """
     if slot_duration is None:
         problem = f"{table.file_name} holds mahimahi's time stamps"
         raise InputError(f"{problem}; set slot_duration, in milliseconds")

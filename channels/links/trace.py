@@ -38,7 +38,25 @@ def _as_cells(given: Any) -> Any:
 
 
 class Trace(Link):
-    """A measured link with one row for each slot, warm-up included, whoever transmits in it."""
+    """A measured link with one row for each slot, warm-up included, whoever transmits in it.
+
+    The file is a table, the output of ping, or a mahimahi trace. With n rows, a packet that
+    terminal i sends in slot t meets the fate that is recorded in::
+
+        row (first_i + t) mod n of the terminal's column
+
+    first_i is 0, except that terminals that share a column start at evenly spaced rows, and that
+    `offset` can add a random row for each replication. The long-run chance of delivery is the share
+    of the column's rows that are deliveries.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from channels.links.trace import Trace
+    >>> _ = Path("link.csv").write_text("delivered\\n1\\n1\\n0\\n1\\n")
+    >>> Trace(path="link.csv").success_probability(2).tolist()
+    [0.75, 0.75]
+    """
 
     path: File
     """One column for each terminal, or one column that terminals enter at evenly spaced rows."""

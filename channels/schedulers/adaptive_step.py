@@ -1,6 +1,18 @@
-"""Keeping a shared scale on the top of the indices, which unstable errors move fast.
+"""An adaptive step size, with which a contention scheme's scale keeps up with the indices.
 
-A slow tuning falls behind them, all terminals tie above the scale, and no error is mended again.
+`priority-csma` and `tournament` tune a scale that all terminals share to where the largest indices
+lie. Unstable errors move those fast. With a small fixed step the scale would fall behind, all
+terminals would tie above it, and no error would be corrected again.
+
+So in each slot the logarithm of the scale also shifts by s z. The residual z says how far above
+their expected place the winners were heard. The step size s grows while the residuals repeat their
+sign, and shrinks while they do not, in the spirit of Kesten (1958)::
+
+    c = z clipped to the range from −1 to 1
+    s <- s exp(_ADAPTATION (c · previous c − _TOLERATED))
+
+s is kept between _LEAST_STEP and _LARGEST_STEP. Apart from this, each scheme multiplies its fixed
+gains by a factor, `haste`, which starts high and decays to 1, so that a run settles quickly.
 """
 
 import math
@@ -18,34 +30,34 @@ _FIRST_HASTE = 6.0
 
 
 def new_adaptive_steps(*shape: int) -> Array:
-    """The last axis holds a step, and the last surprise."""
+    """Return the state of the rule for each scale: s and the previous c, along the last axis."""
     return np.zeros((*shape, 2))
 
 
 @kernel
-def adapt(surprise: float, adaptive_step: Array) -> float:
-    """The shift, on a log scale. `surprise` has mean 0 and variance 1 if the scale is in place.
+def adapt(residual: float, adaptive_step: Array) -> float:
+    """Update one scale's step size s in place, and return the shift s z of its logarithm.
 
-    The step grows while surprises repeat their sign, and shrinks while they do not.
+    The residual z should have mean 0 and variance 1 when the scale is where it belongs.
     """
-    clipped = min(max(surprise, -1.0), 1.0)
+    clipped = min(max(residual, -1.0), 1.0)
     step = adaptive_step[0] * math.exp(_ADAPTATION * (clipped * adaptive_step[1] - _TOLERATED))
     adaptive_step[0], adaptive_step[1] = min(max(step, _LEAST_STEP), _LARGEST_STEP), clipped
-    return adaptive_step[0] * surprise
+    return adaptive_step[0] * residual
 
 
 @kernel
 def least_span(adaptive_step: Array) -> float:
-    """A scale that is narrow for its step would jump over the indices, to and fro."""
+    """Return the least width of a scale. A narrower one would jump to and fro over the indices."""
     return _STEPS_IN_A_SPAN * adaptive_step[0]
 
 
 def new_haste() -> Array:
-    """The factor on a tuning's gains, which starts high."""
+    """Return the factor on the fixed gains at the start of a run, as an array of one element."""
     return np.array([_FIRST_HASTE])
 
 
 @kernel
 def fade(haste: Array, slots: int) -> None:
-    """One slot's step towards 1, which takes about so many."""
+    """Move the factor towards 1 by one slot of a decay whose time constant is `slots`."""
     haste[0] += (1 - haste[0]) / slots

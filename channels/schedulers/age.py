@@ -59,7 +59,24 @@ class _ByAge(Scheduler):
 
 
 class Aoi(_ByAge):
-    """The paper's age baseline: the K largest p · age · (age + 1)."""
+    """The paper's age baseline: the K largest p · age · (age + 1).
+
+    For a terminal with the chance of delivery p and the age Δ::
+
+        index = p Δ (Δ + 1)
+
+    It reads neither errors nor weights.
+
+    Examples
+    --------
+    On a perfect link it serves five terminals one after another, so their ages are 1 to 5:
+
+    >>> import cosim
+    >>> fleet = {"plants": [{"kind": "wiener", "count": 5}], "slots": 100, "replications": 2}
+    >>> (result,) = cosim.run(fleet | {"schedulers": ["aoi"]})
+    >>> result.metrics["age"].mean
+    3.0
+    """
 
     def _factor_on_age(self, fleet: Fleet) -> Array:
         return fleet.success**0.5
@@ -70,7 +87,23 @@ class Aoi(_ByAge):
 
 
 class MaxWeight(_ByAge):
-    """Max-weight on age: the K largest sqrt(ω̄ p) · age."""
+    """Max-weight on age: the K largest sqrt(ω̄ p) · age.
+
+    For a terminal with the mean weight ω̄, the chance of delivery p and the age Δ::
+
+        index = √(ω̄ p) Δ
+
+    This is the max-weight policy of Kadota and Modiano (2019) for the weighted sum of ages. It
+    reads neither the error nor the present weight.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> plants = [{"kind": "wiener", "context": {"kind": "constant", "weight": w}} for w in (1, 9)]
+    >>> scenario = cosim.load({"plants": plants, "schedulers": ["max-weight"]})
+    >>> scenario.schedulers[0].reads_errors
+    False
+    """
 
     def _factor_on_age(self, fleet: Fleet) -> Array:
         return (fleet.mean_weight * fleet.success) ** 0.5
@@ -81,7 +114,23 @@ class MaxWeight(_ByAge):
 
 
 class Aoii(Scheduler):
-    """The K largest p · A · (A + 1), where A is the age of incorrect information."""
+    """The K largest p · A · (A + 1), where A is the age of incorrect information.
+
+    For a terminal with the chance of delivery p::
+
+        index = p A (A + 1)
+
+    A counts the consecutive slots in which the error was above the plant's `aoii_tolerance`, as far
+    as the terminal knows. That measure is due to Maatouk and others (2020). The index is that of
+    `aoi` with A in place of the age, and is not claimed to be optimal.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> plants = [{"kind": "wiener", "count": 5, "aoii_tolerance": 1}]
+    >>> cosim.load({"plants": plants, "schedulers": ["aoii"]}).schedulers[0].label
+    'aoii'
+    """
 
     fills_subchannels = True
 

@@ -28,7 +28,28 @@ def _look_up(age: Array, waited: int, tables: Array, row: Array, scale: Array, o
 
 
 class AgeWhittle(Scheduler):
-    """For linear plants: the K largest Whittle indices of the ages."""
+    """For linear plants: the K largest Whittle indices of the ages.
+
+    The covariance of a linear plant's error gives each age h an expected cost f(h). For a terminal
+    with the chance of delivery p, and with j and k from 0::
+
+        index(h) = p (p h Σ_k (1 − p)^k f(h + k) − Σ_(j<h) f(j))
+
+    This is the price of a transmission at which sending at age h and waiting are equally good
+    (Whittle, 1988; for costs of age, Tripathi and Modiano, 2019). Under a mean delay d, the cost is
+    f(h + d). It runs on any link, but is Whittle's index only where the assumptions of
+    `fleet-optimal` hold.
+
+    Examples
+    --------
+    It tells a stable source from an unstable one by their models, without seeing an error:
+
+    >>> import cosim
+    >>> plants = [{"kind": "linear", "a": a} for a in (0.9, 1.2)]
+    >>> scheduler = {"kind": "age-whittle", "metric": "mse"}
+    >>> cosim.load({"plants": plants, "schedulers": [scheduler]}).schedulers[0].reads_errors
+    False
+    """
 
     reads_errors, fills_subchannels = False, True
 
@@ -49,7 +70,7 @@ class AgeWhittle(Scheduler):
         fleet, index, calls = view.fleet, view.zeros(), []
         # The tables allow for the delay, and an age that awaits its answer holds it already.
         awaits = fleet.signalling.answer is not None and not fleet.signalling.assumes_delivery
-        waited = round(fleet.mean_delay) * awaits
+        waited = round(fleet.mean_delay) if awaits else 0
         for entry, span in zip(_tables_of(fleet, self._goal(fleet)), fleet.slices, strict=True):
             tabulated = entry.success[entry.quality_of]
             scale = fleet.success[span] / np.where(tabulated > 0, tabulated, 1)

@@ -22,9 +22,9 @@ LARGEST_OBSERVATION = np.float32(np.log1p(LARGEST_SINGLE))
 def sizes_for(fleet: Fleet) -> tuple[int, int]:
     """The lengths of an observation and of an action."""
     pairs = fleet.terminals * (len(fleet.link.subchannel_links()) or 1)
-    has_choice = len(fleet.link.own_modes or ()) > 1
-    observed = (3 + fleet.has_batteries) * fleet.terminals + pairs
-    return observed, pairs + has_choice * fleet.terminals
+    per_terminal = 4 if fleet.has_batteries else 3
+    mode_choices = fleet.terminals if len(fleet.link.own_modes or ()) > 1 else 0
+    return per_terminal * fleet.terminals + pairs, pairs + mode_choices
 
 
 def observe(view: SchedulerView) -> Array:
@@ -41,9 +41,11 @@ def observe(view: SchedulerView) -> Array:
 
 
 def picks(view: SchedulerView, priorities: Array) -> tuple[Array, Array]:
-    """The mask (replications, terminals) of who sends, on parallel links by sub-channel; the modes.
+    """Turn an agent's actions into who sends, and in which mode.
 
-    With M modes, an action's second half picks them: the range from -1 to 1 has M equal parts.
+    The first result is a mask of (replications, terminals), with a last axis for the sub-channel on
+    parallel links. With M modes, an action's second half picks them: the range from -1 to 1 has M
+    equal parts.
     """
     size, is_parallel = sizes_for(view.fleet)[1], view.fleet.link.subchannel_links()
     if np.shape(priorities) != (view.replications, size) or np.isnan(priorities).any():
@@ -53,10 +55,8 @@ def picks(view: SchedulerView, priorities: Array) -> tuple[Array, Array]:
         raise InputError(f"an action is {size} priorities, one for {each}")
     if is_parallel:
         return view.assign(1 + priorities.reshape(view.subchannel_success.shape)), view.mode
-    count, (priorities, wishes) = (
-        len(view.fleet.link.own_modes or ()),
-        np.hsplit(priorities, [view.terminals]),
-    )
+    count = len(view.fleet.link.own_modes or ())
+    priorities, wishes = np.hsplit(priorities, [view.terminals])
     modes = np.floor((wishes + 1) / 2 * count).clip(0, count - 1) if count > 1 else view.mode
     return view.top_k(priorities), modes
 
@@ -64,9 +64,24 @@ def picks(view: SchedulerView, priorities: Array) -> tuple[Array, Array]:
 class Agent(Scheduler):
     """An agent that was trained on Scheduling-v0. It gets that environment's observations.
 
+    In each slot the function maps a row of observations to a priority for each terminal, and the K
+    highest are served. For N terminals::
+
+        observation = log(1 + [N squared errors, N urgencies, N ages, N chances of delivery])
+
+    An urgency is the squared error times its weight. Batteries add N charges. On parallel links,
+    there is a chance and a priority for each pair of a terminal and a sub-channel. If the link has
+    several modes, N more actions choose them.
+
     Examples
     --------
-    >>> oldest_of_three = Agent(function=lambda observations: observations[:, 6:9])
+    This agent serves the oldest of three terminals:
+
+    >>> import cosim
+    >>> agent = {"kind": "agent", "function": lambda observations: observations[:, 6:9]}
+    >>> scenario = cosim.load({"plants": [{"kind": "wiener", "count": 3}], "schedulers": [agent]})
+    >>> scenario.schedulers[0].label
+    'agent'
     """
 
     function: Function

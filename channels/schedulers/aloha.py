@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import PlainValidator
 
 from channels.schedulers.blind import decay_at_chance
-from channels.schedulers.claims import seated_in_order
+from channels.schedulers.claims import assigned_in_order
 from channels.schedulers.formulas import SchedulerFormula
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
@@ -52,7 +52,26 @@ def _chance_or_formula(given: Any) -> float | str:
 
 
 class Aloha(Scheduler):
-    """Each terminal transmits at random on a random free sub-channel; two on one collide."""
+    """Each terminal transmits at random on a random free sub-channel; two on one collide.
+
+    This is slotted ALOHA (Abramson, 1970; Roberts, 1975). If N terminals each transmit with the
+    `probability` q on one of K sub-channels, then for each terminal and slot::
+
+        P(it transmits, and is alone on its sub-channel) = q (1 − q / K)^(N − 1)
+
+    That is largest at q = K / N, where about 1 / e of the sub-channels carry a lone packet if N is
+    large. With a formula, each terminal has its own q in each slot.
+
+    Examples
+    --------
+    In threshold ALOHA, only terminals with an old sample contend:
+
+    >>> import cosim
+    >>> aloha = {"kind": "aloha", "probability": "0.2 if age >= 40 else 0"}
+    >>> scenario = cosim.load({"plants": [{"kind": "wiener", "count": 20}], "schedulers": [aloha]})
+    >>> scenario.schedulers[0].contention
+    True
+    """
 
     contention = True
 
@@ -84,7 +103,7 @@ class Aloha(Scheduler):
 
     def _chance_alone(self, fleet: Fleet) -> float:
         """Exact if all terminals are always ready, and otherwise the most that it can be."""
-        chance, rivals = self._chance(fleet), (fleet.terminals - 1) * fleet.always_ready
+        chance, rivals = self._chance(fleet), fleet.terminals - 1 if fleet.always_ready else 0
         return chance * (1 - chance / fleet.link.subchannels) ** rivals
 
     def outage_decay(self, fleet: Fleet) -> Array:
@@ -114,4 +133,4 @@ class Aloha(Scheduler):
         )
         if not view.fleet.assigns_subchannels:
             return Stage(decide, decision)
-        return seated_in_order(view, Stage(decide, decision), choice)
+        return assigned_in_order(view, Stage(decide, decision), choice)

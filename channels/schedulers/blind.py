@@ -41,7 +41,22 @@ def _may_lack_room(fleet: Fleet) -> bool:
 
 
 class Ideal(_Blind):
-    """The ceiling: every sample arrives at once, with no budget, loss or delay."""
+    """The ceiling: every sample arrives at once, with no budget, loss or delay.
+
+    The error after each slot's deliveries is Q = 0 for a terminal that samples its true state on
+    demand. That shows what the plants achieve when the uplink costs them nothing. A plant's
+    `sampling`, and a lossy downlink, still apply.
+
+    Examples
+    --------
+    Measured before the deliveries, every age is one slot:
+
+    >>> import cosim
+    >>> fleet = {"plants": [{"kind": "wiener", "count": 5}], "slots": 100, "replications": 2}
+    >>> (result,) = cosim.run(fleet | {"schedulers": ["ideal"]})
+    >>> result.metrics["age"].mean
+    1.0
+    """
 
     ideal = True
 
@@ -78,7 +93,24 @@ def _take_turns(active: Array, budget: Array, turn: Array, out: Array) -> None:
 
 
 class RoundRobin(_Blind):
-    """The next K terminals in a fixed order, whether or not their last packet arrived."""
+    """The next K terminals in a fixed order, whether or not their last packet arrived.
+
+    If all N terminals always have something to send, slot t serves the terminals::
+
+        K t, K t + 1, ..., K t + K − 1    (mod N)
+
+    One with nothing to send is skipped. With K = 1 and an independent chance of delivery p::
+
+        mean age = (N (2 − p) / p + 1) / 2
+
+    Examples
+    --------
+    >>> import cosim
+    >>> fleet = {"plants": [{"kind": "wiener", "count": 5}], "slots": 100, "replications": 2}
+    >>> (result,) = cosim.run(fleet | {"schedulers": ["round-robin"]})
+    >>> result.metrics["age"].mean
+    3.0
+    """
 
     def outage_decay(self, fleet: Fleet) -> Array:
         # The others keep their turns, unless they retire or may have nothing to send.
@@ -114,7 +146,19 @@ def _follow_sequence(now: Array, starts: Array, named: Array, out: Array) -> Non
 
 
 class Periodic(_Blind):
-    """A fixed sequence of terminals, repeated."""
+    """A fixed sequence of terminals, repeated.
+
+    For a sequence of length n, slot t serves `sequence[t mod n]`. Slots count from the start of the
+    warm-up, and terminals from 0. `cosim.best_periodic` searches for the best sequence.
+
+    Examples
+    --------
+    Terminal 0 gets every second slot, and the last slot of the cycle is idle:
+
+    >>> from channels.schedulers.blind import Periodic
+    >>> Periodic(sequence=[0, 1, 0, 2, 0, []]).sequence
+    ((0,), (1,), (0,), (2,), (0,), ())
+    """
 
     sequence: Annotated[tuple[_Turn, ...], Field(min_length=1)]
     """For each slot a terminal's number, or a list of up to K of them."""
@@ -146,7 +190,7 @@ class Periodic(_Blind):
 
 @kernel
 def _sample_systematically(edges: Array, offset: Array, out: Array) -> None:
-    """Pick the terminals whose stretch of [0, K) holds one of the points offset, offset + 1, ..."""
+    """Pick terminal n if [edges[n], edges[n + 1]) holds one of offset, offset + 1, and so on."""
     for n in range(len(out)):
         for r in range(offset.size):
             out[n, r] = np.ceil(edges[n + 1] - offset[r]) > np.ceil(edges[n] - offset[r])
@@ -166,7 +210,27 @@ def _sample_in_random_order(
 
 
 class Randomized(_Blind):
-    """Each terminal with its water-filling probability, and never more than K in a slot."""
+    """Each terminal with its water-filling probability, and never more than K in a slot.
+
+    The probabilities π are the paper's, and solve::
+
+        minimize Σ_i ω̄_i σ_i² / (p_i π_i)    subject to    Σ_i π_i ≤ K  and  π_i ≤ 1
+
+    ω̄ is a terminal's mean weight, σ² the variance that a slot adds to its error, and p its chance
+    of delivery. In the paper's model, that sum divided by N is this scheduler's mean UoI, and the
+    bound of Theorem 2.
+
+    Terminals are drawn by systematic sampling (Madow, 1949). Segments of the lengths π are laid end
+    to end, and those that hold one of the points u, u + 1, ... are served, for one uniform u.
+
+    Examples
+    --------
+    A terminal with four times the cost ω̄ σ² / p gets twice the share:
+
+    >>> import cosim
+    >>> cosim.water_filling([1, 1, 4], subchannels=1).tolist()
+    [0.25, 0.25, 0.5]
+    """
 
     def outage_decay(self, fleet: Fleet) -> Array:
         return decay_at_chance(fleet, shares(fleet))

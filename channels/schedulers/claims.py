@@ -23,10 +23,13 @@ def _take_in_order(free_list: Array, choice: Array) -> None:
                 choice[n, r] = free_list[r, choice[n, r]]
 
 
-def seated_in_order(view: SchedulerView, decisions: Stage, choice: Array) -> Assignment:
-    """`choice` counts through the free sub-channels, and is replaced by their numbers."""
-    seat = bind(_take_in_order, view.free_list, choice.T)
-    return Assignment(chain(decisions.run, seat), decisions.output, choice)
+def assigned_in_order(view: SchedulerView, decisions: Stage, choice: Array) -> Assignment:
+    """Give each sender the free sub-channel whose rank among the free ones is its `choice`.
+
+    `choice` is (replications, terminals), and is overwritten with the sub-channels' numbers.
+    """
+    assign = bind(_take_in_order, view.free_list, choice.T)
+    return Assignment(chain(decisions.run, assign), decisions.output, choice)
 
 
 class _Claims(NamedTuple):
@@ -64,7 +67,7 @@ def _take_the_best(
                 rank[n, r] = taken_by_rank[rank[n, r]]
 
 
-def seated_by_rank(view: SchedulerView, decisions: Stage, rank: Array) -> Assignment:
+def assigned_by_rank(view: SchedulerView, decisions: Stage, rank: Array) -> Assignment:
     """In the order of winning, each takes the free sub-channel on which its chance is best.
 
     `rank` is 0 for the first winner, and is replaced by the sub-channels. Terminals of one rank
@@ -72,11 +75,11 @@ def seated_by_rank(view: SchedulerView, decisions: Stage, rank: Array) -> Assign
     ones that which is better in the long run.
     """
     if not (parts := view.fleet.link.subchannel_links()):
-        return seated_in_order(view, decisions, rank)
+        return assigned_in_order(view, decisions, rank)
     count = len(parts)
     usual = np.array([success_of(part, view.terminals).mean() for part in parts])
     lists = (zeros(count, dtype=kind) for kind in (np.int32, bool, np.int32))
     claims = _Claims(np.zeros((count, count)), *lists)
     known = (view.subchannel_success.T, usual, view.free, view.ties)
-    seat = bind(_take_the_best, *known, claims, rank.T)
-    return Assignment(chain(decisions.run, seat), decisions.output, rank)
+    assign = bind(_take_the_best, *known, claims, rank.T)
+    return Assignment(chain(decisions.run, assign), decisions.output, rank)

@@ -1,11 +1,16 @@
-"""The contention window that the CSMA schedulers share."""
+"""The contention window that the CSMA schedulers share.
+
+A slot opens with up to W mini-slots. Each contender has a backoff, which is the number of
+mini-slots that it waits. It then claims one free sub-channel, together with all that have the same
+backoff, and collides if there are any. The window closes when no sub-channel is left.
+"""
 
 from contextlib import suppress
 from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 
-from channels.schedulers.claims import seated_by_rank
+from channels.schedulers.claims import assigned_by_rank
 from channels.schedulers.ranking import at_present_chance
 from channels.schedulers.uoi import update_index
 from channels.schedulers.whittle import lagrangian_index
@@ -25,6 +30,8 @@ from cosim.protocols.scheduler_view import SchedulerView
 
 
 class WindowScheduler(Scheduler):
+    """A distributed scheduler, whose terminals contend in mini-slots at the start of each slot."""
+
     contention = True
 
     window: Annotated[int, whole(1, 10**6)] = 16
@@ -46,7 +53,7 @@ class WindowScheduler(Scheduler):
 
 
 class RankingScheduler(WindowScheduler):
-    """One in which the terminals' indices decide who wins."""
+    """A distributed scheduler in which the terminals' indices decide who wins."""
 
     waits_for_errors = True
 
@@ -75,7 +82,7 @@ def _note_silence(decision: Array, delivered: Array, failed: Array) -> None:
 
 
 def bind_failures(view: SchedulerView, decision: Array, failed: Array) -> Call:
-    """Mark who takes its last packet to be lost."""
+    """Return the call that marks in `failed` the terminals that believe their last packet lost."""
     if view.fleet.signalling.assumes_delivery:
         return bind_copy(view.lost, failed)
     return bind(_note_silence, flat(decision), flat(view.delivered), flat(failed))
@@ -89,13 +96,14 @@ class Heard(NamedTuple):
     offered: Array
     """The sub-channels that were free."""
     claimed: Array
+    """The sub-channels that were claimed, with or without a collision."""
     length: Array
     """The mini-slots until the window closed."""
 
 
 @kernel
 def replication_of(i: int, replications: int) -> np.int64:
-    """For a position in a flat array. A narrow division is quicker."""
+    """Return the replication of a position in a flat array, by a quick 32-bit division."""
     return np.int64(np.uint32(i) % np.uint32(replications))
 
 
@@ -167,4 +175,4 @@ class ContentionWindow:
             return Stage(contend, self.decision)
         rank, scratch = self._view.zeros(np.int32), zeros(self._window, dtype=np.int32)
         find_ranks = bind(_rank_claims, self.backoff.T, self.heard, scratch, rank.T)
-        return seated_by_rank(self._view, Stage(chain(contend, find_ranks), self.decision), rank)
+        return assigned_by_rank(self._view, Stage(chain(contend, find_ranks), self.decision), rank)

@@ -39,7 +39,27 @@ def _move_threshold(heard: Heard, usual_lengths: Array, step: float, threshold: 
 
 
 class UoiCsma(WindowScheduler):
-    """Terminals whose index is above a moving threshold contend with a uniform backoff."""
+    """Terminals whose index is above a moving threshold contend with a uniform backoff.
+
+    This is the paper's distributed scheme (Algorithm 1). A terminal contends if its index J, which
+    is that of `uoi`, is above the threshold J_th. It waits for 1 to W mini-slots, all equally
+    likely, and then claims a free sub-channel. Terminals with the same wait collide. The window
+    closes once all K sub-channels are claimed, and every terminal makes the same update::
+
+        J_th <- J_th − ΔJ    if a sub-channel stayed free
+        J_th <- J_th + ΔJ    if the window closed in under K (W + 1) / (K + 1) mini-slots
+
+    The step ΔJ is the fleet's mean of ω̄ σ², the mean weight times the variance that a slot adds to
+    the error. The threshold starts at 0, and needs about 20 (N / K)² slots to settle.
+
+    Examples
+    --------
+    Contention stretches each slot by the factor 1 + W · `minislot`:
+
+    >>> from channels.schedulers.csma import UoiCsma
+    >>> UoiCsma(window=25, minislot=0.01).slot_length()
+    1.25
+    """
 
     def warnings(self, fleet: Fleet) -> list[str]:
         if self.window > fleet.subchannels:
@@ -56,7 +76,7 @@ class UoiCsma(WindowScheduler):
         index = at_present_chance(view, update_index(view, shares(view.fleet)))
         window, replications = ContentionWindow(view, self.window), view.replications
         row = replications * math.ceil(_ROW / replications)
-        threshold = zeros(row + replications - 1)  # so that a row can begin at any replication
+        threshold = zeros(row + replications - 1)  # A row can then begin at any replication.
         view.watch("threshold", threshold[:replications], settles=True, floor=0)
         step = float(np.mean(view.mean_weight * view.error_variance))
         usual = np.array([expected_window(k, self.window) for k in range(view.subchannels + 1)])

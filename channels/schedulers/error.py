@@ -23,7 +23,22 @@ def _largest_above(view: SchedulerView, squared_floor: float) -> Stage:
 
 
 class MaxError(Scheduler):
-    """The K largest errors, without weights."""
+    """The K largest errors, without weights.
+
+    With Q_d the scaled error in dimension d that a terminal's next packet would correct::
+
+        index = Σ_d Q_d²
+
+    This is the rule "maximum error first", or try-once-discard, of Walsh, Ye and Bushnell (2002).
+    It also ignores the chance of delivery.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> plants = [{"kind": "wiener", "count": 5}]
+    >>> cosim.load({"plants": plants, "schedulers": ["max-error"]}).schedulers[0].reads_errors
+    True
+    """
 
     fills_subchannels = True
 
@@ -32,7 +47,24 @@ class MaxError(Scheduler):
 
 
 class Threshold(Scheduler):
-    """Event-triggered: the terminals whose error is above a threshold, at most the K largest."""
+    """Event-triggered: the terminals whose error is above a threshold, at most the K largest.
+
+    With Q_d the scaled error in dimension d that its next packet would correct, a terminal asks to
+    transmit if::
+
+        √(Σ_d Q_d²) > threshold
+
+    Sub-channels that nobody asks for stay idle. For one terminal, this is the event-based sampling
+    of Åström and Bernhardsson (2002).
+
+    Examples
+    --------
+    >>> import cosim
+    >>> scheduler = {"kind": "threshold", "threshold": 2}
+    >>> scenario = cosim.load({"plants": [{"kind": "wiener"}], "schedulers": [scheduler]})
+    >>> scenario.schedulers[0].threshold
+    2.0
+    """
 
     waits_for_errors = True
 

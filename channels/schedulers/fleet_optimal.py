@@ -15,20 +15,23 @@ from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import Scheduler
 from cosim.protocols.scheduler_view import SchedulerView
 
-_ROUND_OFF = 1e-10  # twins have equal costs to go, which are summed in different orders
+_ROUND_OFF = 1e-10  # Equal terminals have equal costs to go, which are summed in different orders.
 _solving = threading.Lock()
 
 
 class _Table(NamedTuple):
     values: Array
-    """(states, choices)"""
+    """(states, choices): the cost to go of each choice."""
     served: Array
-    """(choices, terminals)"""
+    """(choices, terminals): whom each choice serves."""
     nodes: Array
-    """(terminals, nodes), padded."""
+    """(terminals, nodes): the tabulated ages or squared errors, padded to one length."""
     sizes: Array
+    """(terminals,): the number of nodes before the padding."""
     node_strides: Array
+    """(terminals,): by how many states the next node lies further on."""
     level_strides: Array
+    """(terminals,): likewise for the next level of the weight."""
     between_nodes: int
     """How many terminals can lie between two nodes: all, or none."""
 
@@ -84,12 +87,32 @@ def _table_of(optimum: Optimum, interpolates: bool) -> _Table:
         shape[count:],
         strides[count:],
         strides[:count],
-        count * interpolates,
+        count if interpolates else 0,
     )
 
 
 class FleetOptimal(Scheduler):
-    """The best scheduler of a small fleet of linear plants, by dynamic programming."""
+    """The best scheduler of a small fleet of linear plants, by dynamic programming.
+
+    The fleet's state s holds every terminal's age, or else its error and next weight. In each slot,
+    the scheduler serves the set S of terminals that attains the least value in Bellman's equation
+    for the mean cost::
+
+        g + h(s) = min over S of E[cost + h(next s) | s, S]
+
+    g is the least long-run mean of `metric`, and h the relative cost to go. They are found by
+    relative value iteration (Puterman, 1994), on truncated ages or on a grid of errors, between
+    whose nodes the values are interpolated. The table grows exponentially with the number of
+    terminals.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> plants = [{"kind": "linear", "a": a} for a in (0.9, 1.2)]
+    >>> scenario = cosim.load({"plants": plants, "schedulers": ["fleet-optimal"]})
+    >>> scenario.schedulers[0].sees
+    'ages'
+    """
 
     fills_subchannels = True
 

@@ -52,7 +52,7 @@ class SchedulerFormula:
             try:
                 self._check_for(plant)
             except InputError as error:
-                whose = f"for plants.{entry}, " * (len(fleet.plants) > 1)
+                whose = f"for plants.{entry}, " if len(fleet.plants) > 1 else ""
                 raise InputError(whose + error.problem, error.key) from None
         if "energy" in self.reads(fleet) and not fleet.counts_energy:
             raise InputError("energy is counted only with modes or a battery; add one", self.key)
@@ -175,7 +175,7 @@ def check_mode(scheduler: Scheduler, fleet: Fleet) -> None:
 
 
 def _array_of(view: SchedulerView, loop: LoopView, success_now: Array | None, name: str) -> Array:
-    """The live array behind a name, with a row for each replication and terminal of the entry."""
+    """The live array behind a name, for one plant entry: a row per replication and terminal."""
     if name == "weight":
         return loop.weight
     if name in _VECTORS:

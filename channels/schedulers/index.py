@@ -8,17 +8,25 @@ from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler import Scheduler
 from cosim.protocols.scheduler_view import SchedulerView
 
-_IF_ABOVE_ZERO = "_value if _value > 0 else -1 / 0"  # a priority of -inf is never picked
+_IF_ABOVE_ZERO = "_value if _value > 0 else -1 / 0"  # A priority of -inf is never picked.
 
 
 class Index(Scheduler):
     """The K terminals with the largest values of a formula, of those whose value is above 0.
+
+    The formula is evaluated for each terminal in each slot. It can read what the terminal knows,
+    such as `age`, `squared_error`, `urgency` and `success`. For instance, the indices of `aoi` and
+    `max-weight` are::
+
+        success * age * (age + 1)
+        sqrt(mean_weight * success) * age
 
     On parallel links, a formula that reads `success_now` has a value for each terminal and
     sub-channel, and the matching with the greatest total is served.
 
     Examples
     --------
+    >>> from channels.schedulers.index import Index
     >>> Index(index="success * age if age >= wait else 0", parameters={"wait": 5}).label
     'index'
     """

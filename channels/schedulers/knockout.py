@@ -1,4 +1,8 @@
-"""The highest bid of each replication, kept while bids are withdrawn one by one."""
+"""The highest bid of each replication, kept while bids are withdrawn one by one.
+
+The bids are the leaves of a binary tree, in which each node holds the higher of its two children (a
+tournament tree). Withdrawing the highest of N bids then replays only log2 N matches.
+"""
 
 from typing import NamedTuple
 
@@ -10,9 +14,10 @@ from cosim.compute.native import either
 
 
 class Knockout(NamedTuple):
-    """Flat tables that begin with the finals, and have the bids as their second half.
+    """The trees of all replications, in flat tables with the roots first and the leaves last.
 
-    The stage at [h, 2h) is played between the two halves of that at [2h, 4h).
+    A level of h nodes lies at the positions from h to 2h. Its node h + i holds the winner of the
+    nodes 2h + i and 3h + i. So replication r has its root at `replications + r`.
     """
 
     bids: Array
@@ -22,15 +27,19 @@ class Knockout(NamedTuple):
 
 
 def new_knockout(replications: int, terminals: int) -> tuple[Knockout, Array]:
-    """And the flat array in which to enter bids. One of 0 is none."""
-    seats = replications << (terminals - 1).bit_length()
-    tree = Knockout(zeros(2 * seats), zeros(2 * seats, dtype=np.int32), replications)
-    tree.holders[seats:] = np.arange(seats)
-    return tree, tree.bids[seats : seats + replications * terminals]
+    """Return the knockout tree, and the flat array that the caller fills with each terminal's bid.
+
+    A terminal that bids 0 does not take part.
+    """
+    leaves = replications << (terminals - 1).bit_length()
+    tree = Knockout(zeros(2 * leaves), zeros(2 * leaves, dtype=np.int32), replications)
+    tree.holders[leaves:] = np.arange(leaves)
+    return tree, tree.bids[leaves : leaves + replications * terminals]
 
 
 @kernel
 def play_matches(tree: Knockout) -> None:
+    """Fill every level from the leaves up, once the bids have been entered."""
     size = tree.bids.size // 4
     while size >= tree.replications:
         bids, holders = tree.bids[size:], tree.holders[size:]
@@ -49,15 +58,15 @@ def highest(tree: Knockout, r: int) -> float:
 
 @kernel
 def withdraw_highest(tree: Knockout, r: int) -> int:
-    """Returns its holder."""
+    """Set the highest bid of replication r to 0, replay its matches, and return its holder."""
     size, best = tree.bids.size // 2, tree.holders[tree.replications + r]
-    seat, bid, holder = np.int64(best), 0.0, best
-    tree.bids[size + seat] = bid
+    node, bid, holder = np.int64(best), 0.0, best
+    tree.bids[size + node] = bid
     while size > tree.replications:
         half = size // 2
-        rival = either(seat < half, seat + half, seat - half)
+        rival = either(node < half, node + half, node - half)
         other = tree.bids[size + rival]
         bid, holder = max(bid, other), either(other > bid, tree.holders[size + rival], holder)
-        size, seat = half, min(seat, rival)
-        tree.bids[size + seat], tree.holders[size + seat] = bid, holder
+        size, node = half, min(node, rival)
+        tree.bids[size + node], tree.holders[size + node] = bid, holder
     return best

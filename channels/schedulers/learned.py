@@ -62,14 +62,14 @@ def features(view: SchedulerView, loop: LoopView) -> Stage:
     sample, estimate = (
         a.reshape(batch, states, order="F") for a in (loop.measurement, loop.estimate)
     )
-    within_a_turn = aligned(loop.plant.angle_mask(), estimate)
-    near = aligned(loop.plant.angle_mask(), sample, within_a_turn.output)
-    vectors = (near.output.T, within_a_turn.output.T)
+    wrapped = aligned(loop.plant.angle_mask(), estimate)
+    near = aligned(loop.plant.angle_mask(), sample, wrapped.output)
+    vectors = (near.output.T, wrapped.output.T)
     # The estimate of an uncontrolled source wanders without bound, and says nothing of its urgency.
     estimate_counts = float(loop.plant.actions > 0)
     errors = (flat(array[:, loop.terminals]) for array in (view.squared_error, view.urgency))
     compute = chain(
-        within_a_turn.run,
+        wrapped.run,
         near.run,
         bind(_vector_features, *vectors, np.array(loop.plant.scale()), estimate_counts, out.T),
         bind(_error_features, *errors, out[:, ERROR_LENGTH], out[:, _WEIGHTED_LENGTH]),
@@ -80,13 +80,32 @@ def features(view: SchedulerView, loop: LoopView) -> Stage:
 def after_delivery(rows: Array, plant: Plant) -> Array:
     """The features that these terminals would have if their state arrived now."""
     states, fresh = plant.states, rows.copy()
-    fresh[:, states : 2 * states] += rows[:, :states] * (plant.actions > 0)
+    if plant.actions:
+        fresh[:, states : 2 * states] += rows[:, :states]
     fresh[:, :states] = fresh[:, [ERROR_LENGTH, _WEIGHTED_LENGTH]] = 0
     return fresh
 
 
 class Learned(Scheduler):
-    """The K highest scores of a network from `cosim train --scenario`."""
+    """The K highest scores of a network from `cosim train --scenario`.
+
+    One network scores every terminal, so it serves a fleet of any size::
+
+        score = network(Q, x̂, |Q|, |√ω Q|, p, π / mean π)
+
+    Q is the scaled error, x̂ the scaled estimate, ω the next weight, p the chance of delivery, and
+    π the water-filling share. Training fits the score to the signed root of p times the future
+    reward that a delivery gains. A network holds only for the plant that it was trained on.
+
+    Examples
+    --------
+    The bundled network is for CartPole, whose four states give twelve inputs:
+
+    >>> from channels.schedulers.learned import Learned
+    >>> network = Learned().network()
+    >>> network.inputs, network.outputs
+    (12, 1)
+    """
 
     fills_subchannels = True
 

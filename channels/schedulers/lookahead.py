@@ -1,4 +1,7 @@
-"""A late packet mends the error as it will be on arrival, not as it is when the packet leaves."""
+"""The error that a late packet corrects: that at its arrival, and not that when it leaves.
+
+If an error moves as Q(t+1) = A Q(t) + noise, a packet that takes d slots corrects A^d Q.
+"""
 
 from contextlib import suppress
 
@@ -21,16 +24,16 @@ def _error_dynamics(plant: Plant) -> Array:
 
 
 def growth_in_flight(fleet: Fleet) -> list[Array] | None:
-    """For each plant entry A^d, for the mean delay d, over one factor that is common to all.
+    """Return A^d for each plant entry, where d is the mean delay, or None if no ranking changes.
 
-    None if that would change no ranking.
+    All the matrices are divided by one common factor.
     """
-    slots = round(fleet.mean_delay) * fleet.signalling.assumes_delivery
-    if not slots:
+    slots = round(fleet.mean_delay)
+    if not slots or not fleet.signalling.assumes_delivery:
         return None
     dynamics = [_error_dynamics(plant) for plant in fleet.plants]
     if all(np.array_equal(abs(a), abs(dynamics[0][0, 0]) * np.eye(len(a))) for a in dynamics):
         return None
-    # So that an index keeps its size, which thresholds rely on, and cannot overflow.
+    # The common factor keeps an index from overflowing, and at the size that thresholds rely on.
     fastest = max(np.abs(np.linalg.eigvals(a)).max() for a in dynamics) or 1.0
     return [np.linalg.matrix_power(a / fastest, slots) for a in dynamics]

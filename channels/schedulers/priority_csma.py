@@ -29,8 +29,8 @@ from cosim.compute.stages import Call, chain
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler_view import SchedulerView
 
-_LOAD = 2.1  # contenders per sub-channel, on average, if the whole window were played
-_TILT = 0.9  # the first mini-slots are kept emptier: the most urgent must not collide
+_LOAD = 2.1  # A whole window would have so many contenders for each sub-channel, on average.
+_TILT = 0.9  # The first mini-slots are kept emptier, since the most urgent must not collide.
 _GAP_GAIN, _TOP_GAIN = 0.05, 0.02
 _HASTE_SLOTS = 400
 _RETRY_SPREAD, _BLUR, _MOST_BLUR = 3, 3.0, 0.5
@@ -43,13 +43,17 @@ class _Ladder(NamedTuple):
     levels: Array
     """(replications, mini-slots), rising: the last is that of the first mini-slot."""
     lowest: Array
+    """(replications,): the level that an index must exceed to contend at all."""
     top: Array
-    """The logarithm of the highest."""
+    """(replications,): the logarithm of the value from which the levels descend."""
     gaps: Array
+    """(replications, mini-slots): the relative gap above each mini-slot's level."""
     adaptive_steps: Array
+    """(replications, 2): the state of the adaptive step size of `top`."""
     blur: Array
-    """Over how many mini-slots all backoffs are spread, while the levels adapt a backlog."""
+    """Over how many mini-slots all backoffs are spread, while the levels chase growing indices."""
     haste: Array
+    """The factor on the fixed gains, which decays to 1."""
 
 
 @kernel
@@ -78,7 +82,17 @@ def _back_off(
 
 @kernel
 def _tune(heard: Heard, targets: Array, ladder: _Ladder) -> None:
-    """Move each level so that its mini-slot is heard busy as often as its target says."""
+    """Move each level so that its mini-slot is heard busy as often as its target says.
+
+    With busy_m = 1 if mini-slot m was claimed, and the adaptive shift of `adaptive_step`::
+
+        g_m <- g_m (1 + haste · _GAP_GAIN · (target_m − busy_m))    for each m > 0 that was heard
+        top <- top + haste · _TOP_GAIN · (Σ_m g_m) (busy_0 − target_0) + adaptive shift
+        L_0 = exp(top) / (1 + g_0),    L_m = L_(m−1) / (1 + g_m)
+
+    A mini-slot that is too often idle thus widens its gap g_m, and takes in more indices. While the
+    adaptive step is large, it sets a floor under the gaps.
+    """
     haste, top, gaps = ladder.haste, ladder.top, ladder.gaps
     fade(haste, _HASTE_SLOTS)
     claims, length = heard.claims, heard.length
@@ -104,7 +118,10 @@ def _tune(heard: Heard, targets: Array, ladder: _Ladder) -> None:
 
 @kernel
 def _earliness(claims: Array, targets: Array) -> float:
-    """By how much the first busy mini-slot came before it was due."""
+    """Return the residual for the adaptive step: how early the first busy mini-slot came.
+
+    It is 1 if there is a busy one, less the targets up to it. So its mean is 0 if they are all met.
+    """
     due = 0.0
     for m in range(targets.size):
         due += targets[m]
@@ -114,7 +131,29 @@ def _earliness(claims: Array, targets: Array) -> float:
 
 
 class PriorityCsma(RankingScheduler):
-    """The backoff is the first of W falling levels that the index exceeds; the levels self-tune."""
+    """CSMA in which a larger index backs off for less time, on levels that tune themselves.
+
+    All terminals keep the same W levels L_0 > L_1 > ..., one for each mini-slot. A terminal with
+    the index J waits for::
+
+        backoff = the least m with J > L_m
+
+    It stays silent if there is none. Terminals with the same backoff collide, so one whose last
+    packet failed waits up to two more mini-slots at random. After each window, the levels move so
+    that mini-slot m is heard busy with the probability::
+
+        target_m = 1 − exp(−min(1, 2.1 (K / W) (1 + 0.9 s_m)))
+
+    s_m rises evenly from −1 to 1. That allows about 2 K contenders in a full window, and keeps the
+    first mini-slots emptiest. The levels move on a log scale, so they need no setting for the
+    number of terminals. Every terminal must hear every mini-slot.
+
+    Examples
+    --------
+    >>> from channels.schedulers.priority_csma import PriorityCsma
+    >>> PriorityCsma(window=25, minislot=0.01, index="uoi").slot_length()
+    1.25
+    """
 
     def settling_slots(self, fleet: Fleet) -> float:
         return 6 * _HASTE_SLOTS

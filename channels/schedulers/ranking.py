@@ -1,6 +1,12 @@
-"""From an index at the long-run success probability to this slot's picks.
+"""From an index at the long-run chance of delivery to this slot's picks.
 
-Every built-in index is p times the worth of a delivery, so what is known of the link scales it.
+The indices that come here are taken as p times the worth of a delivery, where p is the long-run
+chance. So if the chance in this slot is known to be p_now, the index becomes::
+
+    index · p_now / p
+
+With p = 0.8, a packet that is sure to arrive thus has its index raised from 4 to 5. One that is
+sure to be lost takes its terminal out of the ranking.
 """
 
 import numpy as np

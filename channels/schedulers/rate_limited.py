@@ -56,7 +56,28 @@ def _serve_queue(
 
 
 class UoiAdaptive(_RateLimited):
-    """Transmit when the update index is above V times a virtual queue of overspent slots."""
+    """Transmit when the update index is above V times a virtual queue of overspent slots.
+
+    This is the paper's scheme for one terminal (Proposition 2). U is 1 in a slot with a
+    transmission::
+
+        J = p Σ_d (ω̄ (1 / (p ρ) − 1) + ω_d) Q_d²
+        U = 1 if J > V H, and 0 otherwise
+        H <- max(H − ρ + U, 0)
+
+    J is the index of `uoi` with the `rate` ρ as the share: Q is the error, ω the next weight, ω̄
+    the mean weight and p the chance of delivery. The virtual queue H starts at 0. By Theorem 1, the
+    long-run rate is at most ρ, and the mean UoI at most ω̄ σ² / (p ρ) + V / 2, where σ² is the
+    variance that a slot adds to the error. Each terminal needs a sub-channel of its own.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> scheduler = {"kind": "uoi-adaptive", "rate": 0.25, "v": 1}
+    >>> scenario = cosim.load({"plants": [{"kind": "wiener"}], "schedulers": [scheduler]})
+    >>> cosim.single_terminal_bound(mean_weight=1, variance=1, success=1, rate=0.25, v=1)
+    4.5
+    """
 
     waits_for_errors = True
 
@@ -105,7 +126,11 @@ def _keep_to_rate(worth: Array, usual: float, rate: float, debt: Array, picked: 
 
 
 def _with_feedback(view: SchedulerView, relaxation: Relaxation, rate: float) -> Stage:
-    """The price follows the overspent slots, so the rate holds although the grid is not exact."""
+    """Let the price follow the overspent slots, so the rate holds although the grid is not exact.
+
+    With λ the solved price, and D the transmissions so far less those that the rate allows, the
+    terminal transmits if that is worth more than λ (1 + sinh(_PRICE_GAIN · D)).
+    """
     problem, policy, price = relaxation.problems[0], relaxation.sparing[0], relaxation.price
     worth, debt, picked = view.zeros(), view.zeros(), view.zeros(bool)
     table = policy.value_of_transmitting(price)[None] - price
@@ -116,7 +141,24 @@ def _with_feedback(view: SchedulerView, relaxation: Relaxation, rate: float) -> 
 
 
 class UoiOptimal(_RateLimited):
-    """For one scalar terminal, the least UoI at exactly this rate, by policy iteration."""
+    """For one scalar terminal, the least UoI at exactly this rate, by policy iteration.
+
+    With the weight ω, the penalty δ of the error Q, and U = 1 in a slot with a transmission::
+
+        minimize the mean of ω δ(Q)    subject to    mean of U = ρ
+
+    The limit ρ = `rate` is replaced by a price λ for each transmission, and the mean of ω δ(Q) + λ
+    U is minimized on a grid of errors. The two optimal policies whose rates lie either side of ρ
+    are then mixed (Beutler and Ross, 1985). Where a few noise values put the errors between the
+    grid's nodes, the price instead moves with the slots that have been overspent.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> scheduler = {"kind": "uoi-optimal", "rate": 0.25}
+    >>> cosim.load({"plants": [{"kind": "wiener"}], "schedulers": [scheduler]}).schedulers[0].rate
+    0.25
+    """
 
     def check(self, fleet: Fleet) -> None:
         if fleet.terminals > 1:
@@ -145,7 +187,27 @@ class UoiOptimal(_RateLimited):
 
 
 class AoiOptimal(_RateLimited):
-    """The policy of least mean age at exactly this rate: wait, then transmit until a delivery."""
+    """The policy of least mean age at exactly this rate: wait, then transmit until a delivery.
+
+    With the chance of delivery p, a cycle from one delivery to the next has 1 / p attempts on
+    average. So the `rate` ρ fixes its mean number of silent slots::
+
+        wait = (1 / ρ − 1) / p
+        P(transmit) = age − wait, clipped to the range from 0 to 1
+
+    This mixes the two nearest whole waits, which gives that mean with the least spread. It is the
+    paper's age-optimal baseline. Each terminal needs a sub-channel of its own.
+
+    Examples
+    --------
+    On a perfect link at ρ = 0.25, the age runs through 1, 2, 3 and 4:
+
+    >>> import cosim
+    >>> source = {"plants": [{"kind": "wiener"}], "slots": 100, "replications": 2}
+    >>> (result,) = cosim.run(source | {"schedulers": [{"kind": "aoi-optimal", "rate": 0.25}]})
+    >>> result.metrics["age"].mean
+    2.5
+    """
 
     reads_errors = False
 
@@ -157,8 +219,7 @@ class AoiOptimal(_RateLimited):
                 raise InputError("needs success above 0")
 
     def start(self, view: SchedulerView) -> Call:
-        # A cycle has 1/p attempts, so the rate fixes its mean number of silent slots. Transmitting
-        # with probability age - wait (0 below 0, 1 above 1) gives that mean with the least spread.
+        # A coin takes a chance below 0 as 0, and one above 1 as 1.
         wait, probability = (1 / self.rate - 1) / view.success, view.zeros()
         return _at_random(
             view, probability, bind_difference(view.age, view.tiled(wait), probability)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from channels.schedulers.adaptive_step import LOG_RANGE
-from channels.schedulers.claims import seated_by_rank
+from channels.schedulers.claims import assigned_by_rank
 from channels.schedulers.contention import RankingScheduler, bind_failures, replication_of
 from channels.schedulers.countdown_scale import (
     HASTE_SLOTS,
@@ -38,12 +38,13 @@ from cosim.protocols.scheduler import COLLIDES, SENDS, SILENT
 from cosim.protocols.scheduler_view import SchedulerView
 
 _FEWEST_BITS, _MOST_BITS, _ENOUGH_BITS = 3, 40, 5
-_JITTER = 0.03  # terminals with equal indices would always collide
-_RETRY_SPREAD = 0.1  # of the scale: unstable errors that tied once go on growing alike
+_JITTER = 0.03  # Without it, terminals with equal indices would always collide.
+# Unstable errors that tied once go on growing alike, so a retry moves by this share of the scale.
+_RETRY_SPREAD = 0.1
 
 
 class _Round(NamedTuple):
-    """For each replication."""
+    """The round that is being played, with a value for each replication."""
 
     is_played: Array
     ceiling: Array
@@ -53,6 +54,7 @@ class _Round(NamedTuple):
     room: Array
     """The part of the scale that is in use."""
     position: Array
+    """Where on the scale the highest code begins."""
     least: Array
     """The least bid that wins."""
 
@@ -64,9 +66,10 @@ class _Outcome(NamedTuple):
 
 @kernel
 def _spell(scales: Scales, first: int, codes: float, tree: Knockout, now: _Round) -> None:
-    """A round's mini-slots leave those with the highest code, so only that is worked out.
+    """Find the least bid that has the highest code of a round.
 
-    In short loops, the processor overlaps the long steps of many replications.
+    The mini-slots would leave exactly the terminals with that code, so they are not played one by
+    one. The loops are short, which lets the processor overlap the slow steps of many replications.
     """
     for r in range(tree.replications):
         now.best[r] = math.log(highest(tree, r) if now.is_played[r] else 1.0)
@@ -86,22 +89,24 @@ def _spell(scales: Scales, first: int, codes: float, tree: Knockout, now: _Round
 def _count_down(
     scales: Scales, codes: Array, tree: Knockout, now: _Round, budget: Array, out: _Outcome
 ) -> None:
-    """`codes` is how many each round's mini-slots can spell, apart from silence."""
+    """Play all rounds. `codes` holds how many codes each round can spell, apart from silence."""
     play_matches(tree)
     for r in range(budget.size):
         now.room[r] = 1.0
-    for turn in range(codes.size):
-        if turn:  # all that are left lie below the last winner, so the codes are spread over that
-            find_positions(now.ceiling, scales.knots, turn * budget.size, now.room)
+    for round_ in range(codes.size):
+        if (
+            round_
+        ):  # The bids that are left lie below the last winner, so the codes cover only that.
+            find_positions(now.ceiling, scales.knots, round_ * budget.size, now.room)
         for r in range(budget.size):
-            now.is_played[r] = (turn < budget[r]) & (highest(tree, r) > 0)
-        _spell(scales, turn * budget.size, codes[turn], tree, now)
+            now.is_played[r] = (round_ < budget[r]) & (highest(tree, r) > 0)
+        _spell(scales, round_ * budget.size, codes[round_], tree, now)
         for r in range(budget.size):
             outcome = SENDS
             while now.is_played[r] and highest(tree, r) >= now.least[r]:
                 i = withdraw_highest(tree, r)
                 outcome = COLLIDES if highest(tree, r) >= now.least[r] else outcome
-                out.decision[i], out.round_won[i] = outcome, turn
+                out.decision[i], out.round_won[i] = outcome, round_
 
 
 @kernel
@@ -127,7 +132,33 @@ def _spread_retries(
 
 
 class Tournament(RankingScheduler):
-    """For each sub-channel, terminals spell their index bit by bit, and drop out when outbid."""
+    """For each sub-channel, terminals spell their index bit by bit, and drop out when outbid.
+
+    This is binary countdown, as on a CAN bus. The W mini-slots are divided into a round for each
+    sub-channel. In a round of b mini-slots, a terminal with the index J has the code::
+
+        code = 1 + floor((2^b − 1) F(log J))
+
+    F is a rising map onto (0, 1) that all terminals share. It tracks the distribution of the
+    round's winners, which everyone hears. A later round spreads its codes over what lies below the
+    last winner.
+
+    From the highest bit down, a terminal sends a pulse for a 1 and listens for a 0, and drops out
+    if it hears a pulse. Those left have the highest code, and transmit. They collide if they are
+    several, so indices are jittered by 3%, and by more after a failure. A round needs three
+    mini-slots, and eight are enough.
+
+    The radio must switch between sending and listening from one mini-slot to the next, and hear
+    overlapping pulses as one.
+
+    Examples
+    --------
+    Two sub-channels get eight mini-slots each, which stretches the slot by 16%:
+
+    >>> from channels.schedulers.tournament import Tournament
+    >>> round(Tournament(window=16, minislot=0.01).slot_length(), 6)
+    1.16
+    """
 
     def _rounds(self, fleet: Fleet) -> int:
         return min(fleet.subchannels, self.window // _FEWEST_BITS)
@@ -173,5 +204,5 @@ class Tournament(RankingScheduler):
             bind_learning(scales),
         )
         if view.fleet.assigns_subchannels:
-            return seated_by_rank(view, Stage(contend, decision), round_won)
+            return assigned_by_rank(view, Stage(contend, decision), round_won)
         return Stage(contend, decision)

@@ -49,7 +49,10 @@ def _bind_index_on_arrival(loop: LoopView, growth: Array, *per_terminal: Array) 
 
 
 def update_index(view: SchedulerView, share: Array | float) -> Stage:
-    """J = p Σ_d (ω̄ (1/(pπ) - 1) + ω_d) Q_d², where π is a terminal's share of the slots."""
+    """Return the stage that fills the index J of `Uoi`, of shape (replications, terminals).
+
+    `share` is π. J is summed as ω̄ (1/π − p) times the squared error, plus p times the urgency.
+    """
     success, index = view.success, view.zeros()
     on_error = view.mean_weight * (1 / share - success) * (success > 0)
     arrays = (view.tiled(on_error), view.tiled(success), index)
@@ -60,7 +63,33 @@ def update_index(view: SchedulerView, share: Array | float) -> Stage:
 
 
 class Uoi(Scheduler):
-    """The paper's centralized scheme: the K largest update indices."""
+    """The paper's centralized scheme: the K largest update indices.
+
+    A terminal's update index is::
+
+        J = p Σ_d (ω̄ (1 / (p π) − 1) + ω_d) Q_d²
+
+    Q_d is its scaled error in dimension d, ω_d the next slot's weight, ω̄ the mean weight, p its
+    chance of delivery, and π its water-filling share of the slots. A delivery saves ω_d Q_d² in the
+    next slot. The other term is what it saves in the 1 / (p π) − 1 further slots that the error
+    would last, on average, if the terminal were served at random.
+
+    The rule is the paper's Proposition 3, and Theorem 2 bounds its mean UoI. The sum over d is this
+    project's extension to vectors. Under a delay with `in_flight = "assume-delivered"`, Q is the
+    error as predicted for the packet's arrival.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> plants = [{"kind": "wiener", "count": 10}]
+    >>> channel = {"kind": "bernoulli", "success": 0.8, "subchannels": 2}
+    >>> scenario = cosim.load({"plants": plants, "channel": channel, "schedulers": ["uoi"]})
+
+    Here π = 0.2, so Theorem 2 keeps the mean UoI at or below 1 / (p π):
+
+    >>> round(cosim.multi_terminal_bound(1, 1, success=[0.8] * 10, subchannels=2), 6)
+    6.25
+    """
 
     fills_subchannels = True
 

@@ -14,7 +14,25 @@ from cosim.protocols.scheduler_view import SchedulerView
 
 
 class Voi(Scheduler):
-    """For LQG loops: the K largest p · e' M e, where e' M e is the control cost of the error e."""
+    """Value of information, for LQG loops: the K largest expected savings in control cost.
+
+    Under the linear-quadratic regulator, acting on an estimate that is off by e adds eᵀ M e to the
+    mean cost (Åström, 1970). For a terminal with the chance of delivery p::
+
+        index = p eᵀ M e,    M = Lᵀ (R + Bᵀ P B) L
+
+    L is the regulator's gain, P its Riccati solution, B the plant's input matrix, and R the weight
+    on actions in the plant's `cost`, which every plant must have. The index looks only one slot
+    ahead. Under a delay with `in_flight = "assume-delivered"`, e is the error as predicted for the
+    packet's arrival.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> plants = [{"kind": "linear", "count": 3, "a": 1.2, "b": 1, "cost": {"q": 1, "r": 0.1}}]
+    >>> cosim.load({"plants": plants, "schedulers": ["voi"]}).schedulers[0].label
+    'voi'
+    """
 
     fills_subchannels = True
 

@@ -1,4 +1,4 @@
-"""The Lagrangian index: what a transmission is worth when slots have their market price."""
+"""The Lagrangian index: what a transmission is worth, at the price that keeps to the budget."""
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from cosim.protocols.scheduler_view import SchedulerView
 
 
 def lagrangian_index(view: SchedulerView) -> Stage:
+    """Return the stage that fills the index of `UoiWhittle`, of shape (replications, terminals)."""
     fleet, index = view.fleet, view.zeros()
     relaxation, calls = relax(fleet, fleet.subchannels), []
     solved = list(zip(relaxation.problems, relaxation.sparing, strict=True))
@@ -23,10 +24,8 @@ def lagrangian_index(view: SchedulerView) -> Stage:
         )
         tables = np.array([policy.value_of_transmitting(relaxation.price) for policy in policies])
         # A terminal between two solved link qualities takes the nearer table, scaled to its own.
-        known, success = (
-            np.array([problem.success for problem in problems]),
-            fleet.success[terminals],
-        )
+        known = np.array([problem.success for problem in problems])
+        success = fleet.success[terminals]
         nearest = np.searchsorted((known[1:] + known[:-1]) / 2, success)
         factor[terminals] = success / np.where(known[nearest] > 0, known[nearest], 1)
         calls.append(bind_lookup(view, terminals, problems[0].grid.squares, tables, nearest, index))
@@ -35,7 +34,26 @@ def lagrangian_index(view: SchedulerView) -> Stage:
 
 
 class UoiWhittle(Scheduler):
-    """The K largest Lagrangian indices, from each scalar terminal's priced problem."""
+    """For scalar plants: the K largest Lagrangian indices, which value all future UoI.
+
+    As in Whittle (1988), the limit of K transmissions in each slot is relaxed to a price λ for each
+    one, at which the terminals use K in the mean. Each terminal then minimizes its own UoI plus
+    that price, which policy iteration solves on a grid of errors. With the chance of delivery p::
+
+        index = p (V(Q, ω) − V(0, ω))
+
+    V is the relative cost to go under that solution, from the error that the slot's deliveries
+    leave and the next weight ω. So the index compares keeping the error Q with correcting it.
+    Whittle's own index would find a price for each state, where this one takes all states at λ.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> urgent = {"kind": "iid", "weights": [1, 100], "probabilities": [0.95, 0.05]}
+    >>> plants = [{"kind": "wiener", "count": 10, "context": urgent}]
+    >>> cosim.load({"plants": plants, "schedulers": ["uoi-whittle"]}).schedulers[0].label
+    'uoi-whittle'
+    """
 
     fills_subchannels = True
 

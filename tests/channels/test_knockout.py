@@ -8,11 +8,11 @@ from cosim.compute.kernels import bind, kernel
 @kernel
 def _rank(tree, bids, holders):
     play_matches(tree)
-    for turn in range(len(bids)):
+    for round_ in range(len(bids)):
         for r in range(tree.replications):
-            bids[turn, r] = highest(tree, r)
-            if bids[turn, r] > 0:
-                holders[turn, r] = withdraw_highest(tree, r)
+            bids[round_, r] = highest(tree, r)
+            if bids[round_, r] > 0:
+                holders[round_, r] = withdraw_highest(tree, r)
 
 
 @pytest.mark.parametrize("replications", [1, 3, 16])
