@@ -1,7 +1,33 @@
-"""How well are many plants controlled over a scarce, lossy uplink, under each scheduler?
+"""Simulate many plants that share a scarce, lossy uplink, and compare schedulers on them.
 
-The names below, and the environments in `cosim.envs`, are the public interface. They load on first
-use, so that `import cosim` is quick.
+To run a study
+    `run` simulates a scenario and gives `Results`. `load` reads a `Scenario`, and `load_results`
+    reads stored results.
+To search
+    `capacity` finds the most plants that meet a target, and `best_periodic` the best fixed
+    schedule. `train` learns a policy, and `identify` fits a model to data.
+To write a component
+    Subclass `Plant`, `EpisodicPlant`, `Context`, `Sensor`, `Sampler`, `Predictor`, `Controller`,
+    `Link`, `Scheduler` or `Metric`, and try it with `check`. The help of each says what to define.
+The closed forms of the Urgency of Information paper
+    `single_terminal_bound`, `multi_terminal_bound`, `expected_window` and `water_filling`.
+
+These names, and the Gymnasium environments in `cosim.envs`, are the public interface. They load on
+first use, so that ``import cosim`` is quick. Bad input raises `InputError`, and a result that is in
+doubt gives a `ResultWarning`.
+
+Examples
+--------
+Five random walks share one lossless sub-channel. Taking turns gives them the ages 1 to 5, and a
+scheduler that sees the errors does better.
+
+>>> import cosim
+>>> plants = [{"kind": "wiener", "count": 5}]
+>>> results = cosim.run({"plants": plants, "schedulers": ["round-robin", "uoi"], "slots": 1000})
+>>> results["round-robin"].metrics["age"].mean
+3.0
+>>> results["uoi"].metrics["mse"].mean < results["round-robin"].metrics["mse"].mean
+True
 """
 
 from importlib import import_module

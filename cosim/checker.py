@@ -22,9 +22,10 @@ from cosim.scenario.loading import ScenarioSource, load
 from cosim.scenario.points import Point, single_point
 
 _SHORT = {"slots": 100, "warmup": 0, "record": 0, "sweep": {}}
-# Sizes that all differ, so that a swapped axis cannot pass; and 1, where shapes degenerate.
+# The sizes differ, so that a swapped axis cannot pass. They include 1, where shapes degenerate.
 _REPLICATIONS = (3, 1)
 _FLEETS = ((7, 2), (5, 1), (2, 4))
+"""The terminals and the sub-channels of each small fleet."""
 _CALIBRATION_REPLICATIONS, _CALIBRATION_SLOTS = 16, 400
 _USE_THE_VIEW = (
     "draw random numbers from view.rng, and keep run state inside start(), not on the class or "
@@ -38,10 +39,46 @@ _BURSTY = {"kind": "iid", "weights": [1, 100], "probabilities": [0.9, 0.1]}
 
 
 def check(component: Component | type[Component], scenario: ScenarioSource | None = None) -> None:
-    """Raise an InputError if a component returns wrong shapes, overspends or does not repeat.
+    """Try your component on short runs, and raise an InputError if it breaks its contract.
 
-    It is tried in `scenario`, in place of the scheduler, the channel, the metrics, the first
-    plant, or a part of that plant. Without one, a few small fleets are used.
+    Each run has 100 slots. These are tested:
+
+    - Its function returns the right shapes, and a scheduler keeps to its budget.
+    - One seed gives the same numbers twice, even if another block runs in between. That finds state
+      kept on the class, and random numbers that do not come from ``view.rng``.
+    - No metric becomes NaN or infinite.
+    - In the `step` of a plant or a predictor, no row depends on another.
+    - If a link has `knowledge`, the chances that it tells come true, over 400 slots.
+
+    Passing does not show that the component models what you meant.
+
+    Parameters
+    ----------
+    component : component or its class
+        A `Plant`, `Context`, `Sensor`, `Sampler`, `Predictor`, `Controller`, `Link`, `Scheduler` or
+        `Metric`. A class is built with its defaults.
+    scenario : str, path, dict or Scenario, optional
+        The component takes the place of this scenario's schedulers, channel, metrics, first plant
+        entry, or a part of that. Any sweep is left out. The default is three small fleets of Wiener
+        sources; or of CartPoles, for a controller or a context with `per_dimension`. So give a
+        scenario for a component that fits only your own plant.
+
+    Raises
+    ------
+    InputError
+        At the first fault. The message gives the remedy.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> class Everyone(cosim.Scheduler):
+    ...     def start(self, view):
+    ...         return lambda: view.active
+    >>> try:
+    ...     cosim.check(Everyone(name="everyone"))
+    ... except cosim.InputError as error:
+    ...     print(error)
+    scheduler 'everyone' picked 7 terminals in slot 0, over its budget of 2; pick at most ...
     """
     instance = component() if isinstance(component, type) else component
     for point in _trials(instance, scenario):
@@ -60,7 +97,7 @@ def check(component: Component | type[Component], scenario: ScenarioSource | Non
 
 
 def _summary(point: Point, replications: int, *, disturb: bool) -> Summary:
-    """With `disturb`, another block runs in between, as it would on a second thread."""
+    """Play one short run. With `disturb`, another block runs in between, as on a second thread."""
     scheduler = point.scenario.schedulers[0]
     block = Block(point, scheduler, 0, replications)
     other = Block(point, scheduler, 1, replications) if disturb else None
@@ -69,14 +106,16 @@ def _summary(point: Point, replications: int, *, disturb: bool) -> Summary:
 
 
 def _check_rows(component: Plant | Predictor, plant: Plant) -> None:
-    """Rows are other replications, and under a delay samples of other slots, so must not mix."""
+    """Raise an InputError if a row of `step` changes when only the other rows' inputs do."""
     if isinstance(component, Plant) and not plant.has_equations:
         return
     rng, rows = np.random.default_rng(0), 12
 
     def drawn() -> list[Array]:
         state = plant._initial_states(rng, rows)
-        state += rng.normal(size=state.shape) * plant.scale() * (not plant.has_labelled_states)
+        offsets = rng.normal(size=state.shape) * plant.scale()
+        if not plant.has_labelled_states:
+            state += offsets
         action = rng.normal(size=(rows, plant.actions))
         if plant.choices:
             action = plant.first_choice + 1.0 * rng.integers(plant.choices, size=action.shape)
@@ -94,7 +133,7 @@ def _check_rows(component: Plant | Predictor, plant: Plant) -> None:
         inputs = drawn()
         usual = stepped(inputs)
         if not np.array_equal(usual, stepped(inputs), equal_nan=True):
-            return  # the runs will say that it does not repeat
+            return  # The runs will report that it does not repeat.
         for kept in (np.arange(rows) % 2 == 0, np.arange(rows) < rows // 2, np.arange(rows) > 0):
             others = [np.where(kept[:, None], *pair) for pair in zip(inputs, drawn(), strict=True)]
             if not np.allclose(stepped(others)[kept], usual[kept], rtol=1e-6, equal_nan=True):
@@ -106,7 +145,15 @@ def _check_rows(component: Plant | Predictor, plant: Plant) -> None:
 
 
 def _check_told_chances(point: Point) -> None:
-    """A chance that a link tells must be the frequency with which packets then get through."""
+    """Raise an InputError unless packets get through as often as the link tells.
+
+    With g = 1 for a good link, c the told chance and p the long-run one, a truthful link has ::
+
+        E[g − c] = 0    and    E[(g − c) (c − p)] = 0
+
+    The first finds a bias, and the second chances that vary too much or too little. Each may be off
+    by six standard errors and 0.001.
+    """
     if point.fleet.signalling.knowledge == "none" or point.fleet.link.subchannel_links():
         return
     block, misses = Block(point, OutsideScheduler(), 0, _CALIBRATION_REPLICATIONS), []
@@ -124,6 +171,7 @@ def _check_told_chances(point: Point) -> None:
 
 
 def _trials(component: Component, scenario: ScenarioSource | None) -> Iterator[Point]:
+    """The scenarios in which a component is tried, with the component in its place."""
     placed: dict[str, Any]
     if isinstance(component, Scheduler):
         placed = {"schedulers": [component]}
@@ -133,7 +181,7 @@ def _trials(component: Component, scenario: ScenarioSource | None) -> Iterator[P
         placed = {"metrics": {"checked": component}}
     elif isinstance(component, Plant):
         placed = {"plants.0": component}
-        if component.actions and component.controller is None:  # it may be meant for training
+        if component.actions and component.controller is None:  # It may be meant for training.
             placed["plants.0.controller"] = OutsideController()
     elif isinstance(component, Context | Controller | Predictor | Sensor):
         placed = {f"plants.0.{component.family.removesuffix('s')}": component}

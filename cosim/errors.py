@@ -1,4 +1,4 @@
-"""The one exception that users are meant to see, and helpers that word it."""
+"""The exception and the warning that users are meant to see, and helpers that word messages."""
 
 import difflib
 import sys
@@ -17,11 +17,53 @@ FROZEN_REMEDY = (
 
 
 class ResultWarning(UserWarning):
-    """A result has diverged, or is in doubt."""
+    """A result has diverged, or is in doubt.
+
+    `run` and `train` issue one for each warning of their results, which also keep the texts in
+    their `warnings`. Read it before you use the number: it says what is in doubt, and why.
+
+    Examples
+    --------
+    A script can make them errors, so that no doubtful number passes unseen. Here a link loses too
+    many packets for an unstable source.
+
+    >>> import warnings
+    >>> import cosim
+    >>> plant = {"kind": "linear", "a": 2}
+    >>> scenario = {"plants": [plant], "channel": {"success": 0.5}, "schedulers": ["aoi"]}
+    >>> with warnings.catch_warnings(action="error", category=cosim.ResultWarning):
+    ...     cosim.run(scenario, {"slots": 200})
+    Traceback (most recent call last):
+    cosim.errors.ResultWarning: ...
+    """
 
 
 class InputError(ValueError):
-    """An input cannot be used. The message names the file, the key and the remedy."""
+    """An input cannot be used. The message names the file, the key and the remedy.
+
+    It is a `ValueError`. An exception inside a component of your own is also reported as one, with
+    the original as its ``__cause__``.
+
+    The three parameters are also its attributes. `key` and `file` are empty if they do not apply.
+
+    Parameters
+    ----------
+    problem : str
+        What is wrong, and the remedy.
+    key : str, optional
+        The dotted key at fault, such as ``plants.0.count``.
+    file : str, optional
+        The file that holds it.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> try:
+    ...     cosim.load({"plants": [{"kind": "wiener", "count": 0}], "schedulers": ["uoi"]})
+    ... except cosim.InputError as error:
+    ...     print(error.key)
+    plants.0.count
+    """
 
     def __init__(self, problem: str, key: str = "", file: str = "") -> None:
         ValueError.__init__(self, problem, key, file)
@@ -51,7 +93,7 @@ def located(key: str = "", file: str = "") -> Iterator[None]:
 
 
 def unknown(what: str, name: object, valid: Iterable[str]) -> str:
-    """'unknown kind', with the nearest valid name and all the others."""
+    """The message for an unknown name, with the nearest valid one and all the others."""
     choices = sorted(valid)
     if not choices:
         return f"unknown {what} {name!r}; none is taken here"
@@ -61,6 +103,7 @@ def unknown(what: str, name: object, valid: Iterable[str]) -> str:
 
 
 def users_frames(error: BaseException) -> list[traceback.FrameSummary]:
+    """The frames of a traceback that are neither this project's, nor Python's, nor a library's."""
     others = ("<frozen", sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
     return [
         frame

@@ -1,4 +1,4 @@
-"""What the metrics are. Intervals, verdicts and warnings follow from these properties."""
+"""The built-in metrics and their traits, from which intervals, verdicts and warnings follow."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -10,20 +10,27 @@ from cosim.errors import InputError, unknown
 
 @dataclass(frozen=True)
 class Traits:
+    """What the analyses and the tables need to know of a metric."""
+
     description: str
+    """What its value in one slot, or in one episode, is called."""
     of: Literal["episode", "state", "error", "traffic", "own"]
+    """What it measures, and so which kind of divergence spoils it. "own" is a user's metric."""
     is_event: bool = False
-    """A probability, which may be too small to be seen."""
+    """Whether it is a probability, which may be too small to be seen in a run."""
     is_moment: bool = False
-    """A power of the state or of the error, which is infinite if they have heavy tails."""
+    """Whether it is a power of the state or of the error, which heavy tails make infinite."""
     is_weighted: bool = False
+    """Whether it depends on the context's weights."""
     higher_is_better: bool = False
     lowest: float = 0.0
+    """The least value that it can take."""
     quantile: float | None = None
+    """The level, such as 0.99, if a quantile is reported in place of the mean."""
 
     @property
     def label(self) -> str:
-        """That of its number. The description is that of its value in one slot."""
+        """What the reported number is called: the description, and any quantile."""
         quantile = "" if self.quantile is None else f", {self.quantile:.10g} quantile"
         return self.description + quantile
 
@@ -61,7 +68,7 @@ DESCRIPTIONS = {name: metric.description for name, metric in METRICS.items()}
 def own_traits(
     label: str, higher_is_better: bool, is_event: bool = False, quantile: float | None = None
 ) -> Traits:
-    """Those of a metric that a user has defined."""
+    """The traits of a metric that a user has defined."""
     return Traits(
         label,
         "own",
@@ -73,16 +80,18 @@ def own_traits(
 
 
 def those(names: Iterable[str], accept: Callable[[Traits], bool]) -> list[str]:
+    """The built-in metrics among `names` whose traits are accepted, in the order of display."""
     return [name for name in ordered(names) if accept(METRICS[name])]
 
 
 def ordered(names: Iterable[str]) -> list[str]:
+    """The built-in metrics among `names`, in the order of display."""
     present = set(names)
     return [name for name in DESCRIPTIONS if name in present]
 
 
 def chosen(metric: str | None, names: Sequence[str]) -> str:
-    """The metric that was asked for, or the headline one, among a run's in their order."""
+    """The metric that was asked for, which must be among `names`, or else the first of them."""
     if metric is not None and metric not in names:
         raise InputError(unknown("metric", metric, names), "--metric")
     return metric or names[0]

@@ -1,7 +1,13 @@
-"""Gymnasium environments on the one engine. Importing this module registers them.
+"""Gymnasium environments on the engine that `cosim.run` uses. Importing this registers them.
 
-- `cosim/Scheduling-v0`: the agent is the scheduler; `gymnasium.make_vec` gives a batched one.
-- `cosim/RemoteControl-v0`: the agent is the remote controller of terminal 0.
+``cosim/Scheduling-v0``
+    The agent is the scheduler: see `SchedulingEnv`. `gymnasium.make_vec` gives a
+    `SchedulingVectorEnv`.
+``cosim/RemoteControl-v0``
+    The agent is the remote controller of terminal 0: see `RemoteControlEnv`.
+
+Each episode is a fresh run without a warm-up, and is seeded by `reset`, not by the scenario. An
+environment can be stepped only after its first `reset`, and copied or pickled only before it.
 """
 
 import gymnasium

@@ -46,11 +46,13 @@ class Resettable:
 def point_of(
     scenario: ScenarioSource | None, default: dict[str, Any], overrides: Mapping[str, Any] | None
 ) -> Point:
+    """The checked scenario of an environment. Without one, the `default` plants share a channel."""
     given = scenario or {**default, "channel": _CHANNEL, "schedulers": ["uoi"]}
     return single_point(load(given, overrides), "an environment")
 
 
 def new_block(point: Point, rng: np.random.Generator, replications: int) -> Block:
+    """A fresh block under the first scheduler. Its random block number stands in for a seed."""
     return Block(point, point.scenario.schedulers[0], int(rng.integers(2**62)), replications)
 
 

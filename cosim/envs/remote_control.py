@@ -33,6 +33,7 @@ from cosim.scenario.points import Point
 
 
 def _part(plant: Plant, terminals: slice) -> Plant:
+    """A plant entry with only some of this one's terminals."""
     keys: dict[str, Any] = {"count": len(range(plant.count)[terminals])}
     if not (sampler := sampler_of(plant)).on_demand:
         keys["sampling"] = sampler.for_terminals(plant, terminals)
@@ -40,22 +41,75 @@ def _part(plant: Plant, terminals: slice) -> Plant:
 
 
 def _metrics_after_split(point: Point) -> dict[str, Any]:
-    """The user's metrics, once terminal 0 has become an entry of its own."""
+    """The override of the user's metrics, once terminal 0 has become a plant entry of its own."""
     shifted = {}
     for name, metric in point.metrics.items():
-        entries = metric.entries and [0] * (0 in metric.entries) + [e + 1 for e in metric.entries]
+        entries = None
+        if metric.entries:
+            entries = [entry + 1 for entry in metric.entries]
+            if 0 in metric.entries:
+                entries.insert(0, 0)
         shifted[name] = metric.model_copy(update={"entries": entries})
     return {"metrics": shifted} if shifted else {}
 
 
 class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
-    """Observes terminal 0's estimate after the delivery, and its age, and any next reference.
+    """``cosim/RemoteControl-v0``: the agent is the remote controller of terminal 0.
 
-    The other terminals keep their controllers, and the scenario's first scheduler runs the uplink.
-    With episodes the reward is 1 for each step, or the environment's own; otherwise it is minus the
-    terminal's control cost or tracking error, and an episode lasts `episode_slots`. A continuous
-    action in [-1, 1] is multiplied by `action_scale`. `metric`, or else the scenario's first own
-    metric of terminal 0, replaces that reward, and is negated if lower is better.
+    One step is one slot. The scenario's first scheduler runs the uplink, and the other terminals
+    keep their controllers. So the agent meets the stale estimates that the shared uplink causes.
+
+    Observation
+        The estimate after this slot's delivery, then its age, then the next slot's reference if the
+        plant has one. With a delay on the downlink, all are predicted for the command's arrival.
+    Action
+        One of the plant's discrete actions, or a value in [−1, 1] for each continuous one, which is
+        multiplied by `action_scale`.
+    Reward
+        For a plant with episodes, 1 for each step, or a Gymnasium plant's own reward. Otherwise
+        minus the control cost or, without a `cost`, minus the tracking error. `metric` replaces it.
+    End
+        A plant's episode is terminated by a failure and truncated by its step limit; the last
+        observation is then the true state, with age 0. For a plant without episodes, the run is
+        truncated after `episode_slots`.
+
+    Parameters
+    ----------
+    scenario : str, path, dict or Scenario, optional
+        It must have no sweep. The default is ten CartPoles on two lossy sub-channels.
+    overrides : dict, optional
+        Dotted keys and their new values, as in `cosim.load`.
+    episode_slots : int, default 200
+        The length of an episode, for a plant that has none of its own.
+    action_scale : float, default 1.0
+        The size of the action that 1 stands for.
+    render_mode : {None, "rgb_array"}, optional
+        With "rgb_array", `render` draws a bar for each terminal's error.
+    metric : str, optional
+        The metric of terminal 0 that is the reward, negated if lower is better. The default is the
+        first of the scenario's own metrics that applies to it, if there is one.
+
+    Raises
+    ------
+    InputError
+        If the first plant takes no actions, has several sensors or gives no reward; or if its
+        commands hold planned actions, as with a buffer or a random delay on the downlink.
+
+    Examples
+    --------
+    A CartPole that is always pushed to the right soon falls.
+
+    >>> import gymnasium
+    >>> import cosim.envs
+    >>> env = gymnasium.make("cosim/RemoteControl-v0")
+    >>> observation, _ = env.reset(seed=0)
+    >>> observation.shape  # Four states and the age.
+    (5,)
+    >>> terminated = truncated = False
+    >>> while not (terminated or truncated):
+    ...     observation, reward, terminated, truncated, _ = env.step(1)
+    >>> terminated, reward
+    (True, 1.0)
     """
 
     metadata = METADATA
@@ -87,7 +141,9 @@ class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
         if metric is not None:
             self._check_metric(metric, applying)
         self._episode_slots = episode_slots
-        size = first.states + 1 + np.size(np.array(first.target(0))) * self._tracks
+        size = first.states + 1
+        if self._tracks:
+            size += np.size(np.array(first.target(0)))
         self.observation_space = Box(-LARGEST_SINGLE, LARGEST_SINGLE, (size,), np.float32)
         self.action_space = (
             Discrete(first.choices, start=first.first_choice)
@@ -106,6 +162,10 @@ class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start a fresh run of the whole fleet, and return the observation and an empty dict.
+
+        `seed` fixes this episode and those that follow. `options` is not used.
+        """
         super().reset(seed=seed)
         self.close()
         self._block = new_block(self._point, self.np_random, 1)
@@ -115,7 +175,7 @@ class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
         self._costs = None
         if self._metric not in (None, "steps_survived", "episode_return"):
             self._costs = Rewards(self._block, self._metric)
-            self._costs.collect()  # what came before the first action
+            self._costs.collect()  # What came before the first action is no reward for it.
         elif not self._episodic:
             self._costs = Rewards(self._block, metric)
         self._is_running = True
@@ -128,6 +188,7 @@ class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
         return 0.0 if self._costs is None else float(self._costs.collect()[0, 0])
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Send an action; return the observation, reward, `terminated`, `truncated` and a dict."""
         self._require_reset()
         loop = self._loop
         loop.command[0] = action if loop.plant.choices else self._action_scale * np.asarray(action)
@@ -137,7 +198,7 @@ class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
         self._block.play_until(BEFORE_CONTROL)
         if self._costs is None:
             reward = 1.0 if loop.run.reward is None else float(loop.run.reward[0])
-        elif not loop.finished[0]:  # or the next slot belongs to another episode
+        elif not loop.finished[0]:  # Otherwise the next slot belongs to another episode.
             reward += self._collect()
         if not self._episodic:
             return self._observe(), reward, False, loop.clock.slot >= self._episode_slots, {}
@@ -151,11 +212,13 @@ class RemoteControlEnv(Resettable, gymnasium.Env[Array, Any]):
         return last_seen, reward, terminated, not terminated, {}
 
     def render(self) -> Any:
+        """Return an image (200, 400, 3) of the errors, or None without a `render_mode`."""
         if not self.render_mode:
             return None
         self._require_reset()
         return picture(self._block, 0)
 
     def close(self) -> None:
+        """Release what the plants of the present episode hold."""
         if hasattr(self, "_block"):
             self._block.close()

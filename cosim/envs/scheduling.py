@@ -36,7 +36,7 @@ from cosim.scenario.loading import ScenarioSource
 
 
 class _Task:
-    """A scenario as an agent meets it."""
+    """What all episodes of an environment share: the scenario, the metric and the spaces."""
 
     def __init__(
         self,
@@ -53,7 +53,8 @@ class _Task:
         length, pairs = sizes_for(self.point.fleet)
         self.observation_space = Box(0, float(LARGEST_OBSERVATION), (length,), np.float32)
         self.action_space = Box(-1, 1, (pairs,), np.float32)
-        _Episode(self, np.random.default_rng(0), 1).block.close()  # so that faults show at once
+        # A trial episode makes a fault show now, and not at the first reset.
+        _Episode(self, np.random.default_rng(0), 1).block.close()
 
 
 class _Episode:
@@ -74,7 +75,7 @@ class _Episode:
         return observe(self.block.view)
 
     def step(self, priorities: Array) -> Array:
-        """Returns the rewards."""
+        """Play one slot with these actions, and return the reward of each replication."""
         decision, (picked, modes) = self.block.decision, picks(self.block.view, priorities)
         self.block.terminals.mode[:] = modes
         if self.task.links:
@@ -87,11 +88,58 @@ class _Episode:
 
 
 class SchedulingEnv(Resettable, gymnasium.Env[Array, Array]):
-    """Observes log(1 + x) of N squared errors, N urgencies, N ages and N chances of delivery.
+    """``cosim/Scheduling-v0``: the agent decides in each slot which terminals transmit.
 
-    The action is N priorities, of which the K highest transmit. The reward is the terminals' mean
-    reward for `metric`, the scenario's headline metric by default. On a `parallel` link, chances
-    and priorities are N x K, terminal by terminal, and the best matching transmits.
+    One step is one slot. The agent takes the place of the scenario's schedulers, for N terminals
+    and K sub-channels.
+
+    Observation
+        log(1 + x) of N squared errors, N urgencies, N ages and N chances of delivery, in that
+        order, as in a `SchedulerView`. The chance is 0 for a terminal that cannot send. With
+        batteries, N charges follow.
+    Action
+        N priorities in [−1, 1], of which the K highest transmit. With M > 1 modes, N more values
+        follow: the range from −1 to 1 has M equal parts, one for each mode.
+    Reward
+        Minus the fleet's mean of `metric` in the slot; a metric for which higher is better keeps
+        its sign. For `steps_survived` it is minus the share of plants that failed, and for
+        `episode_return` their mean reward.
+    End
+        An episode is truncated after `episode_slots`, and never terminates.
+
+    On a `parallel` link the chances and the priorities are N × K, terminal by terminal, and the
+    matching with the greatest total of 1 + priority transmits.
+
+    Parameters
+    ----------
+    scenario : str, path, dict or Scenario, optional
+        It must have no sweep. The default is ten Wiener sources on two lossy sub-channels.
+    overrides : dict, optional
+        Dotted keys and their new values, as in `cosim.load`.
+    metric : str, optional
+        The metric behind the reward, by default the first of the scenario's table. It cannot be a
+        quantile.
+    episode_slots : int, default 200
+        The length of an episode. Gymnasium's `max_episode_steps` can only shorten it.
+    render_mode : {None, "rgb_array"}, optional
+        With "rgb_array", `render` draws a bar for each terminal's error.
+
+    Examples
+    --------
+    An agent that serves the oldest of three terminals keeps their mean age at 2.
+
+    >>> import gymnasium
+    >>> import cosim.envs
+    >>> scenario = {"plants": [{"kind": "wiener", "count": 3}], "schedulers": ["aoi"]}
+    >>> env = gymnasium.make("cosim/Scheduling-v0", scenario=scenario, metric="age")
+    >>> observation, _ = env.reset(seed=0)
+    >>> observation.shape, env.action_space.shape
+    ((12,), (3,))
+    >>> for _ in range(5):
+    ...     log_ages = observation[6:9]
+    ...     observation, reward, terminated, truncated, _ = env.step(log_ages / log_ages.max())
+    >>> reward
+    -2.0
     """
 
     metadata = METADATA
@@ -114,6 +162,10 @@ class SchedulingEnv(Resettable, gymnasium.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start a fresh run, and return its first observation and an empty dict.
+
+        `seed` fixes this episode and those that follow. `options` is not used.
+        """
         super().reset(seed=seed)
         self.close()
         self._episode = _Episode(self._task, self.np_random, 1)
@@ -121,36 +173,62 @@ class SchedulingEnv(Resettable, gymnasium.Env[Array, Array]):
         return self._episode.observe()[0], {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Play one slot, and return the observation, the reward, False, `truncated` and a dict."""
         self._require_reset()
         reward = float(self._episode.step(np.asarray(action)[None])[0])
         return self._episode.observe()[0], reward, False, self._episode.has_ended, {}
 
     def render(self) -> Any:
+        """Return an image (200, 400, 3) of the errors, or None without a `render_mode`."""
         if not self.render_mode:
             return None
         self._require_reset()
         return picture(self._episode.block, 0)
 
     def close(self) -> None:
+        """Release what the plants of the present episode hold."""
         if hasattr(self, "_episode"):
             self._episode.block.close()
 
 
 @dataclass
 class _Group:
-    """Copies that began together. `rows` are theirs in the episode's block."""
+    """Copies of the environment that began together, and so share one block."""
 
     rng: np.random.Generator
     copies: Array
+    """Their positions in the vector environment."""
     rows: Array
+    """Their replications in the episode's block."""
     episode: _Episode
 
 
 class SchedulingVectorEnv(Resettable, VectorEnv[Array, Array, Array]):
-    """`num_envs` copies of SchedulingEnv in one block. All end, and start again, together.
+    """Copies of `SchedulingEnv` that advance together in one block, for `gymnasium.make_vec`.
 
-    A copy that gets a seed of its own, or is reset apart from the rest, moves to its own block.
-    `max_episode_steps` cuts an episode short, as the time limit of `gymnasium.make` does.
+    Observations, actions and rewards have the copies as their first axis. The copies end together.
+    The step after that ignores its actions, and gives the first observations of the next episodes
+    with a reward of 0. A copy that gets a seed of its own, or is reset apart from the rest, moves
+    to a block of its own, which is slower.
+
+    Parameters
+    ----------
+    num_envs : int, default 1
+        The number of copies.
+    scenario, overrides, metric, episode_slots, render_mode
+        As in `SchedulingEnv`.
+    max_episode_steps : int, optional
+        Cuts an episode short, as the time limit of `gymnasium.make` does.
+
+    Examples
+    --------
+    >>> import gymnasium
+    >>> import cosim.envs
+    >>> envs = gymnasium.make_vec("cosim/Scheduling-v0", num_envs=8)
+    >>> observations, _ = envs.reset(seed=0)
+    >>> observations, rewards, *_ = envs.step(envs.action_space.sample())
+    >>> observations.shape, rewards.shape
+    ((8, 40), (8,))
     """
 
     metadata: ClassVar[dict[str, Any]] = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}  # type: ignore[misc]
@@ -186,6 +264,16 @@ class SchedulingVectorEnv(Resettable, VectorEnv[Array, Array, Array]):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
+        """Start fresh runs, and return the observations of all copies and an empty dict.
+
+        Parameters
+        ----------
+        seed : int or list, optional
+            One seed for all copies together, or a list with a seed or None for each.
+        options : dict, optional
+            Its ``"reset_mask"``, of `num_envs` booleans, says which copies to reset. The first
+            reset must be of all.
+        """
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         seeds = list(seed) if isinstance(seed, Sequence | np.ndarray) else None
         if mask.shape != (self.num_envs,) or mask.dtype != bool or not (self._groups or mask.all()):
@@ -217,6 +305,7 @@ class SchedulingVectorEnv(Resettable, VectorEnv[Array, Array, Array]):
         return observations
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Play one slot in every copy, with a row of `actions` for each."""
         self._require_reset()
         if np.shape(actions) != self.action_space.shape:
             raise InputError(f"the actions should have the shape {self.action_space.shape}")
@@ -233,6 +322,7 @@ class SchedulingVectorEnv(Resettable, VectorEnv[Array, Array, Array]):
         return self._observe(), rewards, np.zeros(self.num_envs, bool), truncated, {}
 
     def render(self) -> Any:
+        """Return an image for each copy, or None without a `render_mode`."""
         if not self.render_mode:
             return None
         self._require_reset()
@@ -243,5 +333,6 @@ class SchedulingVectorEnv(Resettable, VectorEnv[Array, Array, Array]):
         return tuple(frames)
 
     def close_extras(self, **_: Any) -> None:
+        """Release what the plants of the present episodes hold. `close` calls this."""
         for group in self._groups:
             group.episode.block.close()

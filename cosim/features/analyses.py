@@ -14,11 +14,12 @@ from cosim.protocols.scheduler import Scheduler
 
 @dataclass(frozen=True)
 class Analysis:
-    """What an analysis, a bound or a solver understands.
+    """The features that an analysis, a bound or a solver understands.
 
     Examples
     --------
     >>> import cosim
+    >>> from cosim.features.analyses import EXACT_AGE, THEOREMS
     >>> from cosim.scenario.points import single_point
     >>> table = {"plants": ["wiener"], "channel": {"delay": 2}, "schedulers": ["uoi"]}
     >>> fleet = single_point(cosim.load(table), "an example").fleet
@@ -28,29 +29,30 @@ class Analysis:
 
     understands: Set[str]
     in_other_entries: Set[str] = frozenset()
-    """For an analysis of one plant entry, the further features that the other entries may have."""
+    """For an analysis of one plant entry, the further features that the others may have."""
 
     def unknown_in(
         self, fleet: Fleet, scheduler: Scheduler | None = None, entry: int | None = None
     ) -> list[str]:
-        """The names of the features that withhold it, for the whole fleet or for one entry."""
+        """The names of the features that withhold it, for the fleet or for one plant entry."""
         features = features_of_fleet(fleet)
         found = features.anywhere
         if entry is not None:
             found = (found - self.in_other_entries) | features.shared | features.entries[entry]
         if scheduler is not None:
             found |= features_of(scheduler)
-            # Under `ideal` no packet meets the link, and nobody competes.
-            found -= _UPLINK | {F.RETIREMENT} if scheduler.ideal else set()
+            if scheduler.ideal:  # No packet meets the link, and nobody competes.
+                found -= _UPLINK | {F.RETIREMENT}
         return sorted(map(str, found - self.understands))
 
     def covers(
         self, fleet: Fleet, scheduler: Scheduler | None = None, entry: int | None = None
     ) -> bool:
+        """Whether it understands every feature of the fleet, or of one plant entry in it."""
         return not self.unknown_in(fleet, scheduler, entry)
 
     def covers_plant(self, plant: Plant) -> bool:
-        """For a statement about a plant entry by itself, whatever its links."""
+        """Whether it understands a plant entry by itself, whatever its links."""
         return features_of(plant) <= self.understands
 
     def require(self, fleet: Fleet) -> None:
@@ -59,6 +61,7 @@ class Analysis:
             raise InputError(f"needs a model without {' and without '.join(unknown)}")
 
     def also(self, *features: str) -> "Analysis":
+        """An analysis that understands these features too."""
         return replace(self, understands={*self.understands, *features})
 
 
@@ -91,11 +94,12 @@ _ANY_LOOP = {
 # The exact moments, in cosim/verdicts/exact.
 
 EXACT_AGE = Analysis({F.SAMPLING, *_MARKOV_UPLINK, *_ANY_LOOP}, in_other_entries=_TRAFFIC)
+"""The exact mean age."""
 EXACT_ERRORS = Analysis(
     {F.SAMPLING, *_MARKOV_UPLINK, *_LINEAR_ERRORS, *_ANY_CONTROL, *_UNSURE_DOWNLINK},
     in_other_entries=_ANY_LOOP | _TRAFFIC,
 )
-"""Of an error that the control has no effect on."""
+"""The exact moments of an error that the control has no effect on."""
 LINEAR_LOOP = Analysis({F.SAMPLING, F.FIFO, *_LINEAR_ERRORS, *_LINEAR_LAWS})
 """The plants whose closed loop is a matrix."""
 EXACT_LOOP = replace(
@@ -105,6 +109,7 @@ EXACT_LOOP = replace(
         *(*_LINEAR_LAWS, *_MARKOV_DOWNLINK, *_UNSURE_DOWNLINK),
     },
 )
+"""The exact moments of the state and the action, which need the whole closed loop."""
 
 # The sound conditions, in cosim/verdicts. They hold under any scheduler.
 
@@ -123,6 +128,7 @@ ORDER_OF_AGES = Analysis({F.BURSTS, *_ANY_LOOP})
 # Theorems and solvers, in channels/solvers. The lower bounds rest on the solvers.
 
 THEOREMS = Analysis(_ANY_CONTROL)
+"""The paper's upper bounds on UoI."""
 SCALAR_SOLVERS = THEOREMS.also(F.ABSOLUTE_PENALTY)
 """The dynamic programs on a terminal's error and weight."""
 AGE_THRESHOLDS = Analysis({F.EPISODES, F.RETIREMENT, *_ANY_LOOP})
@@ -138,6 +144,6 @@ OBJECTIVES = {
         - {F.KALMAN_SENSOR}
     ),
 }
-"""Where a metric is a quadratic in the error that the deliveries leave."""
+"""For each metric, where it is a quadratic form of the error that remains after deliveries."""
 BOUNDED_SCHEDULERS = frozenset({F.OWN_SCHEDULER})
 """The features that a scheduler itself may have, for the bounds to be shown beside it."""

@@ -19,7 +19,7 @@ key's owner and its value, and returns their features, or None for a value that 
 
 
 def numbers(owner: Any, value: Any) -> list[F] | None:
-    """A parameter that any analysis of its owner reads. Text, such as a formula, is unknown."""
+    """The rule for a parameter that all analyses read. Text, such as a formula, is unknown."""
     if isinstance(value, tuple):
         others = (item for item in value if type(item) is not float)
         return [] if all(numbers(owner, item) is not None for item in others) else None
@@ -27,12 +27,12 @@ def numbers(owner: Any, value: Any) -> list[F] | None:
 
 
 def anything(owner: Any, value: Any) -> list[F]:
-    """A key without a feature of its own. A table or a component in it still has its features."""
+    """The rule for a key without a feature. A table or a component in it still has its own."""
     return []
 
 
 def among(*plain: str, **featured: F) -> Rule:
-    """A choice among named values. Any other value is unknown."""
+    """The rule for a choice among named values, some with a feature. Any other is unknown."""
 
     def rule(owner: Any, value: Any) -> list[F] | None:
         if not isinstance(value, str) or value not in (*plain, *featured):
@@ -67,11 +67,13 @@ def _downlink(scenario: Any, link: Link | None) -> list[F]:
 
 
 def _delay(link: Link, value: Any) -> list[F] | None:
-    return [F.DELAY] * bool(link.longest_delay()) if isinstance(value, int | RandomDelay) else None
+    if not isinstance(value, int | RandomDelay):
+        return None
+    return [F.DELAY] if link.longest_delay() else []
 
 
 def _occupies(link: Link, value: Any) -> list[F]:
-    return [F.OCCUPIES] * signalling_of(link).occupies
+    return [F.OCCUPIES] if signalling_of(link).occupies else []
 
 
 def _ack(link: Link, value: Any) -> list[F] | None:
@@ -83,17 +85,18 @@ def _ack(link: Link, value: Any) -> list[F] | None:
 def _in_flight(link: Link, value: Any) -> list[F] | None:
     if value not in ("assume-delivered", "ignore"):
         return None
-    return [F.IGNORES_IN_FLIGHT] * (value == "ignore" and signalling_of(link).answer is not None)
+    has_effect = value == "ignore" and signalling_of(link).answer is not None
+    return [F.IGNORES_IN_FLIGHT] if has_effect else []
 
 
 def _knowledge(link: Link, value: Any) -> list[F] | None:
     if value not in ("none", "previous", "present"):
         return None
-    return [F.KNOWLEDGE] * (signalling_of(link).knowledge != "none")
+    return [] if signalling_of(link).knowledge == "none" else [F.KNOWLEDGE]
 
 
 def _capture(link: Link, value: Any) -> list[F]:
-    return [F.CAPTURE] * link.sees_senders
+    return [F.CAPTURE] if link.sees_senders else []
 
 
 class Declared:
@@ -101,8 +104,9 @@ class Declared:
 
     Examples
     --------
-    >>> harq = Declared(F.HARQ, success=numbers)
-    >>> cost = Declared(keys="q r")  # short for q=numbers, r=numbers
+    >>> from cosim.features.catalogue import Declared, numbers
+    >>> Declared(keys="q r").rules == Declared(q=numbers, r=numbers).rules
+    True
     """
 
     def __init__(self, *features: F, keys: str = "", **rules: Rule) -> None:

@@ -21,9 +21,9 @@ class FleetFeatures:
     """Sets of `Feature`s, and of names such as "the key battery" for what nobody has declared."""
 
     shared: frozenset[str]
-    """Those of the scenario's own keys, of the uplink and of the downlink."""
+    """The features of the scenario's own keys, of the uplink and of the downlink."""
     entries: tuple[frozenset[str], ...]
-    """Those of each plant entry."""
+    """The features of each plant entry."""
     anywhere: frozenset[str]
     """All of these together."""
 
@@ -39,11 +39,12 @@ def features_of_fleet(fleet: Fleet) -> FleetFeatures:
 
 
 def features_of(settings: Settings) -> frozenset[str]:
-    """Those of a component or a table, and of everything inside it.
+    """The features of a component or a table, and of everything inside it.
 
     Examples
     --------
     >>> from channels.links.harq import Harq
+    >>> from cosim.features.derivation import features_of
     >>> sorted(map(str, features_of(Harq(success=[0.5, 0.9], delay=2, ack="instant"))))
     ['a delay', 'harq']
     """
@@ -51,7 +52,7 @@ def features_of(settings: Settings) -> frozenset[str]:
 
 
 def declaration_of(kind: type[Settings]) -> Declared | None:
-    """That of a built-in class, or of the one from which a user's class derives."""
+    """The catalogue's declaration of a built-in class, or of a user's class's built-in parent."""
     parent = built_in_parent(kind)
     if not issubclass(parent, Component):
         return TABLES.get(parent.__name__)
@@ -65,10 +66,12 @@ def rules_of(kind: type[Settings]) -> Mapping[str, Rule]:
 
 
 def _of_class(settings: Settings) -> Iterator[str]:
+    """The features that come with the class of a component or a table, and its episodes."""
     declared, is_own = declaration_of(type(settings)), is_users_own(type(settings))
     yield from declared.features if declared else ()
     if not isinstance(settings, Component):
-        yield from [f"the table {type(settings).__name__}"] * (is_own or not declared)
+        if is_own or not declared:
+            yield f"the table {type(settings).__name__}"
         return
     family = settings.family
     if is_own:
@@ -81,10 +84,12 @@ def _of_class(settings: Settings) -> Iterator[str]:
         yield Feature.CAPTURE
     if has_episodes(settings):
         yield Feature.EPISODES
-        yield from [Feature.RETIREMENT] * (settings.on_failure == "retire")
+        if settings.on_failure == "retire":
+            yield Feature.RETIREMENT
 
 
 def _of_keys(settings: Settings, skipped: tuple[str, ...] = ()) -> Iterator[str]:
+    """The features of the keys, and of the components in all keys but the `skipped`."""
     kind = type(settings)
     rules, ours = rules_of(kind), built_in_parent(kind).model_fields
     # The keys that a user declares beside behaviour of their own are part of that behaviour.
@@ -104,7 +109,7 @@ def _of_keys(settings: Settings, skipped: tuple[str, ...] = ()) -> Iterator[str]
 
 
 def _is_off_default(settings: Settings, key: str, value: Any) -> bool:
-    """A subclass that changes a default is compared with its built-in parent."""
+    """Whether a key differs from the built-in default, even if a subclass has changed that."""
     field = type(settings).model_fields[key]
     usual = built_in_parent(type(settings)).model_fields.get(key, field)
     defaults = [each.get_default(call_default_factory=True) for each in (field, usual)]

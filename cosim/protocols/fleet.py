@@ -24,7 +24,7 @@ class Fleet:
     measure: str
     downlink: Link | None
     scenario: Settings
-    """The scenario of all these, whose other keys may add features."""
+    """The scenario that holds all these. Its other keys may add features."""
 
     @cached_property
     def terminals(self) -> int:
@@ -47,10 +47,12 @@ class Fleet:
 
     @cached_property
     def on_demand(self) -> bool:
+        """Whether every terminal takes a fresh sample whenever it is picked."""
         return all(sampler_of(plant).on_demand for plant in self.plants)
 
     @property
     def sends_fresh_estimates(self) -> bool:
+        """Whether every sample is taken on demand and holds a whole state, not raw outputs."""
         return self.on_demand and all(not raw_sensors_of(plant) for plant in self.plants)
 
     @property
@@ -100,14 +102,16 @@ class Fleet:
     @property
     def service_time(self) -> float:
         """The mean number of slots for which a packet takes up its sub-channel."""
-        return 1 + self.mean_delay * self.signalling.occupies
+        return 1 + self.mean_delay if self.signalling.occupies else 1.0
 
     @cached_property
     def success(self) -> Array:
+        """p, the long-run chance of delivery."""
         return read_only(success_of(self.link, self.terminals))
 
     @cached_property
     def mean_weight(self) -> Array:
+        """ω̄, the long-run mean weight."""
         return self.per_terminal(lambda plant: plant.context.mean())
 
     @cached_property
@@ -125,10 +129,12 @@ class Fleet:
         return read_only(np.concatenate(parts))
 
     def per_terminal(self, value_of: Callable[[Plant], float]) -> Array:
+        """A value of each plant entry, repeated for each of its terminals."""
         values = np.array([value_of(plant) for plant in self.plants], dtype=float)
         return read_only(np.repeat(values, [plant.terminal_count for plant in self.plants]))
 
     def stretched(self, factor: float) -> "Fleet":
+        """This fleet with slots that contention has made `factor` times as long."""
         if factor == 1:
             return self
         return replace(self, plants=tuple(plant.stretched(factor) for plant in self.plants))

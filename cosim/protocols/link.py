@@ -1,4 +1,4 @@
-"""The link protocol: which packets get through, how late, and what the scheduler is told."""
+"""The base class of links: which packets get through, how late, and what the scheduler is told."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
@@ -23,19 +23,22 @@ from cosim.protocols.signalling import (
     delay_chances,
     draw_delays,
 )
+from cosim.protocols.signatures import shorten_signature
 
 
 @dataclass(eq=False)
 class FleetView(View):
+    """What the views of a link and of a scheduler have in common: all terminals of a block."""
+
     replications: int
     terminals: int
 
     def zeros(self, dtype: type = float) -> Array:
-        """A new (replications, terminals) array."""
+        """Return a new, writable array of zeros, (replications, terminals)."""
         return zeros(self.replications, self.terminals, dtype=dtype)
 
     def tiled(self, per_terminal: Array) -> Array:
-        """One value for each terminal, repeated over the replications."""
+        """Return an array (terminals,) repeated for each replication, (replications, terminals)."""
         out = zeros(self.replications, self.terminals, dtype=per_terminal.dtype)
         out[:] = per_terminal
         return out
@@ -43,24 +46,83 @@ class FleetView(View):
 
 @dataclass(eq=False)
 class LinkView(FleetView):
+    """What a `Link` sees. The engine updates its arrays in place; do not write to them.
+
+    Attributes
+    ----------
+    replications : int
+        The replications in this block.
+    terminals : int
+        N, the number of terminals.
+    slot : int
+        The present slot, from 0 at the start of the warm-up.
+    rng : numpy.random.Generator
+        This link's own generator. Draw all random numbers from it.
+    sent : ndarray of bool, shape (replications, terminals)
+        Who transmits in this slot. This and the next two are for a link with `sees_senders`.
+    subchannel : ndarray of int, shape (replications, terminals)
+        The sub-channel of each terminal that transmits, from 0.
+    mode : ndarray of int, shape (replications, terminals)
+        The position in `modes` of the mode that each terminal uses.
+    modes : tuple
+        The link's `modes`, each with `success`, `gain_db`, `energy` and `delay`. All but `energy`
+        are None unless given. A link without modes has a single one that changes nothing.
+    """
+
     attempt: Array
-    """For a link that `counts_attempts`: how often each terminal's next sample has been sent."""
+    """Internal: under `counts_attempts`, how often each terminal's next sample has been sent."""
     mode: Array
-    """Which of the link's `modes` each terminal uses."""
     sent: Array
-    """For a link that `sees_senders`: who transmits in this slot."""
     subchannel: Array
-    """Likewise: on which sub-channel each of them does."""
     knowledge: str = "none"
-    """Which state the scheduler is to see."""
+    """Internal: which state of the link the scheduler is to see."""
     told: dict[str, Array] = field(default_factory=dict)
+    """Internal: the arrays that were given to `tell`, by name."""
     modes: tuple[Mode, ...] = ()
-    """The link's, or a single one that changes nothing."""
 
     def tell(self, *, present: Array | None = None, previous: Array | None = None) -> None:
-        """Name arrays (replications, terminals) that the link updates in place in each slot.
+        """Offer the link's state to the scheduler. Call it once, in `start`.
 
-        They hold the chance of delivery in this slot, given the link's present or previous state.
+        The link's function must update the arrays in place in every slot. The link's key
+        `knowledge` chooses which of them the scheduler sees as `success_now`.
+
+        Parameters
+        ----------
+        present : ndarray, shape (replications, terminals), optional
+            The chance of delivery in this slot, given the link's present state.
+        previous : ndarray, shape (replications, terminals), optional
+            The chance of delivery in this slot, given the link's state in the slot before.
+
+        Raises
+        ------
+        InputError
+            If an array has another shape.
+
+        Examples
+        --------
+        This link tells its outcome in advance, so a scheduler need never waste an attempt.
+
+        >>> import cosim
+        >>> import numpy as np
+        >>> class OnOff(cosim.Link):
+        ...     def success_probability(self, terminals):
+        ...         return 0.5
+        ...
+        ...     def start(self, view):
+        ...         chance = np.zeros((view.replications, view.terminals))
+        ...         view.tell(present=chance)
+        ...
+        ...         def is_good():
+        ...             chance[:] = view.rng.random(chance.shape) < 0.5
+        ...             return chance == 1
+        ...
+        ...         return is_good
+        >>> scenario = {"plants": [{"kind": "wiener", "count": 3}], "schedulers": ["aoi"]}
+        >>> def age(knowledge):
+        ...     link = OnOff(knowledge=knowledge)
+        ...     return cosim.run(scenario, {"channel": link, "slots": 200})[0].metrics["age"].mean
+        >>> age("present") < age("none")
+        True
         """
         for name, chance in (("present", present), ("previous", previous)):
             if chance is None:
@@ -86,24 +148,70 @@ class LinkChain:
     """One terminal's link as a Markov chain."""
 
     transitions: Rows
+    """(states, states): the chance of moving from the row's state to the column's."""
     success: Rows
-    """For each state, the chance of each attempt at one sample; the last repeats."""
+    """For each state, the chance of delivery at each attempt at a sample; the last repeats."""
 
 
 class Link(Component):
-    """The radio link of every terminal. Its state moves whether or not a terminal transmits."""
+    """Decides which packets get through. Define `success_probability` and `start`.
+
+    One link serves all terminals. The function that `start` returns runs in every slot, before the
+    scheduler, and says for each terminal whether a packet would get through. It runs whether or
+    not anyone transmits, so every scheduler meets the same link. To let schedulers see the link's
+    state, call ``view.tell`` in `start`.
+
+    The engine adds the rest, from the keys that every link takes: `subchannels`, `delay`,
+    `occupies`, `ack`, `in_flight`, `knowledge` and `modes`. ``cosim list links`` explains them.
+
+    A link is frozen, and its annotated attributes become scenario keys. Keep what changes inside
+    `start`, and draw random numbers from ``view.rng``. Give it to a scenario as `channel` or
+    `downlink`. Its other methods are the engine's.
+
+    Attributes
+    ----------
+    sees_senders : bool
+        Set it to True in your class to model interference. The function then runs after the
+        scheduler, may read ``view.sent``, ``view.subchannel`` and ``view.mode``, and alone decides
+        each packet's fate, also where several share a sub-channel. Such a link cannot be a
+        downlink, and cannot tell its state.
+
+    Examples
+    --------
+    A terminal that sends in every slot has a mean age of 1/p.
+
+    >>> import cosim
+    >>> import numpy as np
+    >>> class Jammed(cosim.Link):
+    ...     jamming: float = 0.5
+    ...
+    ...     def success_probability(self, terminals):
+    ...         return 1 - self.jamming
+    ...
+    ...     def start(self, view):
+    ...         def is_good():
+    ...             is_clear = view.rng.random((view.replications, 1)) >= self.jamming
+    ...             return np.repeat(is_clear, view.terminals, axis=1)
+    ...
+    ...         return is_good
+    >>> scenario = {"plants": ["wiener"], "channel": Jammed(), "schedulers": ["aoi"], "slots": 2000}
+    >>> round(cosim.run(scenario)["aoi"].metrics["age"].mean, 1)
+    2.0
+    """
+
+    __pydantic_on_complete__ = classmethod(shorten_signature)
 
     family, usual_kind = "links", "bernoulli"
     on_override = OnOverride(
         claims=("memoryless", "state_chains", "outage_decay"), shortcuts={"start": ("mode_keys",)}
     )
     memoryless: ClassVar[bool] = False
+    """Internal: if true, losses are independent from slot to slot."""
     counts_attempts: ClassVar[bool] = False
-    """If true, a sample is sent again until it is acknowledged, and `view.attempt` counts."""
+    """Internal: if true, a sample is resent until acknowledged, and `view.attempt` counts."""
     sees_senders: ClassVar[bool] = False
-    """If true, its function runs after the scheduler, and alone decides each packet's fate."""
     mode_keys: ClassVar[tuple[str, ...]] = ()
-    """What a mode may set on this link, besides its energy and its delay."""
+    """Internal: what a mode may set on this link, besides its energy and its delay."""
 
     subchannels: Count = 1
     """K: how many terminals can transmit in one slot."""
@@ -128,35 +236,63 @@ class Link(Component):
 
     @abstractmethod
     def success_probability(self, terminals: int) -> Array | float:
-        """The long-run success probability of each terminal, which the schedulers assume."""
+        """Return p, the long-run chance that a packet gets through. Every link must define this.
+
+        The schedulers rely on it.
+
+        Parameters
+        ----------
+        terminals : int
+            N, the number of terminals.
+
+        Returns
+        -------
+        float or ndarray, shape (terminals,)
+            One probability for all terminals, or one for each.
+        """
 
     @abstractmethod
     def start(self, view: LinkView) -> Call:
-        """Return a function that gives a (replications, terminals) mask of the good links."""
+        """Set up one block of replications. Every link must define this.
+
+        Parameters
+        ----------
+        view : LinkView
+
+        Returns
+        -------
+        callable
+            A function without arguments that gives a boolean mask (replications, terminals): whose
+            packet would get through in this slot.
+        """
 
     def check(self, terminals: int, slots: int) -> None:
-        """Raise an InputError if the link cannot serve this many terminals and slots."""
+        """Internal: raise an InputError if the link cannot serve this many terminals and slots."""
 
     def warnings(self, terminals: int, slots: int) -> list[str]:
+        """Internal: doubts about this link, which are shown with each result."""
         return []
 
     def subchannel_links(self) -> tuple["Link", ...]:
-        """One for each sub-channel, if they differ."""
+        """Internal: a link for each sub-channel, if they differ."""
         return ()
 
     def state_chains(self, terminals: int) -> list[LinkChain] | None:
-        """One for each terminal, if the link is such a chain."""
+        """Internal: each terminal's link as a Markov chain, or None if not known to be one."""
         if not self.memoryless:
             return None
         return [LinkChain(((1.0,),), ((p,),)) for p in success_of(self, terminals).tolist()]
 
     def outage_decay(self, terminals: int) -> Array:
-        """d such that n losses in a row have a probability of order d^n; 0 where unknown."""
+        """Internal: for each terminal, d such that P(n losses in a row) is of order dⁿ.
+
+        It is 1 − p for independent losses, and 0 where it is not known.
+        """
         success = np.broadcast_to(self.success_probability(terminals), terminals)
         return np.asarray(1 - success if self.memoryless else success == 0, dtype=float)
 
     def delay_distribution(self) -> Array:
-        """The probability of each delay, from 0 to the longest, for a packet that arrives.
+        """Internal: the chance of each delay, from 0 to the longest, for a packet that arrives.
 
         Which modes will be used is not known, so they count alike.
         """
@@ -165,10 +301,11 @@ class Link(Component):
         return np.mean([np.pad(table, (0, longest - len(table))) for table in tables], axis=0)
 
     def longest_delay(self) -> int:
+        """Internal: the most slots that a packet can travel."""
         return len(self.delay_distribution()) - 1
 
     def start_delays(self, view: LinkView) -> Stage:
-        """The delay of a packet sent in this slot, for each replication and terminal."""
+        """Internal: the stage that draws the delay of this slot's packet, for each terminal."""
         return draw_delays(self.delay, view.stream.child("delays"), view.zeros(np.int32))
 
 
@@ -178,11 +315,12 @@ def _delays_of(link: Link) -> list[Any]:
 
 
 def prices_of(link: Link) -> Array:
-    """(modes,): the energy of a packet."""
+    """The energy of a packet in each mode, (modes,)."""
     return np.array([mode.energy for mode in link.own_modes or (Mode(),)])
 
 
 def check_modes(link: Link, terminals: int) -> None:
+    """Raise an InputError if a mode sets something that the link would ignore."""
     if link.own_modes and link.subchannel_links():
         raise InputError("do not work with parallel sub-channels; remove one of them", "modes")
     for part in link.subchannel_links():
@@ -192,8 +330,10 @@ def check_modes(link: Link, terminals: int) -> None:
     is_own = link.sees_senders and not link.mode_keys
     for number, mode in enumerate(link.own_modes or ()):
         with located(f"modes.{number}"):
-            given = (key for key in ("success", "gain_db") if getattr(mode, key) is not None)
-            for key in (*given, *["fresh"] * mode.fresh):
+            given = [key for key in ("success", "gain_db") if getattr(mode, key) is not None]
+            if mode.fresh:
+                given.append("fresh")
+            for key in given:
                 if key not in link.mode_keys and not (is_own and key != "fresh"):
                     keys = ", ".join((*link.mode_keys, "energy", "delay"))
                     raise InputError(
@@ -213,6 +353,7 @@ def success_of(link: Link, terminals: int) -> Array:
 
 
 def signalling_of(link: Link) -> Signalling:
+    """The link's keys about delays and acknowledgements, reduced to those that have an effect."""
     # Only exact values count: a user's link may have a key of its own by one of these names.
     longest = link.longest_delay()
     answer = link.ack if isinstance(link.ack, Acknowledgement) else Acknowledgement()

@@ -26,11 +26,54 @@ OF_THE_PLANT = frozenset({"state", "estimate", "error", "action"})
 
 @dataclass(eq=False)
 class MetricView(View):
-    """Has each name of a metric's formulas as an attribute; `cosim list metrics` lists them.
+    """What a `Metric`, or a function that serves as one, sees.
 
-    A number is (replications, terminals), and a vector (replications, terminals, dimensions), for
-    the terminals of the metric's `entries`. `slot` and `terminals` are plain numbers, and the
-    metric's `parameters` keep their own shapes.
+    It has each name of a metric's formulas as a read-only array, which the engine updates in place.
+    Below, n is the number of terminals in the metric's plant `entries`, by default all. The
+    *measuring point* is before the slot's deliveries, or after them with ``measure = "after"``.
+
+    Attributes
+    ----------
+    state : ndarray, shape (replications, n, states)
+        x at the measuring point. An unstable source has only an `error`, since its state and its
+        estimate outgrow all numbers.
+    estimate : ndarray, shape (replications, n, states)
+        The controller's x̂ there.
+    error : ndarray, shape (replications, n, states)
+        x − x̂ there, unscaled, with angles wrapped. For a `markov` source it is 1 if they differ.
+    age : ndarray, shape (replications, n)
+        The age of the controller's newest sample there.
+    weight : ndarray, shape (replications, n)
+        The weight ω; (replications, n, states) if the context has one for each state.
+    action : ndarray, shape (replications, n, actions)
+        The action that was applied in this slot, if the plant takes any.
+    reference : ndarray, shape (replications, n, references)
+        This slot's reference, if the plant has one.
+    sent : ndarray of bool, shape (replications, n)
+        Whether the terminal transmitted in this slot.
+    delivered : ndarray of bool, shape (replications, n)
+        Whether a packet of it arrived in this slot.
+    mode : ndarray, shape (replications, n)
+        The mode that it used, or would have used.
+    energy : ndarray, shape (replications, n)
+        What it spent in this slot.
+    battery : ndarray, shape (replications, n)
+        Its charge at the start of this slot, if it has a battery.
+    terminal : ndarray, shape (replications, n)
+        Its number, from 0 through all plant entries.
+    slot : int
+        The present slot, from 0 at the start of the warm-up.
+    replications : int
+        The replications in this block.
+    terminals : int
+        N, the number of terminals in the whole fleet.
+    rng : numpy.random.Generator
+        This metric's own generator.
+
+    Notes
+    -----
+    The metric's `parameters` and `terms`, and any names of the plant's states, are attributes too.
+    A parameter keeps its own shape.
     """
 
     replications: int
@@ -43,22 +86,54 @@ class MetricView(View):
 
 
 class Metric(Component):
-    """A metric that keeps state from slot to slot. Without state, a function of the view will do.
+    """A metric that remembers earlier slots. Define `start`.
+
+    For a metric without memory, a formula or a plain function of the view will do.
+
+    The function that `start` returns runs in every slot, warm-up included, once the actions have
+    been applied. The result of a run is the mean of its values over terminals and measured slots.
+    NaN in a slot that counts is an error; the metric's key `when` can leave such slots out.
+
+    A metric is frozen, and its annotated attributes become scenario keys. Keep what changes inside
+    `start`, which is the only method to override. Give it to a scenario under a name in `metrics`.
 
     Examples
     --------
-    >>> class WorstAge(Metric):
+    How often does a terminal send twice in a row? Never if two take turns, and always if ideal.
+
+    >>> import cosim
+    >>> import numpy as np
+    >>> class Repeats(cosim.Metric):
     ...     def start(self, view):
-    ...         return lambda: view.age.max(axis=1)
+    ...         sent_before = np.zeros(view.sent.shape, bool)
+    ...
+    ...         def repeats():
+    ...             both = view.sent & sent_before
+    ...             sent_before[:] = view.sent
+    ...             return both
+    ...
+    ...         return repeats
+    >>> scenario = {"plants": [{"kind": "wiener", "count": 2}], "metrics": {"repeats": Repeats()}}
+    >>> results = cosim.run(scenario, {"schedulers": ["round-robin", "ideal"], "slots": 100})
+    >>> [result.metrics["repeats"].mean for result in results]
+    [0.0, 1.0]
     """
 
     family = "metrics"
 
     @abstractmethod
     def start(self, view: MetricView) -> Call:
-        """Return a function that gives a slot's values, once its actions have been applied.
+        """Set up one block of replications. Every metric must define this.
 
-        They are (replications, terminals), or (replications,) for the fleet as a whole.
+        Parameters
+        ----------
+        view : MetricView
+
+        Returns
+        -------
+        callable
+            A function without arguments that gives this slot's values: (replications, n) for the n
+            terminals of the view, or (replications,) for the fleet as a whole.
         """
 
 
@@ -105,18 +180,19 @@ class OwnMetric(Settings):
 
     @property
     def formulas(self) -> dict[str, str]:
-        """By key."""
+        """Those of `value` and `when` that are formulas, by key."""
         both = {"value": self.value, "when": self.when}
         return {key: text for key, text in both.items() if isinstance(text, str)}
 
     def entries_among(self, count: int) -> list[int]:
+        """The plant entries that count, in a scenario that has `count` of them."""
         return sorted(set(self.entries or range(count)))
 
     def scope(self, plant: Plant) -> Scope:
         return plant.formula_scope(input_shapes(plant)).with_own(self.parameters, self.terms)
 
     def inputs_read(self, plant: Plant) -> set[str]:
-        """Those of its formulas. It raises an InputError if they have no meaning for the plant."""
+        """The inputs that its formulas read. An InputError says if the plant lacks one."""
         return check_formulas(self.scope(plant), self.formulas)
 
     def check(self, plants: tuple[Plant, ...]) -> None:
@@ -127,15 +203,18 @@ class OwnMetric(Settings):
             try:
                 self.inputs_read(plants[entry])
             except InputError as error:
-                where = f" (for plants.{entry}; `entries` can leave it out)" * (len(plants) > 1)
-                raise InputError(error.problem + where, error.key) from None
+                problem = error.problem
+                if len(plants) > 1:
+                    problem += f" (for plants.{entry}; `entries` can leave it out)"
+                raise InputError(problem, error.key) from None
 
 
 def input_shapes(plant: Plant) -> dict[str, Shape]:
     """What a metric can read of one terminal of this plant."""
     shapes: dict[str, Shape] = dict.fromkeys(("state", "estimate", "error"), (plant.states,))
     shapes |= dict.fromkeys(("age", "sent", "delivered", "mode", "energy"), ())
-    shapes |= {"battery": ()} if plant.own_battery else {}
+    if plant.own_battery:
+        shapes["battery"] = ()
     shapes["weight"] = (plant.states,) if plant.context.per_dimension else ()
     if plant.actions:
         shapes["action"] = (plant.actions,)
@@ -145,7 +224,10 @@ def input_shapes(plant: Plant) -> dict[str, Shape]:
 
 
 def own_metrics_of(scenario: Settings) -> dict[str, OwnMetric]:
-    """By name, in order. A user's subclass of Scenario may mean something else by `metrics`."""
+    """A scenario's own metrics, by name and in order.
+
+    A user's subclass of Scenario may mean something else by `metrics`, which is then left out.
+    """
     given = getattr(scenario, "metrics", None)
     pairs = given.items() if isinstance(given, dict) else ()
     return {name: metric for name, metric in pairs if isinstance(metric, OwnMetric)}

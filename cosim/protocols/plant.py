@@ -1,4 +1,7 @@
-"""The plant protocol. One `step` serves the plant, its predictor, training and the environments."""
+"""The base classes of plants, and what the engine asks of them.
+
+One `step` serves the plant, its predictor, training and the environments.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -29,6 +32,7 @@ from cosim.protocols.plant_keys import (
     state_name,
 )
 from cosim.protocols.radio import Battery
+from cosim.protocols.signatures import shorten_signature
 from cosim.protocols.traffic import Queue, Sampler
 
 PENALTY_POWERS = {"square": 2, "absolute": 1}
@@ -62,7 +66,7 @@ def default_kind(kind: str) -> Any:
 
 
 class Cost(Settings):
-    """The cost per slot, x'Qx + u'Ru."""
+    """The control cost of one slot, x'Qx + u'Ru, for the state x and the applied action u."""
 
     q: Semidefinite
     r: Semidefinite
@@ -74,7 +78,14 @@ class Cost(Settings):
 
 @dataclass(frozen=True)
 class LinearSystem:
-    """x' = A x + B u + w with E[w w'] = noise_cov. Shapes (D, D), (D, U) and (D, D)."""
+    """Exactly linear dynamics, as the analyses and the solvers read them.
+
+    ::
+
+        x' = A x + B u + w,    E[w w'] = noise_cov
+
+    `a` and `noise_cov` are (states, states), and `b` is (states, actions).
+    """
 
     a: Array
     b: Array
@@ -95,15 +106,19 @@ class LinearSystem:
 
 @dataclass(frozen=True)
 class PlantRun:
-    """One block's copies of a plant. What follows `step` is for plants with episodes."""
+    """One block's copies of a plant. The fields after `step` are for plants with episodes."""
 
     state: Array
+    """(batch, states): the true state, which `step` updates in place."""
     step: Call
     failed: Array | None = None
+    """(batch,): whose episode failed in the last step."""
     restart: Call = nothing
+    """Gives a starting state to each copy in `PlantInputs.finished`."""
     reward: Array | None = None
+    """(batch,): the reward of the last step, for a plant that has its own."""
     ended: Array | None = None
-    """The failed episodes and those that were cut short, if they can be."""
+    """(batch,): the failed episodes and those that the plant itself cut short, if it can."""
     close: Call = nothing
 
 
@@ -113,12 +128,15 @@ class PlantInputs:
 
     stream: Stream
     action: Array
+    """(batch, actions): what the actuator applies."""
     finished: Array
-    """Which copies `restart` is to start again."""
+    """(batch,): which copies `restart` is to start again."""
     active: Array
+    """(batch,): which copies have not retired."""
 
 
 _OF_THE_DYNAMICS = ("linear_system", "error_variance", "constant_noise_cov", "stretched")
+"""The methods that describe a built-in kind's step, and no longer hold if a user overrides it."""
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
@@ -131,7 +149,68 @@ _READERS: dict[str, Callable[[Any], Any]] = {
 
 
 class Plant(Component):
-    """A controlled system or a source. Subclasses set the three sizes and define `step`."""
+    """A controlled system, or a source. To write one, set three sizes and define `step`.
+
+    ::
+
+        class MyPlant(cosim.Plant):
+            states, actions, disturbances = 2, 1, 1
+
+            gain: float = 0.1    # An annotated attribute becomes a scenario key.
+
+            def step(self, state, action, noise):
+                # state is (batch, states), action (batch, actions), noise (batch, disturbances).
+                return ...       # The next state, (batch, states).
+
+    You may also override `initial_state` (zeros by default) and `scale` (ones). If the plant can
+    fail, subclass `EpisodicPlant`. All other methods are the engine's, and are marked "Internal".
+
+    The engine calls `step` both for the plant, with standard normal `noise`, and for the
+    controller's prediction, with `noise` = 0. So `step` must keep to three rules, of which
+    `cosim.check` tests the first two:
+
+    - It keeps no memory and draws no random numbers. Put any memory into the state.
+    - No row depends on another, because rows are other copies, other replications, or samples of
+      other slots. State coupled systems as one plant, with a terminal for each in `sensors`.
+    - It returns a new array. Its arguments are read-only.
+
+    An instance is frozen, and is one *plant entry* of a scenario: `count` copies with the same
+    keys. Besides your own, it takes the keys of every plant, such as `count`, `controller`,
+    `context`, `sensor` and `cost`, which ``cosim list plants`` explains. A plant with actions
+    needs a `controller`.
+
+    Attributes
+    ----------
+    states : int
+        The length of the state x. The default is 1.
+    actions : int
+        The length of the action u. The default, 0, makes a source that is only monitored.
+    disturbances : int
+        The number of independent noise values that one step takes. The default is 1.
+    choices : int
+        The number of discrete actions, or 0, the default, for continuous ones. Training and the
+        environments then give one action, a number from 0 to ``choices - 1``.
+
+    Examples
+    --------
+    Three tanks take turns on a lossless link. Each error is the sum of the noise of 1, 2 or 3
+    slots, so its mean square is 2.
+
+    >>> import cosim
+    >>> class Tank(cosim.Plant):
+    ...     states, actions, disturbances = 1, 1, 1
+    ...     inflow_std: float = 1.0
+    ...
+    ...     def step(self, state, action, noise):
+    ...         return state + action + self.inflow_std * noise
+    >>> tanks = Tank(count=3, controller=lambda estimate: -0.5 * estimate)
+    >>> cosim.check(tanks)
+    >>> results = cosim.run({"plants": [tanks], "schedulers": ["round-robin"], "slots": 900})
+    >>> round(results["round-robin"].metrics["mse"].mean, 1)
+    2.0
+    """
+
+    __pydantic_on_complete__ = classmethod(shorten_signature)
 
     family = "plants"
     on_override = OnOverride(
@@ -148,9 +227,10 @@ class Plant(Component):
     actions: ClassVar[int] = 0
     disturbances: ClassVar[int] = 1
     choices: ClassVar[int] = 0
-    """The number of discrete actions, or 0 if the action is continuous."""
     first_choice: ClassVar[int] = 0
+    """The number of the first discrete action."""
     has_equations: ClassVar[bool] = True
+    """If false, the plant is a black box that cannot be stepped from a given state."""
     has_labelled_states: ClassVar[bool] = False
     """If true, states are labels, and the error is 1 between any two."""
 
@@ -202,15 +282,31 @@ class Plant(Component):
 
     @property
     def terminals_per_plant(self) -> int:
+        """Internal: the terminals of one copy, which is 1 unless it has several `sensors`."""
         return len(self.own_sensors or (self.sensor,))
 
     @property
     def terminal_count(self) -> int:
-        """The entry's terminals: all of its first plant's, then all of its second's."""
+        """Internal: the terminals of the plant entry, which are numbered copy by copy."""
         return self.count * self.terminals_per_plant
 
     def step(self, state: Array, action: Array, noise: Array) -> Array:
-        """The next state, (batch, states). `noise` is standard normal, and 0 for the predictor."""
+        """Return the next state. Every plant must define this.
+
+        Parameters
+        ----------
+        state : ndarray, shape (batch, states)
+            The true state, or an estimate when the predictor calls.
+        action : ndarray, shape (batch, actions)
+            The action of this slot. A source gets an array without columns.
+        noise : ndarray, shape (batch, disturbances)
+            Independent standard normal values, or zeros when the predictor calls.
+
+        Returns
+        -------
+        ndarray, shape (batch, states)
+            The next state. Each row may depend only on the same row of the arguments.
+        """
         # In a subclass that overrides `step`, this is `super().step`, and runs the parent's kernel.
         binders = (vars(base).get("bind_step") for base in type(self).__mro__)
         bind_step = next((own for own in binders if own not in (None, Plant.bind_step)), None)
@@ -221,14 +317,43 @@ class Plant(Component):
         return arrays[0]
 
     def initial_state(self, rng: np.random.Generator, batch: int) -> Array:
+        """Return the states in which a run or an episode starts. Override it to start off zero.
+
+        The controller knows this state: its estimate starts equal to it.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The only source of randomness that may be used.
+        batch : int
+            The number of states to draw.
+
+        Returns
+        -------
+        ndarray, shape (batch, states)
+        """
         return np.zeros((batch, self.states))
 
     def scale(self) -> tuple[float, ...]:
-        """What each dimension of an error is divided by."""
+        """Return the divisor of each dimension's error. Override it if states differ in units.
+
+        The metrics and the schedulers see the scaled error, (x_d − x̂_d) / scale_d.
+
+        Returns
+        -------
+        tuple of float
+            One positive number for each state. The default is all ones.
+        """
         return (1.0,) * self.states
 
     def error_variance(self) -> float:
-        """The summed variance of the scaled error one slot after a delivery."""
+        """Internal: σ², the summed variance of the scaled error one slot after a delivery.
+
+        Unless a kind knows it exactly, it is the mean over 20,000 starting states x and noises w
+        of ::
+
+            Σ_d ((step(x, 0, w) − step(x, 0, 0))_d / scale_d)²
+        """
         samples, rng = 20_000, Stream(0).child("error variance").generator()
         state, action = self._initial_states(rng, samples), zeros(samples, self.actions)
         noise = np.asfortranarray(rng.standard_normal((samples, self.disturbances)))
@@ -241,17 +366,17 @@ class Plant(Component):
 
     @property
     def formula_names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """The names of the states and of the actions, if they have any."""
+        """Internal: the names of the states and of the actions, if they have any."""
         return (), ()
 
     def fit_cost(self) -> None:
-        """Called once the plant is valid, and so knows its sizes."""
+        """Internal: write the cost's matrices out in full, once the plant knows its sizes."""
         if self.cost is not None:
             q, r = widened(self.cost.q, self.states), widened(self.cost.r, self.actions)
             self._settle(cost=Cost(q=q, r=r))
 
     def check(self) -> None:
-        """Raise an InputError if the parts of this loop do not fit together."""
+        """Internal: raise an InputError if the plant and its parts do not fit together."""
         if callable(getattr(type(self), "failed", None)) and not isinstance(self, EpisodicPlant):
             problem = f"{self.title} defines failed(), but has no episodes that it could end"
             raise InputError(f"{problem}; subclass cosim.EpisodicPlant")
@@ -319,7 +444,7 @@ class Plant(Component):
             raise InputError("several do not work with episodes; use one raw sensor", "sensors")
 
     def action_range(self) -> tuple[Array, Array]:
-        """The least and the largest of each action. They may be infinite."""
+        """Internal: the least and the largest of each action, both (actions,), perhaps infinite."""
         limit = _shared_key(self, "action_limit") or (math.inf,)
         ends = (
             (limit.low, limit.high)
@@ -330,26 +455,26 @@ class Plant(Component):
         return low, high
 
     def check_lossy_downlink(self) -> None:
-        """Raise an InputError if the actuator's answer to a lost command has no meaning."""
+        """Internal: raise an InputError if the `actuator` has no meaning for this plant."""
 
     def linear_system(self) -> LinearSystem | None:
-        """The dynamics, if they are exactly linear."""
+        """Internal: the dynamics if they are known to be exactly linear, and otherwise None."""
         return None
 
     def target(self, slot: int) -> Array | float | None:
-        """The reference y of a plant that has one."""
+        """Internal: the reference y in a slot, or None if the plant has none."""
         signals = self.own_reference
         return np.array([signal.at(slot) for signal in signals]) if signals else None
 
     def targets(self, slots: range) -> Array:
-        """`target` for many slots, as rows."""
+        """Internal: `target` for many slots, (slots, references)."""
         if self.own_reference and type(self).target is Plant.target:
             return np.column_stack([signal.over(np.array(slots)) for signal in self.own_reference])
         return np.array([self.target(slot) for slot in slots], float).reshape(len(slots), -1)
 
     @property
     def is_tracking(self) -> bool:
-        """Whether it has a reference of which it is known what is to follow it."""
+        """Internal: whether there is a reference, and it is known which quantity follows it."""
         return (
             len(self.own_reference) == self.states
             if self.own_reference
@@ -357,62 +482,65 @@ class Plant(Component):
         )
 
     def angle_mask(self) -> Array:
-        """(states,): which are angles."""
+        """Internal: which states are angles, (states,)."""
         mask, names = np.zeros(self.states, bool), self.formula_names[0]
         for state in self.own_angles or ():
             if self.has_labelled_states or state not in (*names, *range(self.states)):
-                known = [*names, *map(str, range(self.states * (not self.has_labelled_states)))]
-                raise InputError(unknown("state", state, known), "angles")
+                numbers = () if self.has_labelled_states else map(str, range(self.states))
+                raise InputError(unknown("state", state, [*names, *numbers]), "angles")
             mask[names.index(state) if isinstance(state, str) else state] = True
         return mask
 
     def constant_noise_cov(self) -> Array | None:
-        """The covariance of the noise that a step adds, if it is known to be constant."""
+        """Internal: the covariance of the noise that a step adds, if known to be constant."""
         return system.noise_cov if (system := self.linear_system()) else None
 
     def formula_scope(self, inputs: Mapping[str, Shape], state: str = "state") -> Scope:
-        """The names for a formula about this plant: these inputs, and any of the plant's own.
+        """Internal: the names for a formula about this plant, which are `inputs` and its own.
 
-        The names of its states stand for the entries of the input `state`.
+        The names of its states stand for the elements of the input `state`.
         """
         return Scope.of(inputs)
 
     def altered(self, keys: Mapping[str, Any]) -> Self:
-        """The plant in which a mismatched predictor believes."""
+        """Internal: a copy with other keys, as a mismatched predictor takes the plant to be."""
         return self.model_copy(update={normal_key(key): value for key, value in keys.items()})
 
     def place_inputs(self) -> set[str]:
-        """Which of `slot`, `terminal` and `terminals` its step reads."""
+        """Internal: which of `slot`, `terminal` and `terminals` its equations read."""
         return set()
 
     def error_variances(self, place: Place) -> Array:
-        """`error_variance` for each terminal."""
+        """Internal: `error_variance` for each terminal of the plant entry."""
         return np.full(place.span.stop - place.span.start, float(self.error_variance()))
 
     def placed(self, place: Place) -> Self:
-        """This plant for one block. Only equations that read the slot or the terminal need that."""
+        """Internal: this plant for one block, if its equations read the slot or the terminal."""
         return self
 
     def stretched(self, factor: float) -> Self:
-        """This plant with slots `factor` times as long."""
+        """Internal: this plant with slots that contention has made `factor` times as long."""
         raise InputError(f"{self.title} has a fixed slot length; set minislot = 0", "minislot")
 
     def bind_step(self, state: Array, action: Array, noise: Array) -> Call:
-        """A function that applies `step` in place. Built-in plants return a kernel."""
+        """Internal: a call that applies `step` to `state` in place. Built-in kinds compile it."""
         inputs = [read_only(array) for array in (state, action, noise)]
         return as_stage(lambda: self.step(*inputs), state, self.title).run
 
     def bind_prediction(self, state: Array, action: Array) -> Call:
+        """Internal: like `bind_step`, without noise."""
         return self.bind_step(state, action, zeros(len(state), self.disturbances))
 
     def bind_noise(self, stream: Stream, noise: Array) -> Call:
+        """Internal: a call that fills `noise`, (batch, disturbances), with one slot's draws."""
         return stream.normal(noise)
 
     def bind_actuation(self, action: Array) -> Call:
-        """A function that turns a controller's output, in place, into what the plant can apply."""
+        """Internal: a call that turns a law's output, in place, into what the plant can apply."""
         return nothing
 
     def start(self, inputs: PlantInputs) -> PlantRun:
+        """Internal: create the states of one block, and the call that steps them."""
         first = inputs.stream.child("resets").once(self._initial_states, len(inputs.action))
         state = zeros(*first.shape)
         state[:] = first
@@ -430,9 +558,9 @@ class Plant(Component):
 
 
 def _shared_key(plant: Plant, key: str) -> Any:
-    """None if a user's plant has declared a key of its own by this name."""
-    is_ours = type(plant).model_fields[key].metadata == Plant.model_fields[key].metadata
-    is_ours &= type(plant).model_fields[key].annotation == Plant.model_fields[key].annotation
+    """The value of a key that all plants have, or None if a user's class has redefined that key."""
+    field, shared = type(plant).model_fields[key], Plant.model_fields[key]
+    is_ours = field.metadata == shared.metadata and field.annotation == shared.annotation
     return getattr(plant, key) if is_ours else None
 
 
@@ -459,7 +587,7 @@ def local_gain_of(plant: Plant) -> Array | None:
 
 
 def raw_sensors_of(plant: Plant) -> tuple[Any, ...]:
-    """Those whose outputs feed the receiver's filter; one for each terminal of a plant."""
+    """The sensors whose outputs feed the receiver's filter, one for each terminal of a plant."""
     sensors = plant.own_sensors or (plant.sensor,)
     is_raw = sensors[0] and type(sensors[0]).raw_observation is not Sensor.raw_observation
     return sensors if is_raw else ()
@@ -469,32 +597,75 @@ EpisodeLength = Annotated[int, whole(1, 10**6)]
 
 
 class EpisodicPlant(Plant):
-    """A plant whose episodes end in failure or after `max_steps`, and then start again."""
+    """A plant that can fail. Write it like a `Plant`, and also define `failed`.
+
+    An episode ends when `failed` is true after a step, or after `max_steps` steps. The next starts
+    from `initial_state`, which the controller knows. Runs then measure `steps_survived`, the mean
+    length of an episode, in which the failing step counts.
+
+    You define `step` and `failed`, and usually `initial_state`. You may override `scale`. All other
+    methods are the engine's.
+
+    Parameters
+    ----------
+    max_steps : int, default 200
+        The longest episode.
+    on_failure : {"restart", "retire"}, default "restart"
+        With "restart", the next episode starts at once, so the load on the uplink stays the same.
+        With "retire", the plant leaves the uplink until all retiring plants are done.
+
+    Examples
+    --------
+    A tank that fills by 1 in each slot overflows in its fifth step.
+
+    >>> import cosim
+    >>> class Filling(cosim.EpisodicPlant):
+    ...     def step(self, state, action, noise):
+    ...         return state + 1 + 0.01 * noise
+    ...
+    ...     def failed(self, state):
+    ...         return state[:, 0] > 4.5
+    >>> scenario = {"plants": [Filling(max_steps=20)], "schedulers": ["aoi"], "slots": 100}
+    >>> cosim.run(scenario)["aoi"].metrics["steps_survived"].mean
+    5.0
+    """
 
     max_steps: EpisodeLength = 200
     """The longest episode."""
     on_failure: Literal["restart", "retire"] = "restart"
-    """restart at once, or retire from the channel until all are done."""
+    """Whether to restart at once, or to retire from the channel until all are done."""
 
     def _has_episodes(self) -> bool:
         return True
 
     @property
     def longest_episode(self) -> int:
+        """Internal: the most steps that an episode can last."""
         return self.max_steps
 
     def failed(self, state: Array) -> Array:
-        """Which episodes end in this state, (batch,)."""
+        """Return which episodes have failed. Define this; by default none ever fails.
+
+        Parameters
+        ----------
+        state : ndarray, shape (batch, states)
+            The true state after a step.
+
+        Returns
+        -------
+        ndarray of bool, shape (batch,)
+        """
         return np.zeros(len(state), bool)
 
     def start(self, inputs: PlantInputs) -> PlantRun:
+        """Internal: as `Plant.start`, with the calls that find failures and restart episodes."""
         batch, rng = len(inputs.action), inputs.stream.child("resets").generator()
         state = self._initial_states(rng, batch)
         seen = read_only(state)
         failed = as_stage(lambda: self.failed(seen), zeros(batch, dtype=bool), self.title)
 
         def restart() -> None:
-            # Drawn for every copy in every slot, so the numbers do not depend on the scheduler.
+            # Every copy draws in every slot, so that the numbers do not depend on the scheduler.
             np.copyto(state, self._initial_states(rng, batch), where=inputs.finished[:, None])
 
         step = chain(self._bind_noisy_step(state, inputs), failed.run)
@@ -502,4 +673,5 @@ class EpisodicPlant(Plant):
 
 
 def has_episodes(plant: object) -> TypeGuard[EpisodicPlant]:
+    """Whether a plant has episodes. Some kinds of `EpisodicPlant` have them only if asked to."""
     return isinstance(plant, EpisodicPlant) and plant._has_episodes()

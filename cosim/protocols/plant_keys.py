@@ -19,13 +19,14 @@ MAX_SENSORS = 256
 
 
 class Reference(Component):
-    """A signal that follows the clock."""
+    """A signal for a plant to track, which depends only on the slot number."""
 
     family = "references"
     on_override = OnOverride(claims=("level",), never_called=("at",))
 
     @abstractmethod
-    def over(self, slots: Array) -> Array: ...
+    def over(self, slots: Array) -> Array:
+        """The value in each of these slots."""
 
     def at(self, slot: int) -> float:
         return float(self.over(np.array([slot]))[0])
@@ -36,6 +37,7 @@ class Reference(Component):
 
 
 def reference(given: Any) -> Component:
+    """Read a reference. A number stands for a constant one."""
     is_number = isinstance(given, int | float) and not isinstance(given, bool)
     return resolve(Reference, {"kind": "constant", "value": given} if is_number else given)
 
@@ -55,7 +57,7 @@ _Ends = Annotated[
 
 
 class ActionRange(Settings):
-    """Each end is a number, or one for each action. It may be infinite."""
+    """The limits of the actions. Each end is a number, or one for each action, or infinite."""
 
     low: _Ends = (-math.inf,)
     high: _Ends = (math.inf,)
@@ -63,9 +65,8 @@ class ActionRange(Settings):
     @model_validator(mode="after")
     def _is_a_range(self) -> Self:
         low, high = np.array(self.low, float), np.array(self.high, float)
-        if len({len(low), len(high)} - {1}) > 1 or not (
-            low.size * high.size and (low < high).all()
-        ):
+        lengths = {len(low), len(high)} - {1}
+        if len(lengths) > 1 or 0 in lengths or not (low < high).all():
             raise InputError("should be below high, with one number or one for each action", "low")
         return self
 
@@ -90,5 +91,6 @@ def state_name(given: Any) -> int | str:
 
 
 def raw_sensor(given: Any) -> Component:
+    """Read an item of `sensors`, whose kind is `raw` unless it names one."""
     is_bare = isinstance(given, Mapping) and "kind" not in map(normal_key, given)
     return resolve(Sensor, {"kind": "raw", **given} if is_bare else given)

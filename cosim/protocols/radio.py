@@ -23,7 +23,7 @@ MAX_MODES = 256
 
 
 class Mode(Settings):
-    """One way to send. What is left out is the link's own."""
+    """One way to send a packet. What it leaves out is as on the link itself."""
 
     success: ProbabilityPerTerminal | None = None
     """The chance of delivery, on a bernoulli or rayleigh link."""
@@ -32,6 +32,7 @@ class Mode(Settings):
     energy: NonNegative = 1.0
     """What a packet costs."""
     delay: Delay | None = None
+    """The slots until a packet arrives, or { values, probabilities }."""
     fresh: StrictBool = False
     """Under harq, whether the sample that is being resent is given up for the newest."""
 
@@ -69,8 +70,9 @@ def _harvest(given: Any) -> Harvest:
 
 
 class Battery(Settings):
-    """It starts full. A terminal sends only what it can pay for, and then harvests."""
+    """A terminal's battery, which starts full. A packet is paid for before the slot's harvest."""
 
     capacity: Positive
+    """The most energy that it holds."""
     harvest: Annotated[Harvest, PlainValidator(_harvest)]
     """The chance of one unit in a slot, or { values, probabilities }."""

@@ -1,4 +1,4 @@
-"""The scheduler protocol."""
+"""The base class of schedulers, and what the analyses may ask of one."""
 
 import unicodedata
 from abc import abstractmethod
@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from cosim.compute.arrays import Array
@@ -18,6 +19,7 @@ from cosim.inputs.inheritance import OnOverride, is_ours
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler_settings import completed, swept_values, tuned_ranges
 from cosim.protocols.scheduler_view import SchedulerView
+from cosim.protocols.signatures import shorten_signature
 
 SILENT, SENDS, COLLIDES = 0, 1, 2
 """A decision for one terminal. A boolean mask means the first two."""
@@ -31,12 +33,12 @@ def _printable(name: str) -> str:
 
 @dataclass(frozen=True)
 class Turns:
-    """When one terminal may send alone, under a scheduler whose choice no error sways."""
+    """The slots in which one terminal may send alone, under a scheduler that is blind to errors."""
 
     cycle: tuple[float, ...] = (1.0,)
-    """The chance in each slot of a cycle."""
+    """The chance of a turn in each slot of a repeating cycle."""
     line: int = 0
-    """After a delivery, so many others are each served until they deliver, one by one."""
+    """After its delivery, it waits until this many others have delivered, one after the other."""
 
 
 class _FormulaKeys(Settings):
@@ -46,7 +48,47 @@ class _FormulaKeys(Settings):
 
 
 class Scheduler(Component):
-    """Decides in each slot who transmits."""
+    """Decides in each slot which terminals transmit. Define `start`.
+
+    `start` gets a `SchedulerView`, which holds what the terminals know, and returns a function that
+    the engine calls in every slot. That function gives a boolean mask (replications, terminals)
+    with at most ``view.budget`` terminals set in each row: K, less any occupied sub-channels. Most
+    schedulers compute a priority, and leave the rest to ``view.top_k``. A wrong shape or an
+    overspent budget raises an InputError. A pick of a terminal that is not active is ignored.
+
+    The function may also return:
+
+    - a mask (replications, terminals, K), such as that of ``view.assign``, to choose sub-channels;
+    - on a link with `modes`, a pair of the mask and the modes (replications, terminals), numbered
+      from 0. A packet that its battery cannot pay for is not sent.
+
+    A scheduler is frozen, and its annotated attributes become scenario keys, which `sweep` and
+    `tune` can vary. Keep what changes inside `start`, because blocks run side by side, and draw
+    random numbers from ``view.rng``. The key `name` gives its label in results. All methods but
+    `start` are the engine's.
+
+    Attributes
+    ----------
+    contention : bool
+        Set it to True in your class for random access. The function may then give 2 for a terminal
+        that transmits and collides, which does not count towards the budget, and runs measure
+        `collision_rate`.
+
+    Examples
+    --------
+    On a lossless link, serving the oldest of five terminals gives the ages 1 to 5.
+
+    >>> import cosim
+    >>> class OldestFirst(cosim.Scheduler):
+    ...     def start(self, view):
+    ...         return lambda: view.top_k(view.age)
+    >>> scenario = {"plants": [{"kind": "wiener", "count": 5}], "slots": 100}
+    >>> results = cosim.run(scenario, {"schedulers": [OldestFirst(name="oldest")]})
+    >>> results["oldest"].metrics["age"].mean
+    3.0
+    """
+
+    __pydantic_on_complete__ = classmethod(shorten_signature)
 
     family = "schedulers"
     on_override = OnOverride(
@@ -60,13 +102,14 @@ class Scheduler(Component):
         ),
     )
     contention: ClassVar[bool] = False
-    """If true, decisions may be COLLIDES, and `collision_rate` is measured."""
     ideal: ClassVar[bool] = False
+    """Internal: if true, every sample arrives at once, with no budget and no loss."""
     reads_errors: ClassVar[bool] = True
+    """Internal: if false, its decisions do not depend on the errors."""
     fills_subchannels: ClassVar[bool] = False
-    """If true, no sub-channel stays idle while a terminal could deliver on it."""
+    """Internal: if true, no sub-channel stays idle while a terminal could deliver on it."""
     waits_for_errors: ClassVar[bool] = False
-    """If true, a terminal with a small error stays silent even on an idle channel."""
+    """Internal: if true, a terminal with a small error stays silent even on an idle channel."""
 
     name: Annotated[str, AfterValidator(_printable)] | None = None
     """The label in results; the kind if left out."""
@@ -106,62 +149,81 @@ class Scheduler(Component):
 
     @property
     def chooses_modes(self) -> bool:
-        """Whether its function may return modes along with its picks."""
+        """Internal: whether its function may return modes along with its picks."""
         return not is_ours(type(self))
 
     @property
     def label(self) -> str:
+        """Its label in results: its `name`, or else its kind."""
         return self.name or self.kind
 
     @property
     def title(self) -> str:
+        """Internal: how messages refer to it."""
         return f"scheduler {self.label!r}"
 
     @abstractmethod
     def start(self, view: SchedulerView) -> Call:
-        """Return a function that gives a (replications, terminals) mask of who transmits."""
+        """Set up one block of replications. Every scheduler must define this.
+
+        Parameters
+        ----------
+        view : SchedulerView
+
+        Returns
+        -------
+        callable
+            A function without arguments that gives a boolean mask (replications, terminals) of who
+            transmits in this slot. The class's description has the other forms.
+        """
 
     def check(self, fleet: Fleet) -> None:
-        """Raise an InputError if this scheduler has no meaning for the fleet."""
+        """Internal: raise an InputError if this scheduler has no meaning for the fleet."""
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
-        """Put this scheduler's name before a solver's refusal, such as "needs scalar plants"."""
+        """Internal: put this scheduler's name before a solver's refusal, such as "needs ..."."""
         try:
             yield
         except InputError as error:
             raise type(error)(f"{self.title} {error.problem}; use another scheduler") from None
 
     def warnings(self, fleet: Fleet) -> list[str]:
+        """Internal: doubts about this scheduler on this fleet, which are shown with its result."""
         return []
 
     def slot_length(self) -> float:
-        """The length of a slot with this scheduler's overhead, relative to one without."""
+        """Internal: the length of a slot with this scheduler's overhead, if it is 1 without."""
         return 1.0
 
     def values_per_replication(self) -> int:
-        """The size of the scheduler's state, if it does not grow with the terminals."""
+        """Internal: the size of the scheduler's state, if it does not grow with the terminals."""
         return 0
 
     def settling_slots(self, fleet: Fleet) -> float:
-        """Roughly how long the scheduler's own state takes to settle."""
+        """Internal: roughly how long the scheduler's own state takes to settle, for the warm-up."""
         return 0
 
     def mean_budget(self, fleet: Fleet) -> float:
-        """The most transmissions per slot in the long run, which sets the lower bound."""
+        """Internal: the most transmissions per slot in the long run, which sets the lower bound."""
         return fleet.subchannels
 
     def upper_bound(self, fleet: Fleet) -> tuple[str, float] | None:
-        """A proven limit on `uoi` and its source, if the assumptions hold."""
+        """Internal: the source and the value of a proven limit on `uoi`, if one applies."""
         return None
 
     def turns_of(self, fleet: Fleet) -> Callable[[int], Turns] | None:
-        """Each terminal's turns, if they are that simple. The exact analysis rests on them."""
+        """Internal: a function from a terminal's number to its `Turns`, or None if not known.
+
+        The exact analysis rests on it. With a sub-channel for each terminal, a scheduler that
+        leaves none idle gives every terminal a turn in every slot.
+        """
         is_timely = fleet.always_ready or fleet.signalling.knowledge == "none"
         if self.fills_subchannels and fleet.terminals <= fleet.subchannels and is_timely:
             return lambda _: Turns()
         return None
 
     def outage_decay(self, fleet: Fleet) -> Array:
-        """d such that n slots without a delivery have a probability of order d^n or more."""
-        return fleet.link.outage_decay(fleet.terminals) * (not self.ideal)
+        """Internal: for each terminal, d such that P(no delivery in n slots) is of order ≥ dⁿ."""
+        decay = fleet.link.outage_decay(fleet.terminals)
+        return np.zeros_like(decay) if self.ideal else decay

@@ -13,11 +13,12 @@ _NO_SETTINGS = ("name", "sweep", "tune", "parameters", "terms")
 
 
 def is_a_key(kind: type[Settings], setting: str) -> bool:
-    """If not, it is one of the scheduler's `parameters`."""
+    """Whether a setting is a key of the scheduler's class, and not one of its `parameters`."""
     return normal_key(setting) in {*map(kind.key_of, kind.model_fields)} - {*_NO_SETTINGS}
 
 
 def _setting(kind: type[Settings], given: str, has_mode: bool) -> str:
+    """The usual spelling of a setting that `sweep` or `tune` names."""
     if is_a_key(kind, given):
         return normal_key(given)
     if "parameters" not in kind.model_fields and not has_mode:
@@ -33,6 +34,7 @@ def _setting(kind: type[Settings], given: str, has_mode: bool) -> str:
 
 
 def swept_values(kind: type[Settings], given: Any, has_mode: bool) -> dict[str, tuple[Any, ...]]:
+    """Read a scheduler's `sweep`: the values of each setting."""
     if not isinstance(given, Mapping):
         raise InputError(
             f"should be a table such as {{ rate = [0.1, 0.2] }}, but is {shown(given)}"
@@ -44,6 +46,7 @@ def swept_values(kind: type[Settings], given: Any, has_mode: bool) -> dict[str, 
 
 
 def tuned_ranges(kind: type[Settings], given: Any, has_mode: bool) -> dict[str, tuple[Any, ...]]:
+    """Read a scheduler's `tune`: the low and the high end of each setting."""
     if not isinstance(given, Mapping):
         raise InputError(
             f"should be a table such as {{ rate = [0.1, 0.9] }}, but is {shown(given)}"
@@ -76,7 +79,10 @@ def with_settings(
 
 
 def completed(kind: type[Settings], table: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A setting that is swept or tuned need not be given too, so one of its values stands in."""
+    """A scheduler's table with a value for each swept or tuned setting, so that it is valid.
+
+    That is the first value of a sweep, or the high end of a range.
+    """
     keys, values = {normal_key(str(key)): value for key, value in table.items()}, {}
     for key, read, place in (("sweep", swept_values, 0), ("tune", tuned_ranges, 1)):
         if keys.get(key) is not None and key not in kind.model_fields:

@@ -1,5 +1,7 @@
 """What a scheduler may see, and the selections that it can make from that."""
 
+from __future__ import annotations  # This keeps the signatures in help() short.
+
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -28,19 +30,48 @@ class Assignment(Stage):
 
 @dataclass(frozen=True)
 class LoopView:
-    """The vectors of one plant entry, each (replications, count, states)."""
+    """The vectors of one plant entry, as its terminals know them: an item of ``view.loops``.
+
+    Below, n is the number of its terminals. The arrays are read-only and are updated in place.
+    Their difference is the unscaled error that a delivery would correct; angles in them lie
+    within π of each other.
+
+    Attributes
+    ----------
+    plant : Plant
+        The plant entry, with its sizes and keys.
+    terminals : slice
+        Its columns in the arrays of the `SchedulerView`.
+    measurement : ndarray, shape (replications, n, states)
+        What the estimate would be if the terminal's next packet arrived now.
+    estimate : ndarray, shape (replications, n, states)
+        The belief: what the terminal takes the controller's estimate to be.
+
+    Examples
+    --------
+    A scheduler that ranks by the absolute error of the first state:
+
+    >>> import cosim
+    >>> import numpy as np
+    >>> class FirstState(cosim.Scheduler):
+    ...     def start(self, view):
+    ...         def pick():
+    ...             errors = [(loop.measurement - loop.estimate)[..., 0] for loop in view.loops]
+    ...             return view.top_k(np.abs(np.hstack(errors)))
+    ...
+    ...         return pick
+    >>> cosim.check(FirstState(), {"plants": [{"kind": "wiener", "count": 3}]})
+    """
 
     plant: Plant
     terminals: slice
     measurement: Array
-    """What the estimate would be if the terminal's next packet arrived now."""
     estimate: Array
-    """What the terminal believes the controller to hold."""
     weight: Array
-    """(batch, 1 or states): the weights in `urgency`."""
+    """Internal, (batch, 1 or states): the weights in `urgency`."""
 
     def bind_error(self) -> Stage:
-        """measurement - estimate, as (batch, states)."""
+        """Internal: the stage that gives measurement − estimate, as (batch, states)."""
         error = zeros(len(self.weight), self.plant.states)
         return Stage(bind_difference(self.measurement, self.estimate, error), error)
 
@@ -67,58 +98,123 @@ def _mark_assigned(subchannel: Array, picked: Array) -> None:
 
 @dataclass(eq=False)
 class SchedulerView(FleetView):
-    """What the terminals can know: never future noise, nor more of the link than they are told.
+    """What a `Scheduler` sees: all that the terminals can know, and nothing else.
 
-    Live arrays are (replications, terminals). Errors and ages are what a delivery of the
-    terminal's next packet would correct.
+    The arrays are read-only, and the engine updates them in place. So one that is taken in `start`
+    stays current, and a value to remember needs ``.copy()``.
+
+    Errors and ages are *beliefs*: they say what a delivery of the terminal's next packet would
+    correct, as far as the terminal can tell. They are 0 if it has nothing newer to send. With exact
+    sensors, fresh samples and instant acknowledgements, as in the paper, they are the truth. Below,
+    Q is that error divided by the plant's `scale`, and d runs over the states.
+
+    Attributes
+    ----------
+    replications : int
+        The replications in this block.
+    terminals : int
+        N, the number of terminals.
+    subchannels : int
+        K, the number of sub-channels, or N if the link has more.
+    slot : int
+        The present slot, from 0 at the start of the warm-up.
+    rng : numpy.random.Generator
+        This scheduler's own generator. Draw all random numbers from it.
+    success : ndarray, shape (terminals,)
+        p, the long-run chance of delivery.
+    mean_weight : ndarray, shape (terminals,)
+        ω̄, the long-run mean weight.
+    error_variance : ndarray, shape (terminals,)
+        σ², the variance that one slot adds to the scaled error, summed over the states.
+    squared_error : ndarray, shape (replications, terminals)
+        Σ_d Q_d².
+    urgency : ndarray, shape (replications, terminals)
+        Σ_d ω_d Q_d², with the next slot's weights, or this slot's under ``measure = "after"``.
+    age : ndarray, shape (replications, terminals)
+        By how many slots the next packet's sample is newer than the one that the receiver is
+        believed to hold.
+    receiver_age : ndarray, shape (replications, terminals)
+        The age of the sample that the receiver is believed to hold. Unlike `age`, it grows while an
+        old sample waits under `harq` or `fifo`.
+    aoii : ndarray, shape (replications, terminals)
+        The age of incorrect information: the consecutive slots in which the length of Q was above
+        the plant's `aoii_tolerance`.
+    attempt : ndarray, shape (replications, terminals)
+        Under `harq`, how often the next packet's sample has been sent before; otherwise 0.
+    queue_length : ndarray, shape (replications, terminals)
+        The samples in a `fifo` queue, with those not yet acknowledged; under `newest`, 1 if one
+        waits.
+    mode : ndarray, shape (replications, terminals)
+        Which of the link's `modes` the next packet would use, from 0.
+    energy : ndarray, shape (replications, terminals)
+        With modes or batteries, what the terminal spent in the last slot.
+    battery : ndarray, shape (replications, terminals)
+        With batteries, the charge. It is infinite for a terminal that has none.
+    active : ndarray of bool, shape (replications, terminals)
+        Who can send: not retired, not busy, with something to send, and able to pay.
+    delivered : ndarray of bool, shape (replications, terminals)
+        Who heard of a delivery in the last slot.
+    lost : ndarray of bool, shape (replications, terminals)
+        Who concluded in the last slot that a packet was lost.
+    success_now : ndarray, shape (replications, terminals)
+        The chance of delivery in this slot on the best free sub-channel, as far as the link's
+        `knowledge` tells it.
+    subchannel_success : ndarray, shape (replications, terminals, K)
+        That chance on each sub-channel.
+    free : ndarray of bool, shape (replications, K)
+        Which sub-channels are not occupied by an earlier packet.
+    budget : ndarray of int, shape (replications,)
+        How many are not, and so how many terminals may be picked.
+    loops : list of LoopView
+        The vectors behind the errors, for each plant entry.
+
+    Examples
+    --------
+    Ranking by the expected drop in weighted error gives a lower UoI than ranking by age.
+
+    >>> import cosim
+    >>> class Greedy(cosim.Scheduler):
+    ...     def start(self, view):
+    ...         return lambda: view.top_k(view.success_now * view.urgency)
+    >>> scenario = {"plants": [{"kind": "wiener", "count": 5}], "slots": 200}
+    >>> greedy, aoi = cosim.run(scenario, {"schedulers": [Greedy(), "aoi"]})
+    >>> greedy.metrics["uoi"].mean < aoi.metrics["uoi"].mean
+    True
     """
 
     fleet: Fleet
     loops: list[LoopView]
     squared_error: Array
-    """Σ_d Q_d², scaled."""
     urgency: Array
-    """Σ_d ω_d Q_d², with the weights of the next measuring point."""
     age: Array
     aoii: Array
     receiver_age: Array
-    """The present slot minus the stamp of the sample that the receiver is believed to hold."""
     attempt: Array
-    """Under `harq`, how often the next packet's sample has been sent before; otherwise 0."""
     queue_length: Array
-    """The samples that wait. A `fifo` also counts those that are not yet acknowledged."""
     mode: Array
-    """Which of the link's modes the next packet would use."""
     energy: Array
-    """With modes or batteries: what the terminal spent in the last slot."""
     battery: Array
-    """The charge; infinite for a terminal without a battery, if others have one."""
     level: Array
-    """The next slot's level, for contexts with a WeightChain."""
+    """Internal: the next slot's state of each context that has a `WeightChain`."""
     active: Array
-    """Who can send: not retired, not busy, with something to send, and able to pay."""
     delivered: Array
-    """Whose packet was acknowledged in the last slot."""
     lost: Array
-    """Who concluded in the last slot that a packet was lost."""
     success_now: Array
-    """The chance of delivery, on the best free sub-channel."""
     subchannel_success: Array
-    """(replications, terminals, sub-channels)"""
     free: Array
-    """(replications, sub-channels): which are not occupied."""
     budget: Array
-    """(replications,): how many are not."""
     free_list: Array
-    """(replications, sub-channels): their numbers first."""
+    """Internal, (replications, K): each row begins with the numbers of the free sub-channels."""
     watched: dict[str, Array] = field(default_factory=dict)
+    """Internal: the arrays that were given to `watch`, by name."""
     settling: dict[str, float] = field(default_factory=dict)
+    """Internal: the floor of each watched array that should settle."""
     ranking_changes: dict[str, Any] = field(default_factory=dict)
-    """The attributes in which `for_ranking` differs from this view."""
+    """Internal: the attributes in which `for_ranking` differs from this view."""
 
     @cached_property
-    def for_ranking(self) -> "SchedulerView":
-        """The view from which the built-in schedulers rank terminals.
+    def for_ranking(self) -> SchedulerView:
+        """Internal: the view from which the built-in schedulers rank terminals.
 
         Under `harq` or `fifo` the next packet can be an old sample. What it would correct does not
         grow, so its terminal could wait for ever. Here ages and errors are those of the newest
@@ -129,31 +225,49 @@ class SchedulerView(FleetView):
 
     @cached_property
     def ties(self) -> Ties:
+        """Internal: what breaks ties: the believed age at the receiver, and then chance."""
         return new_ties(self.clock.now, self.stream.child("ties"), self.receiver_age)
 
     @property
     def subchannels(self) -> int:
+        """K, or N if the link has more sub-channels than terminals."""
         return self.fleet.subchannels
 
     @property
     def success(self) -> Array:
+        """p, the long-run chance of delivery, (terminals,)."""
         return self.fleet.success
 
     @property
     def mean_weight(self) -> Array:
+        """ω̄, the long-run mean weight, (terminals,)."""
         return self.fleet.mean_weight
 
     @property
     def error_variance(self) -> Array:
+        """σ², the variance that one slot adds to the scaled error, (terminals,)."""
         return self.fleet.error_variance
 
     def watch(
         self, name: str, array: Array, *, settles: bool = False, floor: float = -np.inf
     ) -> None:
-        """Put an array that the scheduler updates in place into recorded traces.
+        """Put an array of the scheduler's own into recorded traces. Call it once, in `start`.
 
-        It is (replications,) or (replications, terminals). If it `settles`, a drift of it during
-        the measured slots gives a warning, unless it is below the `floor`, where it has no effect.
+        Parameters
+        ----------
+        name : str
+            The trace gets the column ``scheduler_NAME``.
+        array : ndarray, shape (replications,) or (replications, terminals)
+            The scheduler must update it in place.
+        settles : bool, default False
+            If true, a drift of the array during the measured slots gives a warning.
+        floor : float, optional
+            A level below which the array has no effect, so that a drift there gives no warning.
+
+        Raises
+        ------
+        InputError
+            If the array has another shape.
         """
         if array.shape not in (self.age.shape, self.age.shape[:1]):
             shapes = f"{self.age.shape[:1]} or {self.age.shape}"
@@ -163,13 +277,48 @@ class SchedulerView(FleetView):
             self.settling[name] = floor
 
     def top_k(self, priority: Array) -> Array:
-        """A mask of the active terminals of highest priority, one for each free sub-channel."""
+        """Pick the active terminals of highest priority, one for each free sub-channel.
+
+        A tie goes to the terminal with the larger `receiver_age`, and then by chance. Even a
+        priority of 0 or below is picked, so to leave a sub-channel idle, narrow the result, as in
+        ``view.top_k(priority) & (priority > threshold)``.
+
+        Parameters
+        ----------
+        priority : ndarray, shape (replications, terminals)
+            It must hold no NaN.
+
+        Returns
+        -------
+        ndarray of bool, shape (replications, terminals)
+        """
         buffer, select = self._selection
         self._take(priority, buffer, "the priority given to top_k")
         return select().copy(order="F")
 
     def assign(self, weights: Array) -> Array:
-        """A mask (replications, terminals, sub-channels) of the matching with the most weight."""
+        """Match active terminals to free sub-channels, so that the total weight is greatest.
+
+        Parameters
+        ----------
+        weights : ndarray, shape (replications, terminals, K)
+            The worth of each terminal on each sub-channel. A negative weight rules the pair out.
+
+        Returns
+        -------
+        ndarray of bool, shape (replications, terminals, K)
+            At most one sub-channel for each terminal, and one terminal for each sub-channel.
+
+        Examples
+        --------
+        >>> import cosim
+        >>> class ExpectedGain(cosim.Scheduler):
+        ...     def start(self, view):
+        ...         return lambda: view.assign(view.urgency[..., None] * view.subchannel_success)
+        >>> channel = {"kind": "parallel", "links": [{"success": 0.9}, {"success": 0.5}]}
+        >>> scenario = {"plants": [{"kind": "wiener", "count": 3}], "channel": channel}
+        >>> cosim.check(ExpectedGain(), scenario)
+        """
         buffer, match = self._matching
         self._take(weights, buffer, "the array given to assign")
         match()
@@ -177,6 +326,7 @@ class SchedulerView(FleetView):
 
     def _take(self, given: Array, buffer: Array, what: str) -> None:
         store(np.asarray(given), buffer, what)
+        # Once a plant has diverged, NaN is no fault of the scheduler's, and the run gets a verdict.
         if np.isnan(buffer).any() and self.squared_error.max() < 1e50:
             raise ValueError(f"{what} holds NaN")
 
@@ -191,7 +341,7 @@ class SchedulerView(FleetView):
         return buffer, self.heaviest(buffer)
 
     def largest(self, priority: Array, *compute: Call) -> Stage:
-        """The stage that computes `priority` and picks its top K. It overwrites `priority`."""
+        """Internal: the stage that runs `compute`, and picks the top K. It alters `priority`."""
         picked = self.zeros(bool)
         if not self.fleet.always_ready or self.fleet.retires:
             compute = (*compute, bind(_rule_out, flat(self.active), flat(priority)))
@@ -199,7 +349,7 @@ class SchedulerView(FleetView):
         return Stage(chain(*compute, select), picked)
 
     def heaviest(self, weights: Array, *compute: Call) -> Assignment:
-        """The stage that computes `weights` and matches by them. It overwrites `weights`."""
+        """Internal: the stage that runs `compute`, and finds the matching. It alters `weights`."""
         picked, subchannel = self.zeros(bool), self.zeros(np.int32)
         match = chain(
             *compute,

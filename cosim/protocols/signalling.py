@@ -54,6 +54,7 @@ def delay_chances(delay: int | RandomDelay) -> Array:
 
 
 def draw_delays(delay: int | RandomDelay, stream: Stream, out: Array) -> Stage:
+    """The stage that fills `out` with this slot's delays."""
     if isinstance(delay, RandomDelay):
         return Stage(bind_choice(stream, delay.values, delay.probabilities, out), out)
     out[:] = delay
@@ -64,6 +65,7 @@ class Acknowledgement(Settings):
     """An answer that the receiver sends for each packet that arrives."""
 
     success: ProbabilityPerTerminal = 1.0
+    """The chance that the sender hears it."""
     delay: Delay = 0
     """Counted from the packet's arrival."""
 
@@ -94,16 +96,19 @@ class Signalling:
     hears: bool = True
     """If false, that conclusion is always that the packet arrived."""
     assumes_delivery: bool = True
+    """Whether a terminal counts a packet as delivered until it learns its fate."""
     occupies: bool = False
     knowledge: str = "none"
     longest_delay: int = 0
 
     @property
     def longest_answer(self) -> int:
+        """The most slots that an acknowledgement can travel."""
         return len(delay_chances(self.answer.delay)) - 1 if self.answer else 0
 
     @property
     def round_trip(self) -> int:
+        """The most slots from sending a packet to hearing of its arrival."""
         return self.longest_delay + self.longest_answer
 
     def time_out(self, delay: int) -> int:

@@ -1,4 +1,8 @@
-"""A digest of what a user's object does: its code, and everything that it holds."""
+"""A digest of what a user's object does: its code, and everything that it holds.
+
+Stored blocks are reused only while this digest stays the same, so an edit to a user's class, to a
+global that it reads or to a network's weights must change it.
+"""
 
 import dis
 import hashlib
@@ -42,12 +46,13 @@ def is_installed(module: ModuleType | None) -> bool:
 
 
 class _Digester(pickle.Pickler):
-    """Pickle walks the object, and nothing is ever loaded from what it writes."""
+    """A pickler that hashes what it would write. Nothing is ever loaded from it."""
 
     def __init__(self) -> None:
         self.digest, self._seen = hashlib.sha256(), dict[int, Any]()
         super().__init__(self, protocol=4)
-        self.fast = True  # or equal objects would differ by which of their parts are shared
+        # Without this, equal objects would differ by which of their parts are shared.
+        self.fast = True
 
     def write(self, data: bytes) -> None:
         self.digest.update(data)
@@ -82,7 +87,10 @@ class _Digester(pickle.Pickler):
 
 
 def _definition(item: type | FunctionType) -> Any:
-    """The code that is loaded, which a file may no longer match, and a notebook has no file."""
+    """The parts of a class or a function that decide what it does.
+
+    They come from the loaded code, since a file may have changed since, and a notebook has none.
+    """
     if isinstance(item, type):
         members = {name: getattr(member, "fget", member) for name, member in vars(item).items()}
         members = {name: getattr(m, "__func__", m) for name, m in members.items()}
@@ -107,17 +115,19 @@ def _definition(item: type | FunctionType) -> Any:
 
 
 def _names(code: CodeType) -> set[str]:
+    """The global and attribute names that some code, or a function inside it, uses."""
     inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return set(code.co_names).union(*inner)
 
 
 def _named(function: FunctionType, name: str) -> Any:
+    """What a name stands for in a function's closure or globals."""
     cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
     return cells[name].cell_contents if name in cells else function.__globals__.get(name)
 
 
 def _filled_names(code: CodeType) -> set[str]:
-    """What the code writes into while it runs: logs, counters and caches, not settings."""
+    """The names that code writes into while it runs. They are logs or caches, and not settings."""
     steps, names = list(dis.get_instructions(code)), set()
     for load, following, after in zip(steps, steps[1:], steps[2:], strict=False):
         is_written = following.argval in _FILLING or after.opname in ("STORE_SUBSCR", "COPY")
@@ -127,12 +137,14 @@ def _filled_names(code: CodeType) -> set[str]:
 
 
 def _is_followed(value: Any) -> bool:
+    """Whether a global's value is of a type that goes into the digest."""
     is_network = any(hasattr(value, name) for name in ("state_dict", "policy", "detach"))
     kinds = (type, FunctionType, ModuleType, list, dict, set, SimpleNamespace, *_PLAIN)
     return is_network or is_dataclass(value) or isinstance(value, kinds)
 
 
 def _network_parts(item: Any) -> Any:
+    """What stands for a tensor, a torch module, a space or an agent; None for anything else."""
     if (torch := sys.modules.get("torch")) is None:
         return None
     if isinstance(item, torch.Tensor):
@@ -142,7 +154,7 @@ def _network_parts(item: Any) -> Any:
         ).numpy()
     if isinstance(item, torch.jit.ScriptModule):
         return str(item.inlined_graph), item.state_dict()
-    if isinstance(item, torch.ScriptObject):  # the packed weights of a quantized layer
+    if isinstance(item, torch.ScriptObject):  # It holds a quantized layer's packed weights.
         return item.__getstate__()
     if isinstance(item, torch.nn.Module):
         # Hooks are numbered as they are made, and SB3's policies keep what training left behind.
@@ -161,7 +173,10 @@ def _network_parts(item: Any) -> Any:
 
 
 def content_digest(item: Any) -> str:
-    """Equal only for objects that act alike. One that cannot be looked into equals no other."""
+    """A digest that is equal only for objects that act alike.
+
+    An object that cannot be pickled gets a random one, which equals no other.
+    """
     digester = _Digester()
     try:
         digester.dump(item)

@@ -6,23 +6,30 @@ import math
 import os
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from cosim.inputs.component import Component, Settings
-from cosim.inputs.files import InputFile, base_folder
+from cosim.inputs.files import MAX_FILE_BYTES, InputFile, base_folder
+from cosim.inputs.inheritance import built_in_parent
 from cosim.inputs.parameters import Ramp
 from cosim.inputs.registry import import_path
 from cosim.protocols.plant import Plant
 from cosim.scenario.contents import content_digest, is_own, module_of
-from cosim.scenario.named_files import named_files
+
+_PASSED_ON = ("options",)
+"""Built-in keys whose content goes to a user's code."""
+_IMPLIED_SUFFIXES = ("", ".zip")
+"""Stable-Baselines3 adds the second to a name that lacks it."""
 
 
 def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
     """Tables, lists and numbers; `describe` stands in for files, kinds and other objects."""
-    if value is None or type(value) in (float, int, str):  # most are the entries of matrices
+    if value is None or type(value) in (float, int, str):  # Most are entries of matrices.
         return value
     if isinstance(value, list | tuple):
         return [_plain(item, describe) for item in value]
@@ -31,7 +38,7 @@ def _plain(value: Any, describe: Callable[[Any], Any]) -> Any:
         fields = {value.key_of(name): getattr(value, name) for name in type(value).model_fields}
         if describe is _content:
             if isinstance(value, Plant) and (names := value.formula_names[0]):
-                fields["order of states"] = names  # a fingerprint sorts the keys of a table
+                fields["order of states"] = names  # A fingerprint sorts the keys of a table.
             named = named_files(value, base_folder.get().absolute())
             fields |= {f"{key}.file": sorted(set(files.values())) for key, files in named.items()}
         return kind | _plain(fields, describe)
@@ -63,6 +70,7 @@ def to_data(value: Any, folder: Path = Path()) -> Any:
 
 
 def _objects(value: Any) -> list[Any]:
+    """The components, files, functions and other objects in a value, and the code that they use."""
     found: list[Any] = []
     _plain(value, found.append)
     return found + [
@@ -71,6 +79,7 @@ def _objects(value: Any) -> list[Any]:
 
 
 def reading_notes(value: Any) -> list[str]:
+    """The doubts about the data files that a scenario or a part of it has read, each once."""
     parts = (item for item in _objects(value) if isinstance(item, Component))
     return list(dict.fromkeys(note for part in parts for note in part.reading_notes()))
 
@@ -111,6 +120,45 @@ def is_built_in(value: Any) -> bool:
     return not user_code(value)
 
 
+def named_files(settings: Settings, folder: Path) -> dict[str, dict[Path, str]]:
+    """The files that a user's component names in its keys and will open by itself, with digests.
+
+    They are looked for in the working folder and in `folder`, and are given by key.
+    """
+    ours, found = built_in_parent(type(settings)).model_fields, dict[str, dict[Path, str]]()
+    for key, value in settings:
+        for name in _texts(value) if key not in ours or key in _PASSED_ON else ():
+            for base in (Path.cwd(), folder):
+                for path in (base / f"{name}{suffix}" for suffix in _IMPLIED_SUFFIXES):
+                    if os.path.isfile(path):
+                        with suppress(OSError):
+                            found.setdefault(key, {})[path] = _digest(path)
+    return found
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str | os.PathLike):
+        yield os.path.expanduser(os.fspath(value))
+    elif isinstance(value, list | tuple | Mapping):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(item)
+
+
+def _digest(path: Path) -> str:
+    """A large file is read again only when its size or its times have changed."""
+    status = path.stat()
+    read = _remembered_digest if status.st_size > MAX_FILE_BYTES else _read_digest
+    return read(path, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+
+
+def _read_digest(path: Path, _status: tuple[int, ...]) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+_remembered_digest = lru_cache(maxsize=32)(_read_digest)
+
+
 def file_digests(value: Any, folder: Path) -> dict[str, str]:
     """By name, the data files and users' source files that a scenario in `folder` depends on."""
     objects = _objects(value)
@@ -125,6 +173,7 @@ def file_digests(value: Any, folder: Path) -> dict[str, str]:
 
 
 def _content(item: Any) -> str:
+    """What stands for a file, a component's class or a function in a fingerprint."""
     if isinstance(item, InputFile):
         return item.digest
     if isinstance(item, os.PathLike):
@@ -141,6 +190,7 @@ def described(value: Any) -> Any:
 
 
 def fingerprint(value: Any) -> str:
+    """A digest of all keys in a value, and of the content of the files and code that it uses."""
     return hashlib.sha256(json.dumps(described(value), sort_keys=True).encode()).hexdigest()
 
 

@@ -22,7 +22,36 @@ ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
 
 def load(source: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """A validated scenario from a file, a table or a scenario, with dotted keys replaced."""
+    """Read and validate a scenario, without running it.
+
+    Parameters
+    ----------
+    source : str, path, dict or Scenario
+        A TOML file, a dict with the keys of such a file, or a scenario to copy. Paths inside a file
+        are relative to its folder, and those in a dict to the working folder.
+    overrides : dict, optional
+        Dotted keys and their new values, applied in order, as ``--set`` does. A number in a key is
+        a position in a list, as in ``"plants.0.count"``. Setting a key that is swept takes it out
+        of the sweep.
+
+    Returns
+    -------
+    Scenario
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, a key is unknown, or a value is invalid. Whether the parts fit
+        together is checked when the scenario is run.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> small = cosim.load({"plants": [{"kind": "wiener", "count": 4}], "schedulers": ["uoi"]})
+    >>> large = cosim.load(small, {"plants.0.count": 40, "channel.success": 0.8})
+    >>> small.plants[0].count, large.plants[0].count, large.channel.success
+    (4, 40, 0.8)
+    """
     tree: Any
     if isinstance(source, Scenario):
         tree, folder, file = source, source._folder, source._file
@@ -56,6 +85,7 @@ def _misplaced(error: InputError) -> InputError | None:
 
 
 def _overridden(tree: Any, key: str, value: Any) -> Any:
+    """A scenario or its table with one dotted key set, and its sweep adjusted to that."""
     parts = key_parts(key)
     if key == "sweep":
         return with_value(tree, parts, value)
@@ -70,12 +100,12 @@ def _overridden(tree: Any, key: str, value: Any) -> Any:
         axes = sweep_axes(swept)
     if parts[0] == "sweep":
         return with_value(tree, ["sweep"], {**axes, ".".join(parts[1:]): value})
-    axes.pop(".".join(parts), None)  # setting a swept key pins it
+    axes.pop(".".join(parts), None)  # A key that is set is no longer swept.
     return with_value(with_value(tree, parts, value), ["sweep"], axes)
 
 
 def _read_toml(lines: list[str]) -> dict[str, Any]:
-    """TOML, in which a line may hold its numbers as people type them."""
+    """Parse TOML. A line that fails is tried again with its numbers rewritten as TOML has them."""
     while True:
         try:
             return tomllib.loads("\n".join(lines))
@@ -83,10 +113,10 @@ def _read_toml(lines: list[str]) -> dict[str, Any]:
             found = re.search(r"at line (\d+)", str(error))
             at = int(found[1]) - 1 if found else len(lines) - 1
             with located(f"line {at + 1}"):
-                mended = mended_line(lines[at])
-            if mended in (None, lines[at]):
+                rewritten = mended_line(lines[at])
+            if rewritten in (None, lines[at]):
                 raise
-            lines[at] = str(mended)
+            lines[at] = str(rewritten)
 
 
 def _parse(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -95,7 +125,7 @@ def _parse(path: str | os.PathLike[str]) -> dict[str, Any]:
         with located(file=str(path)):
             return _read_toml(text.split("\n"))
     except tomllib.TOMLDecodeError as error:
-        remedy = "remedy that line"
+        remedy = "correct that line"
         if any(quote in text for quote in "“”‘’"):
             remedy += ' (TOML needs straight quotes, ")'
         elif "\N{NO-BREAK SPACE}" in text:

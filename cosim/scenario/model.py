@@ -1,5 +1,6 @@
 """The scenario format."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -7,19 +8,50 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator, PrivateAttr, field_validator
 
 from cosim.adapters.laws import agent_of
-from cosim.errors import InputError
-from cosim.inputs.component import Settings, one_of, resolve
+from cosim.errors import InputError, located
+from cosim.inputs.component import Settings, normal_key, one_of, resolve, shown, validated
 from cosim.inputs.files import base_folder
 from cosim.inputs.parameters import Slots, SlotsOrZero, whole
 from cosim.inputs.sweeps import sweep_axes
+from cosim.metrics import METRICS
 from cosim.protocols.link import Link
 from cosim.protocols.metric import OwnMetric
 from cosim.protocols.plant import Plant, default_kind
 from cosim.protocols.scheduler import Scheduler
-from cosim.scenario.own_metrics import metric_table
+from cosim.protocols.signatures import shorten_signature
 
 FORMAT_VERSION = 1
 MAX_REPLICATIONS = 1_000_000
+MAX_METRICS = 64
+_HEADINGS = ("scheduler", "rank", "exact")
+
+
+def _metric_table(given: Any) -> dict[str, OwnMetric] | None:
+    """Read the key `metrics`. An empty table gives None, so that no fingerprint depends on it."""
+    if not isinstance(given, Mapping | None):
+        example = '{ cost = "age + 10 * sent" }'
+        raise InputError(f"should be a table such as {example}, but is {shown(given)}")
+    if len(given or ()) > MAX_METRICS:
+        raise InputError(f"has more than the limit of {MAX_METRICS} metrics; use fewer")
+    table: dict[str, OwnMetric] = {}
+    for name, metric in (given or {}).items():
+        _check_name(name, list(table))
+        is_table = isinstance(metric, Mapping) and "kind" not in metric
+        keys = metric if is_table or isinstance(metric, OwnMetric) else {"value": metric}
+        with located(name):
+            table[name] = validated(OwnMetric, keys)
+    return table or None
+
+
+def _check_name(name: Any, earlier: list[str]) -> None:
+    if not (isinstance(name, str) and re.fullmatch(r"[^\W\d_][\w-]{0,59}", name)):
+        remedy = "use up to 60 letters, digits, _ and -, a letter first; `label` takes any text"
+        raise InputError(f"{shown(name)} cannot name a metric; {remedy}")
+    if normal_key(name) in (*METRICS, *_HEADINGS):
+        taken = "a built-in metric" if normal_key(name) in METRICS else "a column of the tables"
+        raise InputError(f"is the name of {taken}; rename it, as to my_{name}", name)
+    if normal_key(name) in map(normal_key, earlier):
+        raise InputError("given twice in different spellings; keep one", name)
 
 
 def _scheduler(given: Any) -> Any:
@@ -28,7 +60,57 @@ def _scheduler(given: Any) -> Any:
 
 
 class Scenario(Settings):
-    """Plants, their links, the schedulers to compare, and how long to run them."""
+    """A validated, frozen study: plants, their links, the schedulers to compare, and run lengths.
+
+    `cosim.load` builds one from a file or a dict, and gives a changed copy of one. The keys of a
+    scenario file are this class's parameters, and its attributes. Wherever a key takes a component,
+    it takes a kind such as ``"uoi"``, a table with a `kind`, or an instance.
+
+    Parameters
+    ----------
+    plants : list of Plant
+        The plant entries. Terminals are numbered from 0 through all of them.
+    schedulers : list of Scheduler
+        Each is run on the same noise, weights and link states.
+    channel : Link, optional
+        The uplink. The default is one sub-channel that loses nothing.
+    downlink : Link, optional
+        The link that carries commands. Without one they arrive at once.
+    slots : int, default 10000
+        The measured slots, which follow the warm-up.
+    warmup : int, optional
+        The slots that are played first. The default is chosen from the scenario, from 500 up.
+    replications : int, default 64
+        The independent repeats, whose spread gives the confidence intervals.
+    seed : int, default 0
+        Fixes every random number.
+    measure : {"before", "after"}, default "before"
+        Whether a slot's metrics are taken before or after its deliveries.
+    metrics : dict, optional
+        Your own, by name: a formula, a function of a view, a `Metric`, or a table with one of those
+        as its `value`. The first becomes the headline.
+    sweep : dict, optional
+        Dotted keys, each with a list of values. Every combination is run.
+    record : int, default 0
+        Keep a trace of this many measured slots of the first replication.
+    earlier_replications : list of int, optional
+        The sizes through which a stored study grew. With them a run repeats its numbers.
+    version : int, default 1
+        The version of the scenario format.
+
+    Raises
+    ------
+    InputError
+        If a key is unknown or a value is invalid. Whether the parts fit together is checked when
+        the scenario is run.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> scenario = cosim.Scenario(plants=[{"kind": "wiener", "count": 4}], schedulers=["uoi"])
+    >>> scenario.plants[0].count, scenario.channel.kind, scenario.slots
+    (4, 'bernoulli', 10000)
+    """
 
     version: Annotated[int, whole(1, 10**6)] = FORMAT_VERSION
     """The version of the scenario format."""
@@ -47,7 +129,7 @@ class Scenario(Settings):
     measure: Literal["before", "after"] = "before"
     """Whether a slot's metrics are taken before or after its deliveries."""
     plants: Annotated[tuple[Annotated[Plant, one_of(Plant)], ...], Field(min_length=1)]
-    """The terminals, numbered from 0 through the entries."""
+    """The plant entries. Terminals are numbered from 0 through all of them."""
     channel: Annotated[Link, one_of(Link)] = default_kind("bernoulli")
     """The uplink."""
     downlink: Annotated[Link, one_of(Link)] | None = None
@@ -56,13 +138,15 @@ class Scenario(Settings):
         tuple[Annotated[Scheduler, PlainValidator(_scheduler)], ...], Field(min_length=1)
     ]
     """Each is run on the same noise."""
-    metrics: Annotated[dict[str, OwnMetric] | None, PlainValidator(metric_table)] = None
+    metrics: Annotated[dict[str, OwnMetric] | None, PlainValidator(_metric_table)] = None
     """Your own, by name: a formula, or a table with `value`. The first is the headline."""
     sweep: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
     """Dotted keys and their values; every combination is run."""
 
     _folder: Path = PrivateAttr(default_factory=lambda: base_folder.get().absolute())
     _file: str = PrivateAttr(default="")
+
+    __pydantic_on_complete__ = classmethod(shorten_signature)
 
     @field_validator("version")
     @classmethod

@@ -13,6 +13,7 @@ from cosim.inputs.typed import typed_path, typed_value
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
+    """The key and the value of one `--set KEY=VALUE`."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals):
         raise InputError(f"--set {text}: write KEY=VALUE, such as plants.0.count=30")
@@ -34,7 +35,10 @@ def _pinned(scheduler: dict[str, Any], setting: str) -> dict[str, Any]:
 
 
 def with_value(node: Any, parts: list[str], value: Any, walked: str = "") -> Any:
-    """A copy of nested tables, lists and settings with one value replaced."""
+    """A copy of nested tables, lists and settings with one value replaced.
+
+    `parts` is the dotted key below `node`, and `walked` the key of `node` itself, for messages.
+    """
     if not parts:
         return value
     part, rest, here = parts[0], parts[1:], join_key(walked, parts[0])
@@ -57,7 +61,6 @@ def with_value(node: Any, parts: list[str], value: Any, walked: str = "") -> Any
     if re.fullmatch(r"schedulers\.\d+", walked):
         table |= _pinned(table, rest[0] if rest and part == "parameters" else part)
     alike = (key for key in table if normal_key(key) == normal_key(part))
-    name = (
-        part if part in table else next(alike, part)
-    )  # a formula's names may differ by case alone
+    # The exact spelling comes first, because a formula's names may differ by case alone.
+    name = part if part in table else next(alike, part)
     return {**table, name: with_value(table.get(name), rest, value, here)}

@@ -10,6 +10,7 @@ from cosim.scenario.timing import MAX_COMMAND_DELAY, CommandLayout, command_layo
 
 
 def check_pairs(scenario: Scenario) -> None:
+    """Raise an InputError that names the first two settings which do not work together."""
     with located("channel"):
         _check_ack(scenario.channel, sum(plant.terminal_count for plant in scenario.plants))
     _check_queues(scenario)

@@ -43,13 +43,13 @@ class Point:
     scenario: Scenario
     values: dict[str, Any]
     variants: dict[str, Variant] = field(default_factory=dict)
-    """By label, where each scheduler has come from."""
+    """For each scheduler's label, the listed scheduler and the settings that it comes from."""
     laws_allow_strands: bool = False
     """Whether the users' laws are known to answer a part of a batch as they do the whole."""
 
     @staticmethod
     def of(scenario: Scenario, values: dict[str, Any]) -> "Point":
-        """With a scheduler for each setting of a scheduler's own sweep."""
+        """The point of a scenario, with a scheduler for each setting of a scheduler's own sweep."""
         found = list(variants_of(scenario))
         if any(scheduler.own_sweep for scheduler in scenario.schedulers):
             scenario = load(scenario, {"schedulers": [scheduler for scheduler, _ in found]})
@@ -76,18 +76,26 @@ class Point:
 
     @cached_property
     def warmup(self) -> int:
-        """One warm-up for all schedulers, so that they are measured on the same noise."""
+        """The slots before measuring. All schedulers share it, so that they meet the same noise.
+
+        Unless the scenario sets it, it is the largest of these, up to MAX_AUTOMATIC_WARMUP:
+
+        - 500 slots, or 5,000 with a `fifo` queue;
+        - ten times the slots in which every terminal can deliver once and hear of it;
+        - ten mean gaps between the rarest samples, and ten round trips on the downlink;
+        - three of the longest episodes, and the time that any scheduler takes to settle.
+        """
         if self.scenario.warmup is not None:
             return self.scenario.warmup
         fleet = self.fleet
         round_of_deliveries = fleet.terminals / (fleet.subchannels * (fleet.success.mean() or 1))
         rarest = min(sampler_of(plant).rate(plant).min() for plant in fleet.plants)
+        has_fifo = any(queue_of(plant).keeps_order for plant in fleet.plants)
         needed = max(
-            _SHORTEST_WARMUP,
+            _QUEUE_WARMUP if has_fifo else _SHORTEST_WARMUP,
             10 * (round_of_deliveries * fleet.service_time + fleet.signalling.round_trip),
             10 / rarest,
             10 * max(self.timing(plant).signalling.round_trip for plant in fleet.plants),
-            _QUEUE_WARMUP * any(queue_of(plant).keeps_order for plant in fleet.plants),
             3 * self.longest_episode,
             *(scheduler.settling_slots(fleet) for scheduler in self.scenario.schedulers),
         )
@@ -95,12 +103,12 @@ class Point:
 
     @property
     def slots_over_time(self) -> range:
-        """A warm-up that the user did not ask for must not hide a transient."""
+        """The slots of a time course. They include an automatic warm-up, to show the start."""
         return range(self.scenario.warmup or 0, self.warmup + self.scenario.slots)
 
     @property
     def slots_played(self) -> int:
-        """At most: the last counted episodes are played to their end."""
+        """The most slots that a run can take, since episodes that count are played to their end."""
         return self.warmup + self.scenario.slots + self.longest_episode
 
     @property
@@ -112,9 +120,9 @@ class Point:
     def values_per_replication(self) -> int:
         """Roughly how many numbers of run state one replication needs."""
         signalling = self.fleet.signalling
-        total = 3 * self.fleet.link.subchannels * signalling.occupies
+        total = 3 * self.fleet.link.subchannels if signalling.occupies else 0
         for plant in self.scenario.plants:
-            buffered = plant.buffer_length * plant.actions * (plant.actuator == "buffer")
+            buffered = plant.buffer_length * plant.actions if plant.actuator == "buffer" else 0
             vectors = 6 + signalling.round_trip + queue_of(plant).depth() - 1
             total += plant.terminal_count * (
                 20 + vectors * (plant.states + plant.actions) + buffered
@@ -125,6 +133,7 @@ class Point:
 
     @property
     def recorded_values(self) -> int:
+        """Roughly how many numbers the recorded traces hold."""
         columns = sum(
             plant.terminal_count * (3 * plant.states + 5) for plant in self.scenario.plants
         )
@@ -203,7 +212,7 @@ def count_points(scenario: Scenario) -> int:
 
 
 def points(scenario: Scenario) -> Iterator[Point]:
-    """The points in order, last key fastest, built one at a time."""
+    """The points of the sweep, built one at a time. The last key varies fastest."""
     if not scenario.sweep:
         yield Point.of(scenario, {})
         return
@@ -226,7 +235,7 @@ def points(scenario: Scenario) -> Iterator[Point]:
 
 
 def _check_swept_parameter(key: str, point: Scenario) -> None:
-    """A misspelt name would add a parameter that nothing reads, and give a flat curve."""
+    """Refuse a swept parameter that no formula reads, since a misspelling gives a flat curve."""
     *owners, name = key_parts(key)
     if owners[-1:] != ["parameters"] or "predictor" in owners or not is_built_in(point):
         return

@@ -19,10 +19,11 @@ _WAITS_IN_SAMPLES = 40
 class CommandLayout:
     """Which slots a command holds actions for. The engine and the exact analysis both read it.
 
-    Entry j of the command of slot t is the action for slot t + lead + j.
+    Planned action j of the command of slot t, counted from 0, is for slot t + lead + j.
 
     Examples
     --------
+    >>> from cosim.scenario.timing import CommandLayout
     >>> layout = CommandLayout(delays=(0, 0.8, 0, 0.2), buffer_length=2)
     >>> layout.lead, layout.entries
     (1, 5)
@@ -40,14 +41,14 @@ class CommandLayout:
 
     @property
     def entries(self) -> int:
-        """The actions in a command: one for each slot in which it may arrive, and the buffer's."""
+        """The count of planned actions: one for each slot it may arrive in, and the buffer's."""
         return len(self.delays) - self.lead + self.buffer_length
 
     def chance_just_arrived(self, entry: int) -> float:
-        """Given that an entry is played, the chance that its command arrived in that very slot.
+        """Given that a planned action is played, the chance that its command has just arrived.
 
-        It is P(delay = k) / P(delay <= k) for a buffer, with k = lead + entry. Other actuators
-        take an entry only from a command that has just arrived.
+        For planned action j of a buffer it is P(delay = k) / P(delay ≤ k), with k = lead + j. Other
+        actuators take an action only from a command that has just arrived.
         """
         if not self.buffer_length:
             return 1.0
@@ -66,10 +67,12 @@ def command_layout(plant: Plant, downlink: Link | None) -> CommandLayout:
 
 @dataclass(frozen=True)
 class Timing:
+    """The numbers of slots that size a plant entry's commands in flight, and its history."""
+
     plant: Plant
     fleet: Fleet
     downlink: Link | None
-    """None if this entry's commands are sure and instant, or it has none."""
+    """None if the plant entry's commands are sure and instant, or it has none."""
 
     @cached_property
     def signalling(self) -> Signalling:
@@ -77,6 +80,7 @@ class Timing:
 
     @property
     def knows_actions(self) -> bool:
+        """Whether the controller knows, by the end of each slot, which action was applied."""
         return self.signalling.reveals_arrivals
 
     @cached_property
@@ -93,18 +97,23 @@ class Timing:
 
     @property
     def revised(self) -> int:
-        """For so many slots, an acknowledgement can change what is known of an action."""
+        """The slots for which a late acknowledgement can change what is known of an action."""
         return self.signalling.longest_answer
 
     @property
     def commands_kept(self) -> int:
+        """How many of its latest commands can still matter to the actuator or the controller."""
         if self.knows_actions and not self.signalling.longest_delay:
             return 1
         return self.lead + self.entries + self.revised
 
     @property
     def memory(self) -> int:
-        """The slots of history for a filter or for late acknowledgements; 0 if there is neither."""
+        """The slots of history for a filter or for late acknowledgements; 0 if there is neither.
+
+        It covers the uplink's round trip and the downlink's latest acknowledgement. If samples can
+        wait at the terminal, it also covers 40 mean gaps between them, from 512 to 4,096 slots.
+        """
         if not raw_sensors_of(self.plant) and not self.revised:
             return 0
         sampler, waits = sampler_of(self.plant), 0

@@ -19,11 +19,14 @@ _NEAR_AN_END = 1e-9
 
 @dataclass(frozen=True)
 class Variant:
+    """Where one of a point's schedulers comes from."""
+
     family: str
     """The label of the scheduler as the scenario lists it."""
     settings: dict[str, Any] = field(default_factory=dict)
     """The values of its own `sweep`."""
     tuned: dict[str, Any] = field(default_factory=dict)
+    """The values that its `tune` has found."""
     warnings: tuple[str, ...] = ()
 
 
@@ -39,6 +42,7 @@ def set_to(scheduler: Scheduler, values: Mapping[str, Any]) -> Scheduler:
 
 
 def variants_of(scenario: Scenario) -> Iterator[tuple[Scheduler, Variant]]:
+    """Each scheduler that is to be run, with one for each setting of a scheduler's own sweep."""
     for index, scheduler in enumerate(scenario.schedulers):
         with located(f"schedulers.{index}"):
             _check_parameters_are_read(scheduler)
@@ -60,7 +64,7 @@ def variants_of(scenario: Scenario) -> Iterator[tuple[Scheduler, Variant]]:
 
 
 def _check_parameters_are_read(scheduler: Scheduler) -> None:
-    """A misspelt name would add a parameter that nothing reads, and give a flat curve."""
+    """Refuse to sweep or tune a parameter that no formula reads, which would give a flat curve."""
     for key, settings in (("sweep", scheduler.own_sweep), ("tune", scheduler.own_tuning)):
         for setting in (own for own in settings or () if not is_a_key(type(scheduler), own)):
             data, name = to_data(scheduler), setting.removeprefix("parameters.")
@@ -76,6 +80,7 @@ def _check_parameters_are_read(scheduler: Scheduler) -> None:
 
 
 def takes(scheduler: Scheduler, values: Mapping[str, Any]) -> bool:
+    """Whether these values are valid for the scheduler's settings."""
     try:
         set_to(scheduler, values)
     except InputError:
@@ -84,9 +89,11 @@ def takes(scheduler: Scheduler, values: Mapping[str, Any]) -> bool:
 
 
 def tuning_ranges(scheduler: Scheduler) -> dict[str, tuple[Any, Any]]:
-    """The ends of a key that takes only whole numbers are ints, and all others floats.
+    """The low and the high end of each setting that is to be tuned.
 
-    A low end that the key does not take, such as a probability of 0, is moved just inside.
+    They are ints for a key that takes only whole numbers, which a trial with a fraction shows, and
+    otherwise floats. A low end that the key does not take, such as a probability of 0, is moved
+    just inside.
     """
     ranges: dict[str, tuple[Any, Any]] = {}
     for key, (low, high) in (scheduler.own_tuning or {}).items():
