@@ -10,7 +10,7 @@ import pytest
 
 import cosim
 from cosim.inputs.registry import FAMILIES, kinds
-from helpers import EXAMPLES, ROOT, blocks, follow
+from helpers import EXAMPLES, ROOT, assert_prints_what_it_shows, blocks, follow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -48,3 +48,12 @@ def test_every_kind_and_public_name_is_documented():
     ] == []
     assert [name for name in cosim.__all__ if not re.search(rf"`(cosim\.)?{name}\b", api)] == []
     assert all(getattr(cosim, name).__name__ == name for name in cosim.__all__)
+
+
+def test_shown_output_may_differ_from_what_is_printed_only_by_chance(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("```console\n$ cosim run a.toml\n20  uoi  88.5 ± 0.8\n```\n", encoding="utf-8")
+    assert_prints_what_it_shows(page, "a heading\n20 uoi 89.61 ± 0.75\n")
+    for other in ("20 uoi 92.0 ± 0.8", "20 uoi 88.5 ± 8.0", "25 uoi 88.5 ± 0.8", "20 uoi diverged"):
+        with pytest.raises(AssertionError, match=r"page\.md shows"):
+            assert_prints_what_it_shows(page, other)
