@@ -1,4 +1,4 @@
-"""Differences of angles, which count only up to whole turns."""
+"""Differences of angles, which count only up to whole revolutions."""
 
 import numpy as np
 
@@ -6,13 +6,13 @@ from cosim.compute.arrays import Array, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Stage, nothing
 
-TURN = 2 * np.pi
+REVOLUTION = 2 * np.pi
 
 
 @kernel
-def whole_turns(difference: float) -> float:
+def whole_revolutions(difference: float) -> float:
     """The multiple of 2π that is nearest to a difference."""
-    return TURN * np.floor(difference / TURN + 0.5)
+    return REVOLUTION * np.floor(difference / REVOLUTION + 0.5)
 
 
 @kernel
@@ -20,14 +20,14 @@ def _align(is_angle: Array, vector: Array, other: Array, out: Array) -> None:
     for d in range(len(out)):
         if is_angle[d]:
             for i in range(out.shape[1]):
-                out[d, i] = vector[d, i] - whole_turns(vector[d, i] - other[d, i])
+                out[d, i] = vector[d, i] - whole_revolutions(vector[d, i] - other[d, i])
         else:
             for i in range(out.shape[1]):
                 out[d, i] = vector[d, i]
 
 
 def aligned(is_angle: Array, vector: Array, other: Array | None = None) -> Stage:
-    """`vector` (batch, D), with each angle moved by whole turns to within π of `other`, or of 0.
+    """`vector` (batch, D), with each angle moved by multiples of 2π to within π of `other`, or 0.
 
     A plain difference between the two is then the wrapped one. Without angles, nothing is done.
     """
@@ -38,6 +38,6 @@ def aligned(is_angle: Array, vector: Array, other: Array | None = None) -> Stage
 
 
 def outputs_that_turn(c: Array, is_angle: Array) -> Array:
-    """Which outputs of C x are angles: a whole turn of any angle turns them by whole turns too."""
-    turns = c[:, is_angle]
-    return turns.any(axis=1) & (turns == turns.round()).all(axis=1)
+    """Mark the outputs of C x that are angles: they read angles, and only with whole factors."""
+    factors = c[:, is_angle]
+    return factors.any(axis=1) & (factors == factors.round()).all(axis=1)

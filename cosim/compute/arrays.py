@@ -21,9 +21,10 @@ _CACHE_LINE = 64
 
 
 def address_of(array: Array) -> int:
-    try:  # three times as quick, and a block asks for hundreds
+    """The address of a C-contiguous array's first element."""
+    try:  # This is three times as quick as `array.ctypes`, and a block asks for hundreds.
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-    except (TypeError, ValueError):  # read-only, empty or scattered
+    except (TypeError, ValueError):  # The array is read-only, empty or not contiguous.
         if not array.flags.c_contiguous:
             raise ValueError("a kernel takes only C-contiguous arrays") from None
         return array.ctypes.data
@@ -48,7 +49,7 @@ def read_only(array: Array) -> Array:
 
 
 def remembered(function: Callable[..., Result]) -> Callable[..., Result]:
-    """For a pure function of small arrays and numbers. Callers must not change its result."""
+    """Cache a pure function of small arrays and numbers. Callers must not change its result."""
 
     @lru_cache(maxsize=32)
     def of_contents(*keys: tuple[tuple[int, ...], bytes]) -> Result:

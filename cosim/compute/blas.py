@@ -9,12 +9,12 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_changing = threading.RLock()  # the limit is the process's, so its users take turns
+_changing = threading.RLock()  # The limit is process-wide, so one thread sets it at a time.
 
 
 @cache
 def _libraries(_has_scipy: bool) -> ThreadpoolController:
-    """Finding them takes milliseconds. SciPy brings its own."""
+    """Finding the libraries takes milliseconds, so it is redone only when SciPy adds its own."""
     return ThreadpoolController()
 
 

@@ -1,8 +1,24 @@
-"""Many small quadratic programs with bounds, by Goldfarb and Idnani's dual active-set method.
+"""Many small quadratic programs with bounds, by the dual method of Goldfarb and Idnani (1983).
 
-Each finds the point of a box nearest to a given one, in the norm of a fixed matrix H. It starts
-from the given point, so it costs next to nothing while no bound binds. Outside solvers take one
-program at a time, from Python; the tests hold this one to SciPy's.
+For each point p, with one positive definite H::
+
+    minimize (z - p)' H (z - p)    subject to    low ≤ z ≤ high
+
+Let M be the inverse of H, and A the *active* coordinates, which are held at a bound. Each has a
+side σ, which is 1 at the high bound and -1 at the low, and a multiplier λ ≥ 0. Throughout::
+
+    z = p - Σ λ(a) σ(a) M[:, a]    over a in A
+
+This active-set method starts at z = p with A empty, so it costs little if no bound binds. It takes
+the coordinate n that most exceeds a bound, and raises λ(n) by t while those in A stay in place::
+
+    d = M[A, A]⁻¹ M[A, n]
+    z <- z - t σ(n) (M[:, n] - M[:, A] d)        λ(a) <- λ(a) - t σ(n) σ(a) d(a)
+
+Either z(n) reaches its bound and n joins A, or some λ(a) falls to 0 first. Then a leaves A, and n
+is pushed on. The point is optimal once no bound is exceeded.
+
+Outside solvers take one program at a time, from Python. The tests compare this one with SciPy's.
 """
 
 import math
@@ -19,14 +35,20 @@ _MOST_STEPS_PER_BOUND = 20
 
 
 class _Work(NamedTuple):
+    """The state of one program. All but `point` are indexed by the position in `active`."""
+
     point: Array
+    """z."""
     active: Array
-    """The coordinates that are held at a bound."""
+    """The coordinates in A, followed by n."""
     side: Array
+    """σ."""
     multiplier: Array
+    """λ."""
     factor: Array
-    """Cholesky's, of the rows and columns of H's inverse that are active."""
+    """The lower Cholesky factor of M[A, A], followed by a row for n."""
     direction: Array
+    """d."""
 
 
 @kernel
@@ -46,7 +68,10 @@ def _extend_factor(inverse: Array, work: _Work, row: int) -> float:
 
 @kernel
 def _move(inverse: Array, limits: Array, work: _Work, held: int) -> int:
-    """Push coordinate `active[held]` to its bound, or until a held one comes free: which, or -1."""
+    """Take one step for n = `active[held]`, where `held` is the size of A.
+
+    Return the position of the coordinate that leaves A, or -1 if n has reached its bound.
+    """
     point, active, side, multiplier, factor, direction = work
     new, pivot = active[held], _extend_factor(inverse, work, held)
     step, freed = side[held] * (point[new] - limits[int(side[held] > 0), new]) / pivot, -1
@@ -69,6 +94,7 @@ def _move(inverse: Array, limits: Array, work: _Work, held: int) -> int:
 
 @kernel
 def _project_one(inverse: Array, limits: Array, work: _Work) -> None:
+    """Solve the program for `work.point`, in place. The steps are limited, lest round-off cycle."""
     point, held, is_pushing = work.point, 0, False
     for _ in range(_MOST_STEPS_PER_BOUND * point.size):
         if not is_pushing:
@@ -105,9 +131,27 @@ def _project(inverse: Array, limits: Array, work: _Work, points: Array) -> None:
 
 
 def bind_box_projection(inverse: Array, limits: Array, points: Array) -> Call:
-    """Replace each row p of `points` by the z within the limits that has the least (z-p)'H(z-p).
+    """Return the call that replaces each row p of `points` by its solution z.
 
-    `limits` has a row of low ends and a row of high ones, which may be infinite.
+    Parameters
+    ----------
+    inverse : ndarray, (size, size)
+        M, the inverse of H.
+    limits : ndarray, (2, size)
+        The low bounds and the high ones. They may be infinite.
+    points : ndarray, (batch, size)
+        In Fortran order.
+
+    Examples
+    --------
+    The two coordinates are coupled, so holding the first at its bound also moves the second.
+
+    >>> import numpy as np
+    >>> inverse, limits = np.array([[1, 0.5], [0.5, 1]]), np.array([[-1.0, -1.0], [1.0, 1.0]])
+    >>> points = np.array([[2.0, 0.0]], order="F")
+    >>> bind_box_projection(inverse, limits, points)()
+    >>> points.tolist()
+    [[1.0, -0.5]]
     """
     size, sizes = limits.shape[1], np.nan_to_num(np.abs(limits), posinf=0).max(axis=0)
     # A third row is the unit in which an excess is measured.

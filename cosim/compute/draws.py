@@ -11,7 +11,8 @@ from cosim.compute.native import either
 from cosim.compute.stages import Call
 from cosim.compute.streams import Stream
 
-_FEW_EDGES = 16  # counting so many is quicker than a search, whose branches cannot be foreseen
+_FEW_EDGES = 16
+"""Up to this many, counting is quicker than a binary search, whose branches are unpredictable."""
 
 
 @kernel
@@ -34,7 +35,7 @@ def bind_levels(
     level: Array,
     out: Array,
 ) -> Call:
-    """A function that draws an entry for each element: its position and its value."""
+    """Return the call that draws a value for each element of `out`, and its position to `level`."""
     if len(values) == 1:
         values, probabilities = [values[0], values[0]], [1.0, 0.0]
     table = (np.cumsum(probabilities)[:-1], np.array(values))
@@ -57,7 +58,10 @@ def position_among(edges: Array, uniform: float) -> int:
 
 
 def edges_of(probabilities: ArrayLike) -> Array:
-    """For `position_among`, along the last axis. An entry of probability 0 is never drawn."""
+    """The cumulative probabilities along the last axis, as `position_among` needs them.
+
+    An outcome of probability 0 is never drawn, whatever the round-off in the sums.
+    """
     chances = np.asarray(probabilities, dtype=float)
     left = np.cumsum(chances[..., ::-1], axis=-1)[..., ::-1]
     return np.where(left[..., 1:] > 0, np.cumsum(chances, axis=-1)[..., :-1], np.inf)

@@ -1,6 +1,7 @@
 """The heaviest matching without round-off, for weights that differ too much in size for doubles.
 
-It is the method of `cosim.compute.matching` in long integers, and several times slower.
+It is the method of `cosim.compute.matching`, in the arithmetic of `long_integers.py`, and several
+times slower.
 """
 
 from typing import NamedTuple
@@ -16,14 +17,19 @@ _UNREACHED, _REACHED, _VISITED = 0, 1, 2
 
 
 class ExactSearch(NamedTuple):
-    """Rows are sub-channels. Columns are the terminals, a "nobody" for each row, and the start."""
+    """Rows are sub-channels. Columns are the terminals, a dummy for each row, and the start.
+
+    Each price and each distance is a long integer, with its digits along the last axis.
+    """
 
     row_price: Array
     column_price: Array
     distance: Array
     trial: Array
+    """Room for one long integer."""
     came_from: Array
     progress: Array
+    """For each column, whether the search has reached it, or has also visited it."""
 
 
 def exact_search(rows: int, columns: int) -> ExactSearch:

@@ -1,10 +1,21 @@
-"""The two steps of a Kalman filter, along a batch. Matrices are (columns, rows, batch)."""
+"""The arithmetic of a Kalman filter, along a batch. Matrices are (columns, rows, batch).
+
+`cosim.control_theory.filtering` states the filter, and builds its prediction from the products
+here. The correction takes outputs with independent noises one at a time, so that it inverts no
+matrix (sequential processing; Anderson and Moore, 1979). For an output with the row h' of H, the
+noise variance r and the innovation ν, which is y less its prediction::
+
+    c = P h        s = h' P h + r
+    x̂ <- x̂ + c ν / s        P <- P - c c' / s
+
+Each later output's innovation then loses its own h' c ν / s, which is what the new x̂ explains.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cosim.compute.angles import whole_turns
+from cosim.compute.angles import whole_revolutions
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import kernel
 from cosim.compute.native import either
@@ -15,15 +26,20 @@ Size = tuple[float, ...] | Array
 
 class Workspace(NamedTuple):
     states: Size
-    linked: Array
-    """(states, batch): P h"""
-    gain: Array
-    surprise: Array
+    cross: Array
+    """(states, batch): c, the covariance of the state and the output."""
+    precision: Array
+    """(batch,): 1 / s, or 0 where the output is left out."""
+    scaled: Array
+    """(batch,): ν / s."""
 
 
 @kernel
 def nudge(at: Array, units: Array, share: float, points: Array, nudges: Array) -> None:
-    """Point 0 is `at`, and point k + 1 has its entry k moved a little."""
+    """Fill the points for forward differences, and `nudges` with the inverses of their steps.
+
+    Point 0 is `at`. Point d + 1 has its element d raised by `share · (units[d] + 0.01 |at[d]|)`.
+    """
     for k in range(len(points)):
         for d in range(len(at)):
             for i in range(at.shape[1]):
@@ -36,13 +52,13 @@ def nudge(at: Array, units: Array, share: float, points: Array, nudges: Array) -
 
 @kernel
 def find_slopes(values: Array, nudges: Array, is_angle: Array, slopes: Array) -> None:
-    """Forward differences between the values at those points. `nudges` holds their inverses."""
+    """The Jacobian, from the `values` at the points of `nudge`. Changes of angles are wrapped."""
     for k in range(len(slopes)):
         for m in range(slopes.shape[1]):
             if is_angle[m]:
                 for i in range(slopes.shape[2]):
                     change = values[k + 1, m, i] - values[0, m, i]
-                    slopes[k, m, i] = (change - whole_turns(change)) * nudges[k, i]
+                    slopes[k, m, i] = (change - whole_revolutions(change)) * nudges[k, i]
             else:
                 for i in range(slopes.shape[2]):
                     slopes[k, m, i] = (values[k + 1, m, i] - values[0, m, i]) * nudges[k, i]
@@ -76,6 +92,7 @@ def add_outer(inner: Size, left: Array, right: Array, out: Array) -> None:
 
 @kernel
 def fill(matrix: Array, out: Array) -> None:
+    """Copy one (rows, columns) matrix to the whole batch."""
     for column in range(len(out)):
         for row in range(out.shape[1]):
             value = matrix[row, column]
@@ -85,52 +102,62 @@ def fill(matrix: Array, out: Array) -> None:
 
 @kernel
 def _weigh(
-    h: Array, m: int, variance: float, news: Array, taken: Array, covariance: Array, work: Workspace
+    h: Array,
+    m: int,
+    variance: float,
+    innovations: Array,
+    taken: Array,
+    covariance: Array,
+    work: Workspace,
 ) -> None:
-    """P h, the inverse of output m's variance h' P h + r, and what is new in it times that."""
-    linked, states = work.linked, len(work.states)
+    """Fill `work` for output m, whose noise has this `variance`."""
+    cross, states = work.cross, len(work.states)
     for row in range(states):
         for i in range(taken.size):
             total = 0.0
             for d in range(states):
                 total += covariance[d, row, i] * h[d, m, i]
-            linked[row, i] = total
+            cross[row, i] = total
     for i in range(taken.size):
-        doubt, scale = variance, variance
+        spread, scale = variance, variance
         for d in range(states):
-            doubt += h[d, m, i] * linked[d, i]
+            spread += h[d, m, i] * cross[d, i]
             scale += h[d, m, i] ** 2 * covariance[d, d, i]
-        # An output that is known already is left out.
-        work.gain[i] = either(taken[i] & (doubt > 1e-14 * scale), 1 / doubt, 0.0)
+        # An output whose s is only round-off is known already, and is left out.
+        work.precision[i] = either(taken[i] & (spread > 1e-14 * scale), 1 / spread, 0.0)
     for i in range(taken.size):
-        work.surprise[i] = either(taken[i], news[m, i], 0.0) * work.gain[i]
+        work.scaled[i] = either(taken[i], innovations[m, i], 0.0) * work.precision[i]
 
 
 @kernel
 def correct(
     h: Array,
     variances: Array,
-    news: Array,
+    innovations: Array,
     taken: Array,
     mean: Array,
     covariance: Array,
     work: Workspace,
 ) -> None:
-    """Take in outputs with independent noises, one by one. `news` is y less its prediction."""
-    linked, states = work.linked, len(work.states)
-    for m in range(len(news)):
-        _weigh(h, m, variances[m], news, taken, covariance, work)
+    """Correct `mean` and `covariance` in place, where the mask `taken` is set.
+
+    `h` is (states, outputs, batch), and `innovations`, (outputs, batch), is overwritten. Variances
+    on the diagonal are kept from falling below 0 by round-off.
+    """
+    cross, states = work.cross, len(work.states)
+    for m in range(len(innovations)):
+        _weigh(h, m, variances[m], innovations, taken, covariance, work)
         for row in range(states):
             for i in range(taken.size):
-                mean[row, i] += linked[row, i] * work.surprise[i]
+                mean[row, i] += cross[row, i] * work.scaled[i]
             for d in range(states):
                 least = 0.0 if d == row else -np.inf
                 for i in range(taken.size):
-                    left = covariance[d, row, i] - linked[row, i] * linked[d, i] * work.gain[i]
+                    left = covariance[d, row, i] - cross[row, i] * cross[d, i] * work.precision[i]
                     covariance[d, row, i] = either(left < least, least, left)
-        for later in range(m + 1, len(news)):
+        for later in range(m + 1, len(innovations)):
             for i in range(taken.size):
-                foreseen = 0.0
+                explained = 0.0
                 for d in range(states):
-                    foreseen += h[d, later, i] * linked[d, i]
-                news[later, i] -= foreseen * work.surprise[i]
+                    explained += h[d, later, i] * cross[d, i]
+                innovations[later, i] -= explained * work.scaled[i]

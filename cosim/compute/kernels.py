@@ -47,13 +47,13 @@ class _Kernel(CPUDispatcher):
         raise TypeError(f"{self.py_func.__name__} is a kernel; run it as bind(kernel, ...)()")
 
     def get_call_template(self, arguments: Any, keys: Any) -> Any:
-        """Or it would be compiled anew for each constant that a caller passes."""
+        """Ignore the values of constant arguments, or each would get a compilation of its own."""
         return super().get_call_template(tuple(map(numba.types.unliteral, arguments)), keys)
 
 
 def _as_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     compiled = numba.njit(forceinline=True, pipeline_class=INLINING, **options)(function)
-    compiled.__class__ = _Kernel  # without its wrappers, a call from Python would crash
+    compiled.__class__ = _Kernel  # Without its wrappers, a call from Python would crash.
     return compiled
 
 
@@ -78,7 +78,7 @@ class BoundKernel:
 
     @cached_property
     def _entry(self) -> Any:
-        """Not before it is needed: a part binds kernels that many scenarios never run."""
+        """Compile only on first use, since many kernels are bound and never run."""
         with _compiling:
             return _entry(self._kernel, self._form)
 
@@ -176,7 +176,8 @@ def _pack(argument: Any, words: list[int], seen: dict[Any, int]) -> tuple[Any, .
     if isinstance(argument, np.ndarray):
         own = (address_of(argument), *argument.shape)
         first = seen.setdefault(own, position) if argument.size else position
-        words += own if first == position else ()
+        if first == position:
+            words += own
         return np.ndarray, first, argument.dtype.type, argument.ndim
     if isinstance(argument, float):
         words.append(int(np.float64(argument).view(np.int64)))
@@ -216,10 +217,10 @@ def _entry(compiled: Any, form: tuple[Any, ...]) -> Any:
     with event.install_listener("numba:compile", _Announcer()), _collector_paused():
         with suppress(Exception):
             return as_c(cache=True)(scope[name])
-        with suppress(Exception):  # a damaged entry is dropped, and written anew
+        with suppress(Exception):  # A damaged cache file is dropped, and written anew.
             FunctionCache(scope[name]).flush()
             return as_c(cache=True)(scope[name])
-        return as_c(cache=False)(scope[name])  # an unwritable cache costs time, never the run
+        return as_c(cache=False)(scope[name])  # An unwritable cache costs only time.
 
 
 @contextmanager

@@ -42,7 +42,7 @@ def convert(value: float, scale: tuple[int, int, int], out: Array) -> None:
         out[k] = 0
     if value > 0:
         mantissa = int(np.float64(value).view(np.int64)) & _FRACTION_MASK
-        mantissa += (value >= 2.0**-1022) << _FRACTION_BITS  # a normal number's leading bit
+        mantissa += (value >= 2.0**-1022) << _FRACTION_BITS  # Restore the implicit leading bit.
         shift = _exponent_of(value) - unit if value < np.inf else infinity
         digit, within = shift // _DIGIT_BITS, shift % _DIGIT_BITS
         out[digit] = (mantissa & (_DIGIT_MASK >> within)) << within

@@ -1,8 +1,18 @@
-"""The matching of terminals to sub-channels with the greatest total weight, by shortest paths.
+"""The matching of terminals to sub-channels with the greatest total weight.
 
-SciPy's solver cannot be called from a kernel; the tests hold this one to it. Its prices are sums
-of weights, in which a huge weight drowns the small ones. A replication in which that may have
-happened is matched again without round-off.
+This is the Hungarian method (Kuhn, 1955) with shortest augmenting paths. Its K rows are the
+sub-channels. Its columns are the N terminals, at the cost c = -weight, and K dummies at the cost 0,
+which leave a sub-channel idle. It keeps a price u for each row and v for each column, with::
+
+    c[row, column] - u[row] - v[column] ≥ 0,    and = 0 for each matched pair
+
+These *reduced costs* prove that the rows added so far are matched at the least cost. To add a row,
+Dijkstra's search over them finds the shortest path from it to a free column. The prices move by the
+distances, and each row on the path passes to the next column. All this takes O(K² (N + K)) steps.
+
+The prices are sums of weights, in which a huge weight drowns the small ones. A replication in which
+that may have happened is matched again without round-off, by `exact_matching.py`. SciPy's solver
+cannot be called from a kernel, but the tests compare this one with it.
 """
 
 from typing import NamedTuple
@@ -17,22 +27,25 @@ from cosim.compute.stages import Call
 
 __all__ = ["UNASSIGNED", "bind_matching"]
 
-_HEAVIEST = 1e290  # sums of weights must stay finite, also in a run that diverges
+_HEAVIEST = 1e290  # Sums of weights must stay finite, also in a run that diverges.
 _WIDEST_MATCHED, _WIDEST = 1e6, 1e14
 """The largest ratios, among matched weights and among all, that are left to doubles."""
 
 
 class _Search(NamedTuple):
-    """Rows are sub-channels. Columns are the terminals, then one "nobody" for each row."""
+    """The state of one replication. After the dummies comes one more column, where paths start."""
 
     row_price: Array
     column_price: Array
     row_of: Array
+    """The row that is matched to each column, or UNASSIGNED."""
     distance: Array
+    """How much farther each unvisited column is than the one that was visited last."""
     came_from: Array
+    """The column before each one, on the shortest path to it so far."""
     visited: Array
     path: Array
-    """The visited columns."""
+    """The visited columns, in order."""
 
 
 @kernel
@@ -47,6 +60,7 @@ def _relax(costs: Array, row_price: float, here: int, search: _Search) -> None:
 
 @kernel
 def _add_row(costs: Array, new_row: int, search: _Search) -> None:
+    """Extend the best matching by one row, along the shortest augmenting path."""
     row_price, column_price, row_of, distance, came_from, visited, path = search
     here = start = costs.shape[1]
     for column in range(start):
@@ -78,7 +92,7 @@ def _needs_exactness(costs: Array, row_of: Array, lightest: float) -> bool:
         if weight > 0:
             heaviest, lightest_matched = max(heaviest, weight), min(lightest_matched, weight)
             weighty_rows += 1
-    if weighty_rows < costs.shape[0]:  # an idle row may have missed any weight
+    if weighty_rows < costs.shape[0]:  # An idle row may have missed any weight.
         lightest_matched = lightest
     return heaviest >= min(_HEAVIEST, _WIDEST_MATCHED * lightest_matched, _WIDEST * lightest)
 
@@ -107,10 +121,26 @@ def _match(
 
 
 def bind_matching(weights: Array, subchannel: Array) -> Call:
-    """Fill (replications, terminals) from weights (replications, terminals, sub-channels).
+    """Return the call that writes the best matching of each replication.
 
-    A pair whose weight is negative or NaN is never matched. As many infinite weights are matched
-    as can be. However large some weights are, the others are still matched at their best.
+    Parameters
+    ----------
+    weights : ndarray, (replications, terminals, sub-channels)
+        A pair whose weight is negative or NaN is never matched. As many infinite weights are
+        matched as can be. However large some weights are, the others are matched at their best.
+    subchannel : ndarray, (replications, terminals)
+        Gets each terminal's sub-channel, or UNASSIGNED.
+
+    Examples
+    --------
+    The heaviest pair, of weight 5, is passed over, since 4 + 4 is more than 5 + 1.
+
+    >>> import numpy as np
+    >>> weights = np.array([[[5.0, 4.0], [4.0, 1.0]]], order="F")
+    >>> subchannel = np.zeros((1, 2), np.int32, order="F")
+    >>> bind_matching(weights, subchannel)()
+    >>> subchannel.tolist()
+    [[1, 0]]
     """
     _, terminals, rows = weights.shape
     columns = terminals + rows + 1

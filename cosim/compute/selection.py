@@ -1,6 +1,8 @@
 """The K largest priorities in each replication, in time linear in the number of terminals.
 
-Ties go by `precedence`. A priority of -inf or NaN is never picked.
+For a small K, each of K passes finds the maximum in eight replications at once. Otherwise each
+replication runs quickselect (Hoare, 1961) to find the *cut*, its K-th largest priority. Ties go by
+`precedence`. A priority of -inf or NaN is never picked.
 """
 
 from typing import NamedTuple
@@ -15,7 +17,7 @@ from cosim.compute.ties import Ties, precedence
 from cosim.compute.wide import DOUBLES, if_above, load, store
 
 _FEW_PICKS = 16
-_LARGEST = 1e300  # a band about a larger cut could overflow
+_LARGEST = 1e300  # A band about a larger cut could overflow.
 
 
 class _Scratch(NamedTuple):
@@ -28,7 +30,7 @@ class _Scratch(NamedTuple):
 
 class _Leaders(NamedTuple):
     holder: Array
-    """(passes, replications): whom each pass found."""
+    """(passes, replications): the terminal that each pass found."""
     best: Array
     """Likewise, their priorities."""
     runner_up: Array
@@ -57,7 +59,7 @@ def _by_repeated_maximum(priority: Array, budget: Array, leaders: _Leaders, out:
         out[i] = False
     for pick in range(len(leaders.holder)):
         for start in range(0, replications, DOUBLES):
-            first = min(start, replications - DOUBLES)  # the last few overlap those before
+            first = min(start, replications - DOUBLES)  # The last few overlap those before.
             value = load(priority, first)
             best, holder = if_above(value, -np.inf, value, -np.inf), if_above(value, -np.inf, 0, -1)
             for n in range(1, terminals):
@@ -105,7 +107,7 @@ def _kth_largest(values: Array, size: int, k: int) -> tuple[float, int]:
     """The k-th largest value, and how many equal to it belong to the top k. Reorders `values`."""
     low, high = 0, size
     while True:
-        seventh = (high - low) // 7  # ages come in sorted runs, whose ends are poor pivots
+        seventh = (high - low) // 7  # Ages come in sorted runs, whose ends are poor pivots.
         a, b, c = values[low + seventh], values[(low + high) // 2], values[high - 1 - 2 * seventh]
         pivot = max(min(a, b), min(max(a, b), c))
         above = _move_up(values, low, high, pivot, False)

@@ -1,4 +1,4 @@
-"""Values that follow the clock. They are worked out a stretch at a time, for kernels to read."""
+"""Values that depend only on the slot number. They are tabulated ahead, for kernels to read."""
 
 from collections.abc import Callable
 
@@ -22,7 +22,10 @@ def _add_row(now: Array, first: Array, table: Array, source: Array, out: Array) 
 
 
 def bind_signal(clock: Clock, over: Callable[[range], Array], source: Array, out: Array) -> Call:
-    """out = source + the clock's row, both (batch, size). `over` gives a row for each slot."""
+    """Return the call for out = source + the signal in the clock's slot. Both are (batch, size).
+
+    `over` gives the signal for a range of slots, with a row for each.
+    """
     first, table = np.zeros(1, np.int64), np.zeros((SLOTS_PER_TABLE + _AHEAD, out.shape[1]))
 
     def load(slot: int) -> None:

@@ -1,4 +1,8 @@
-"""A component's work for one slot, as a call without arguments that fills an array."""
+"""A component's work for one slot, as a call without arguments that fills an array.
+
+A function named `bind_...` returns such a call, tied to arrays that were allocated beforehand.
+`chain` joins calls, and fuses those that are compiled.
+"""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -24,7 +28,7 @@ from cosim.errors import InputError, failure_of
 
 Call = Callable[[], Any]
 SLOTS_PER_TABLE = 2048
-"""The slots for which what follows the clock is worked out at once."""
+"""The slots in one table of the values that depend only on the slot number."""
 
 
 @kernel
@@ -58,21 +62,24 @@ class Clock:
         return bind(_shift, leader.now, ahead, self.now)
 
     def watch_for_fault(self, record: Array, explain: Callable[[], InputError]) -> None:
-        """Compiled code cannot raise an error. It sets `record[0]`, and `record[1]` to the slot."""
+        """Watch a record in which compiled code, which cannot raise an error, notes a fault.
+
+        The code sets `record[0]`, and writes the slot to `record[1]`. `explain` makes the error.
+        """
         self._faults.append((record, explain))
 
     def raise_any_fault(self) -> None:
-        """Raise the earliest, since later ones may only follow from it."""
+        """Raise the earliest fault, since later ones may only follow from it."""
         if found := [(record[1], explain) for record, explain in self._faults if record[0]]:
             raise min(found, key=lambda fault: fault[0])[1]()
 
     def at_each_table(self, load: Callable[[int], None]) -> None:
-        """Call `load` with the first slot of each stretch, before that is played."""
+        """Call `load` with the first slot of each table, before any of its slots is played."""
         self._loaders.append(load)
         load(0)
 
     def slots_ready(self) -> int:
-        """Load the present stretch, and say how many slots can be played without Python."""
+        """Load the present slot's tables, and return how many slots they still cover."""
         if not self._loaders:
             return sys.maxsize
         done = self.slot % SLOTS_PER_TABLE
@@ -103,10 +110,12 @@ class View:
 
     @property
     def slot(self) -> int:
+        """The present slot's number, counted from 0 at the start of the warm-up."""
         return self.clock.slot
 
     @cached_property
     def rng(self) -> np.random.Generator:
+        """The component's own random generator, seeded from the scenario's seed and the block."""
         return self.stream.generator()
 
 
@@ -157,8 +166,11 @@ def repeated(call: Any) -> Callable[[int], None]:
 
     def run(count: int) -> None:
         times[0] = count
-        for each in [fused] if fused else [call] * count:
-            each()
+        if fused is not None:
+            fused()
+        else:
+            for _ in range(count):
+                call()
 
     return run
 

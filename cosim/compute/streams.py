@@ -20,7 +20,7 @@ from cosim.compute.wide import DOUBLES, as_double, load, store
 
 LANES = 64
 MOST_STRANDS = LANES // DOUBLES
-_TILE = 128 * LANES  # so many numbers stay in cache
+_TILE = 128 * LANES  # This many numbers stay in the processor's cache.
 _ONE_BITS = np.float64(1.0).view(np.uint64)
 
 

@@ -1,4 +1,4 @@
-"""Fair ties: the older receiver goes first, and among equally old ones chance decides.
+"""Fair ties: the terminal with the older receiver goes first, and then chance decides.
 
 The chance is a hash and not a draw. So it costs nothing in a slot without a tie, and a question
 that is asked twice in one slot has one answer.
@@ -100,7 +100,11 @@ def _restore(matched: Array, orders: _Orders, subchannel: Array) -> None:
 
 
 def bind_fair_matching(weights: Array, ties: Ties, subchannel: Array) -> Call:
-    """Like `bind_matching`, which among equal totals favours what is listed first."""
+    """`bind_matching`, with ties between equal totals broken fairly.
+
+    That function favours what is listed first. So the terminals are listed by precedence and the
+    sub-channels at random, and the result is put back in order.
+    """
     replications, terminals, subchannels = weights.shape
     by_terminal = np.tile(np.arange(terminals, dtype=np.int32), (replications, 1))
     by_subchannel = np.zeros((replications, subchannels), np.int32)

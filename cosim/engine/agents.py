@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosim import metrics
-from cosim.compute.angles import TURN
+from cosim.compute.angles import REVOLUTION
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.stages import Call, Stage, nothing
 from cosim.engine.block import Block
@@ -49,21 +49,24 @@ class OutsideController(Controller):
 
 
 def controller_inputs(loop: PlantLoop, with_age: bool) -> Array:
-    """What a network would be given at BEFORE_CONTROL, whatever the loop's own law reads."""
-    age, estimate = (
-        loop.per_plant.age[:, None] - 1 + loop.timing.lead,
-        loop.estimate_at_arrival.copy(),
-    )
+    """A network's inputs at BEFORE_CONTROL, whatever the loop's own law reads.
+
+    They are `estimate_at_arrival` with its angles wrapped, and optionally the age in that slot.
+    """
+    age = loop.per_plant.age[:, None] - 1 + loop.timing.lead
+    estimate = loop.estimate_at_arrival.copy()
     if loop.plant.own_angles:
-        estimate -= TURN * np.floor(estimate / TURN + 0.5) * loop.plant.angle_mask()
+        estimate -= REVOLUTION * np.floor(estimate / REVOLUTION + 0.5) * loop.plant.angle_mask()
     return np.hstack([estimate, age]) if with_age else estimate
 
 
 def changed(point: Point, overrides: dict[str, Any]) -> Point:
+    """A point with some of its scenario's keys overridden."""
     return replace(point, scenario=load(point.scenario, overrides))
 
 
 def check_outside_control(point: Point) -> None:
+    """Refuse a first plant entry that one action in each slot cannot control."""
     plant = point.scenario.plants[0]
     if not plant.actions:
         raise InputError(f"{plant.title} takes no actions, so it has no controller", "plants.0")
@@ -77,9 +80,11 @@ def check_outside_control(point: Point) -> None:
 
 
 class Rewards:
-    """Each terminal's reward since the last call: less of a per-slot metric, or per episode more.
+    """A metric as each terminal's reward, signed so that more is better.
 
-    For `steps_survived` it is -1 for a failure. A user's metric gives 0 where it does not count.
+    A per-slot metric gives what it has added up since the last call, and a user's metric gives 0
+    where it does not count. `steps_survived` gives -1 for a failure, and `episode_return` gives the
+    environment's own reward.
     """
 
     def __init__(self, block: Block, metric: str | None) -> None:

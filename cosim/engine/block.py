@@ -25,6 +25,32 @@ BEFORE_SCHEDULING, BEFORE_CONTROL, BEFORE_RESTART, END_OF_SLOT = range(4)
 
 
 class Block:
+    """Replications of a whole fleet under one scheduler, which advance together.
+
+    Parameters
+    ----------
+    point : Point
+        The scenario at one point of its sweep.
+    scheduler : Scheduler
+    index : int
+        The block's number, which with the seed keys its random streams.
+    replications : int
+        Those of the whole block, of which a strand plays only its share.
+    strand : Strand, optional
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The (replications, terminals) that are played here.
+    loops : list of PlantLoop
+        One for each plant entry.
+    view : SchedulerView
+    decision : Assignment
+        The scheduler's call, and the arrays that it fills.
+    totals, episode_totals : Totals
+        The sums behind the per-slot metrics, and those behind the per-episode ones.
+    """
+
     def __init__(
         self,
         point: Point,
@@ -109,19 +135,21 @@ class Block:
         )
 
     def end_slots_with(self, call: Call) -> None:
+        """From now on, make this call at the end of each slot, after the clock has ticked."""
         self._until_pause[-1] = chain(self._until_pause[-1], call)
         self.slot = chain(*self._until_pause)
         self._play = repeated(self.slot)
 
     def play(self, slots: int) -> None:
-        """Whole slots, from the end of one."""
-        with np.errstate(all="ignore"):  # divergence is reported with the results
+        """Play whole slots. The block must be at the end of one."""
+        with np.errstate(all="ignore"):  # Divergence is reported with the results.
             while slots > 0:
                 self._play(count := min(slots, self.clock.slots_ready()))
                 self.clock.raise_any_fault()
                 slots -= count
 
     def play_until(self, pause: int) -> None:
+        """Play on to the next pause of this kind, such as BEFORE_CONTROL."""
         with np.errstate(all="ignore"):
             while True:
                 self.clock.slots_ready()

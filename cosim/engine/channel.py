@@ -19,19 +19,21 @@ from cosim.protocols.signalling import Signalling, draw_delays
 
 @dataclass(frozen=True)
 class Channel:
-    """Arrays are (replications, terminals)."""
+    """What a link would do to each terminal's packet. Arrays are (replications, terminals)."""
 
     move: Call
+    """The call that takes the link to this slot's state."""
     good: Array
+    """Whether a packet would get through."""
     delay: Array
     chance: Array
-    """Of delivery, given what the scheduler knows."""
+    """The probability of that, given what the scheduler knows."""
     progress: Array
     """The share of a delivery that an attempt is worth: that chance, unless the link tells more."""
     respond: Call = nothing
-    """Once the modes are known."""
+    """The call for when the modes are known."""
     decide: Call = nothing
-    """Once the senders are known."""
+    """The call for when the senders are known."""
 
 
 def perfect_channel(view: FleetView) -> Channel:
@@ -40,6 +42,7 @@ def perfect_channel(view: FleetView) -> Channel:
 
 
 def start_channel(link: Link, view: LinkView) -> Channel:
+    """Start a link for one block, with its delays and with what it tells the scheduler."""
     view = replace(view, told={}, modes=link.own_modes or (Mode(),))
     with blamed_on(link.title):
         produce = link.start(view)
@@ -88,6 +91,7 @@ def _delays_by_mode(link: Link, view: LinkView, usual: Array) -> tuple[Call, Sta
 
 
 def _told(link: Link, view: LinkView, good: Array) -> Array | None:
+    """The chances that the scheduler's `knowledge` reveals, or None for the long-run ones."""
     if view.knowledge in view.told or view.knowledge == "none":
         return view.told.get(view.knowledge)
     if link.memoryless:
@@ -99,6 +103,8 @@ def _told(link: Link, view: LinkView, good: Array) -> Array | None:
 
 
 def _checked(link: Link, told: Array, good: Array, chance: Array) -> Call:
+    """Return the call that copies to `chance` what a user's link has told, and checks it."""
+
     def copy() -> None:
         chance[:] = told
         if not ((chance >= 0) & (chance <= 1)).all():
@@ -124,7 +130,11 @@ def _answer(heard: Array, answer_delay: Array, least: int, slope: int, fates: Fa
 def start_answers(
     signalling: Signalling, view: FleetView, through: Array, failed: Array, delay: Array
 ) -> tuple[Call, Fates]:
-    """What each sender will conclude of this slot's packet, and when."""
+    """Return the call that decides how and when this slot's packets are settled, and their fates.
+
+    A packet is confirmed if it gets through and its answer is heard, after the sum of the two
+    delays. Any other is settled as lost at the time-out.
+    """
     answer, certain, wait = signalling.answer, ~view.zeros(bool), view.zeros(np.int32)
     if answer is None:
         return nothing, Fates(

@@ -18,7 +18,7 @@ def _add_pair(one: Array, other: Array, active: Array, total: Array) -> None:
 
 
 def _bind_departures(loop: PlantLoop) -> tuple[Call, Array, Array]:
-    """The state and the action, less their set points if there are any."""
+    """Return a call, and the state and the action that it fills, less any set points."""
     state, action, centre = loop.state, loop.applied, chain()
     if (set_points := SetPoints.of(loop.plant)) is not None:
         state, action = zeros(*state.shape), zeros(*action.shape)

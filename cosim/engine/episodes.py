@@ -34,6 +34,7 @@ def _tally(
     steps: Array,
     returns: Array,
 ) -> None:
+    """Add up the episodes that just finished, if they began in the slots from `first` to `end`."""
     played[0] += 1
     for k in range(list_true(finished, places)):
         i = places[k]
@@ -48,6 +49,7 @@ def _tally(
 
 @kernel
 def _synchronize(finished: Array, state: Array, estimate: Array, age: Array) -> None:
+    """A restart sets x̂ = x, like a delivery in the slot before."""
     i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         age[i] = START_AGE
@@ -83,6 +85,7 @@ def _count_idle(active: Array, idle_slots: Array, age: Array) -> None:
 
 @kernel
 def _wake(retiring: Array, goes_on: Array, active: Array) -> None:
+    """Reactivate the plants of each replication in which no retiring plant is active any more."""
     for r in range(goes_on.size):
         goes_on[r] = False
     for n in range(len(active)):
@@ -109,8 +112,9 @@ class Episodes:
             earned, returns = zeros(finished.size), totals.of("episode_return", loop.span)
             earn = [lambda: np.add(earned, reward, out=earned, where=active)]
         terminals = loop.terminals
-        wrong_for = [terminals.wrong_for, terminals.known_wrong_for, terminals.newest_wrong_for]
-        wrong_for *= plant.aoii_tolerance is not None
+        wrong_for = []
+        if plant.aoii_tolerance is not None:
+            wrong_for = [terminals.wrong_for, terminals.known_wrong_for, terminals.newest_wrong_for]
         ended = run.failed if run.ended is None else run.ended
         window = (played, measured.start, measured.stop)
         places = new_places(finished.size)
@@ -132,7 +136,7 @@ class Episodes:
         return self.stepped & self.loop.run.failed
 
     def slots_left(self) -> int:
-        """The most that an episode which counts can still last."""
+        """The most slots for which an episode that counts can still go on."""
         slot, (start, stop) = self.loop.clock.slot, (self.measured.start, self.measured.stop)
         lengths = self.length[(self.length <= slot - start) & (self.length > slot - stop)]
         return self._longest - int(lengths.min()) if lengths.size else 0

@@ -1,4 +1,4 @@
-"""Counting errors near a whole turn, which betray an angle that wraps and is not declared."""
+"""Counting errors near 2π or 360, which betray an angle that wraps and is not declared."""
 
 import numpy as np
 
@@ -8,7 +8,9 @@ from cosim.compute.stages import Call
 from cosim.engine.plant_loop import PlantLoop
 
 TURNS = (2 * np.pi, 360.0)
-_EVERY = 31  # slots; a prime, so that no schedule keeps step with it
+"""One revolution, in radians and in degrees."""
+_EVERY = 31
+"""The slots between two counts. It is a prime, so that few schedules keep step with it."""
 
 
 @kernel
@@ -25,6 +27,9 @@ def _count(now: Array, state: Array, estimate: Array, counts: Array) -> None:
 
 
 def bind_cluster_count(loop: PlantLoop) -> tuple[Call, Array]:
-    """The call for each slot's end, and (states, TURNS, near a turn and near half of one)."""
+    """Return the call for each slot's end, and the (states, 2 units, 2) counts that it adds to.
+
+    The last axis counts the errors near one revolution, and those near half of one.
+    """
     counts = np.zeros((loop.plant.states, len(TURNS), 2), np.int64)
     return bind(_count, loop.clock.now, loop.state.T, loop.estimate.T, counts), counts

@@ -1,4 +1,14 @@
-"""The largest costs and ages in short stretches of a run, from which their tails are judged."""
+"""The largest costs and ages in short windows of a run, from which their tails are judged.
+
+The measured slots are cut into windows of at most 256 slots. A plant entry then gives::
+
+    cost   a metric's sum over one window, for one plant in one replication
+    age    the largest age in one window, over the terminals of one replication
+
+A large cost persists for several slots, so single slots would count one excursion many times. Of
+each kind of value, only the number and the KEPT largest are stored, and for costs a median.
+`cosim.verdicts.tails` estimates from those how heavy the tail is.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,34 +27,41 @@ from cosim.features.analyses import SOUND_CONDITIONS
 from cosim.protocols.plant import has_episodes
 
 KEPT = 101
-_LONGEST_STRETCH, _ELEMENTS_IN_A_STRETCH = 256, 2**20
+_LONGEST_WINDOW, _ELEMENTS_IN_A_WINDOW = 256, 2**20
 _TYPICAL_ROWS, _TYPICAL_COLUMNS = 32, 64
 
 
 class _Costs(NamedTuple):
+    """The record of one metric of one plant entry."""
+
     total: Array
+    """The metric's running sums, flat."""
     before: Array
-    stretches: Array
+    """Those sums when the present window began."""
+    windows: Array
+    """(1,): how many windows have ended."""
     largest: Array
-    """Rising."""
+    """(KEPT,): the largest costs, in ascending order."""
     typical: Array
-    """For the first stretches, the cost of every `spacing`-th element."""
+    """For the median: the cost of every `spacing`-th element, in each of the first windows."""
     spacing: int
 
 
-class _Waits(NamedTuple):
+class _Ages(NamedTuple):
+    """The record of one plant entry's ages. `windows` and `largest` are as in `_Costs`."""
+
     age: Array
-    """Of one plant entry, flat, with the replications of a terminal side by side."""
+    """Flat, with the replications of a terminal side by side."""
     peak: Array
-    """The largest of each so far in this stretch."""
-    stretches: Array
+    """The largest of each so far in this window."""
+    windows: Array
     largest: Array
-    """Rising."""
     replications: int
 
 
 @kernel
 def _keep(value: float, largest: Array) -> None:
+    """Insert a value into the ascending `largest`, if it beats the least of them."""
     if value > largest[0]:
         place = 0
         while place + 1 < KEPT and largest[place + 1] < value:
@@ -54,27 +71,28 @@ def _keep(value: float, largest: Array) -> None:
 
 
 @kernel
-def _note_waits(now: Array, first: Array, end: Array, length: int, waits: _Waits) -> None:
-    """A replication counts once in a stretch, since one outage can hold up all its terminals."""
-    age, peak = waits.age, waits.peak
+def _note_ages(now: Array, first: Array, end: Array, length: int, ages: _Ages) -> None:
+    """A replication counts once in a window, since one outage can hold up all its terminals."""
+    age, peak = ages.age, ages.peak
     for i in range(age.size):
         peak[i] = either(age[i] > peak[i], age[i], peak[i])
     if (now[0] - first[0]) % length and now[0] != end[0]:
         return
-    waits.stretches[0] += 1
-    for r in range(waits.replications):
+    ages.windows[0] += 1
+    for r in range(ages.replications):
         longest = 0.0
-        for i in range(r, peak.size, waits.replications):
+        for i in range(r, peak.size, ages.replications):
             longest, peak[i] = max(longest, peak[i]), 0.0
-        _keep(longest, waits.largest)
+        _keep(longest, ages.largest)
 
 
 @kernel
-def _note(now: Array, first: Array, end: Array, length: int, costs: _Costs) -> None:
+def _note_costs(now: Array, first: Array, end: Array, length: int, costs: _Costs) -> None:
+    """Record the costs if a window ends here: every `length` slots from `first`, and at `end`."""
     if (now[0] - first[0]) % length and now[0] != end[0]:
         return
-    row, largest = costs.stretches[0], costs.largest
-    costs.stretches[0] += 1
+    row, largest = costs.windows[0], costs.largest
+    costs.windows[0] += 1
     for k in range(costs.typical.shape[1] if row < len(costs.typical) else 0):
         costs.typical[row, k] = costs.total[k * costs.spacing] - costs.before[k * costs.spacing]
     for i in range(costs.total.size):
@@ -83,46 +101,50 @@ def _note(now: Array, first: Array, end: Array, length: int, costs: _Costs) -> N
 
 
 def _costs_of(total: Array, step: int) -> _Costs:
-    """The typical elements all lie in a block's first strand, however many it has."""
+    """Start a record, for one of `step` strands.
+
+    The typical elements are the same however many strands there are, and all lie in the first.
+    """
     spacing = MOST_STRANDS * max(total.size * step // (MOST_STRANDS * _TYPICAL_COLUMNS), 1) // step
     typical = np.zeros((_TYPICAL_ROWS, math.ceil(total.size / spacing)))
     return _Costs(total, total.copy(), np.zeros(1, int), np.full(KEPT, -np.inf), typical, spacing)
 
 
-def _waits_of(age: Array) -> _Waits:
-    return _Waits(flat(age), np.zeros(age.size), np.zeros(1, int), np.full(KEPT, -np.inf), len(age))
+def _ages_of(age: Array) -> _Ages:
+    return _Ages(flat(age), np.zeros(age.size), np.zeros(1, int), np.full(KEPT, -np.inf), len(age))
 
 
 class Extremes:
+    """The records of one block, keyed by the number of the plant entry and the metric's name."""
+
     def __init__(self, block: Block) -> None:
         self._kept: dict[str, _Costs] = {}
-        self._waits: dict[str, _Waits] = {}
+        self._ages: dict[str, _Ages] = {}
         self._now, (self._first, self._end) = block.clock.now, np.zeros((2, 1), np.int64)
-        moments, step = (
-            metrics.those(block.totals.sums, lambda m: m.is_moment),
-            block.stream.strand.step,
-        )
+        moments = metrics.those(block.totals.sums, lambda m: m.is_moment)
+        step = block.stream.strand.step
         for entry, loop in enumerate(block.loops):
             for name in (SIZE + own for own in block.point.metrics):
                 if (total := block.totals.kept_for(name, loop.span)) is not None:
                     self._kept[f"{entry}/{name}"] = _costs_of(total, step)
             plant, system = loop.plant, loop.plant.linear_system()
+            # Built-in metrics need no record where their tails are known to be light.
             is_walk = system and not plant.actions and system.a.size == 1 and abs(system.a) <= 1
             is_light = is_walk and SOUND_CONDITIONS.covers(block.fleet, block.scheduler, entry)
             if is_light or plant.has_labelled_states or has_episodes(plant):
                 continue
             if system:
-                self._waits[f"{entry}/age"] = _waits_of(block.terminals.age[:, loop.span])
+                self._ages[f"{entry}/age"] = _ages_of(block.terminals.age[:, loop.span])
             for name in moments:
                 if name != "uoi" and (total := block.totals.kept_for(name, loop.span)) is not None:
                     self._kept[f"{entry}/{name}"] = _costs_of(total, step)
-        length = min(_LONGEST_STRETCH, _ELEMENTS_IN_A_STRETCH // (math.prod(block.shape) * step))
+        length = min(_LONGEST_WINDOW, _ELEMENTS_IN_A_WINDOW // (math.prod(block.shape) * step))
         timing = (self._now, self._first, self._end, max(length, 1))
         self.note = chain(
-            *(bind(_note, *timing, costs) for costs in self._kept.values()),
-            *(bind(_note_waits, *timing, waits) for waits in self._waits.values()),
+            *(bind(_note_costs, *timing, costs) for costs in self._kept.values()),
+            *(bind(_note_ages, *timing, ages) for ages in self._ages.values()),
         )
-        """For the end of each slot."""
+        """The call for the end of each slot."""
 
     def begin(self, slots: int) -> None:
         """The totals were cleared, and will now be summed over so many slots."""
@@ -131,18 +153,19 @@ class Extremes:
             costs.before[:] = 0
 
     def found(self) -> dict[str, Array]:
-        """The number of values, their median, and the largest. For ages the median is left 0."""
+        """For each key: the number of values, their median (0 for ages), and the KEPT largest."""
         found = {}
         for key, costs in self._kept.items():
-            stretches = costs.stretches.item()
+            windows = costs.windows.item()
             with np.errstate(all="ignore"):
-                median = np.median(costs.typical[:stretches])
-            found[key] = np.array([stretches * costs.total.size, median, *costs.largest])
-        for key, waits in self._waits.items():
-            found[key] = np.array([waits.stretches.item() * waits.replications, 0, *waits.largest])
+                median = np.median(costs.typical[:windows])
+            found[key] = np.array([windows * costs.total.size, median, *costs.largest])
+        for key, ages in self._ages.items():
+            found[key] = np.array([ages.windows.item() * ages.replications, 0, *ages.largest])
         return found
 
 
 def merged(strands: list[Array]) -> Array:
+    """Join the strands' results of `Extremes.found` for one key into the whole block's."""
     largest = np.sort(np.concatenate([found[2:] for found in strands]))[-KEPT:]
     return np.array([sum(found[0] for found in strands), strands[0][1], *largest])

@@ -11,10 +11,14 @@ from cosim.protocols.runaway import runs_away
 def start_frame(
     plant: Plant, state: Array, measurement: Array, estimate: Array, action: Array
 ) -> tuple[Call, Prediction]:
-    """The call that precedes the plant's step, and the prediction that goes with it.
+    """Return the call that precedes the plant's step, and the prediction that goes with it.
 
-    For a source that runs away, the origin moves to the state before each step. All vectors move
-    alike, so no difference between them changes.
+    The state x of an unstable source would soon drown its noise in round-off. So the origin moves
+    to x before each step, and each estimate or stored sample v steps as::
+
+        v <- A (v - x)
+
+    All vectors move alike, so no difference between them changes. Other plants keep their origin.
     """
 
     def bind_step(vector: Array) -> Call:

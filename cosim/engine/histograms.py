@@ -26,7 +26,7 @@ BIN, LEAST, LARGEST, FIRST_COUNT = range(4)
 
 @kernel
 def _find_cells(values: Array, bits: Array, counted: Array, groups: Array, cells: Array) -> None:
-    """A cell is a bin's count for one group."""
+    """Find each value's cell in the flat table of counts: its bin times GROUPS, plus its group."""
     for i in range(values.size):
         whole = np.int32(either(abs(values[i]) < _WHOLE_LIMIT, values[i], 0.0))
         scaled = np.int32(np.uint64(bits[i]) >> np.uint64(_DROPPED_BITS))
@@ -73,10 +73,12 @@ class Histogram:
         )
 
     def end_half(self) -> None:
+        """Put aside the counts of the half of the run that has just ended."""
         seen = np.flatnonzero(self._seen[:-1])
         counts = np.zeros((len(seen), 2, GROUPS))
         counts[:, len(self._halves)], self._counts[seen] = self._counts[seen], 0
-        ends = np.where(np.isnan(self._ends[seen]), np.inf, self._ends[seen])  # from a divergence
+        # A NaN comes from a divergence, and so counts as infinite.
+        ends = np.where(np.isnan(self._ends[seen]), np.inf, self._ends[seen])
         table = np.column_stack([seen, ends, counts.reshape(-1, 2 * GROUPS)])
         self._halves.append(table[counts.any(axis=(1, 2))])
 
@@ -101,7 +103,7 @@ def merged_tables(tables: list[Array]) -> Array:
 
 
 def counts_in(table: Array) -> Array:
-    """(bins, 2 halves, GROUPS)"""
+    """A table's counts, as (bins, 2 halves, GROUPS)."""
     return table[:, FIRST_COUNT:].reshape(-1, 2, GROUPS)
 
 

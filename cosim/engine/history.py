@@ -31,6 +31,7 @@ class Ring:
         self.rows: Array = np.zeros((length, *shape[::-1]), dtype)
 
     def bind_write(self, source: Array, back: int = 0) -> Call:
+        """Return the call that stores `source` for the slot that lies `back` before this one."""
         rows = self.rows.reshape(len(self.rows), source.size)
         return bind(_write, self._clock.now, back, flat(source), rows)
 
@@ -39,6 +40,8 @@ class Ring:
 
 
 class History:
+    """The rings of the actions that the predictor stepped with. `record` stores this slot's."""
+
     def __init__(self, clock: Clock, length: int, drive: Array) -> None:
         self.mean = Ring(clock, length, drive.shape)
         self.spread = Ring(clock, length, (*drive.shape, drive.shape[1]))

@@ -21,10 +21,11 @@ from cosim.scenario.points import Point
 
 BLOCK_ELEMENTS = 8192
 """Large enough that kernels outlast the Python between them, small enough to stay in cache."""
-_PACKET_BLOCK_ELEMENTS = 2048  # packets keep more for each terminal, and visit it out of order
+_PACKET_BLOCK_ELEMENTS = 2048
+"""Smaller, since packets need more memory for each terminal, and visit it out of order."""
 _BLOCK_VALUES = 2**23
 _REHEARSED_SLOTS = 16
-_FEWEST_STEPS_IN_A_STRAND = 500_000  # fewer would not repay the time to set it up
+_FEWEST_STEPS_IN_A_STRAND = 500_000  # Fewer would not repay the time to set it up.
 
 
 class _LeastStrand(NamedTuple):
@@ -39,6 +40,8 @@ _ENVIRONMENT_STRAND, _NETWORK_STRAND = _LeastStrand(32, 20_000), _LeastStrand(51
 
 @dataclass(frozen=True)
 class Job:
+    """One block to be played: its point, the numbers of its scheduler and of itself, its size."""
+
     point: Point
     scheduler: int
     block: int
@@ -67,7 +70,7 @@ def block_sizes(point: Point, replications: int) -> list[int]:
     most = min(elements // point.fleet.terminals, _BLOCK_VALUES // point.values_per_replication)
     size = math.ceil(replications / math.ceil(replications / max(most, 1)))
     if size > 8:
-        size = min(size + -size % 8, most - most % 8)  # whole SIMD vectors
+        size = min(size + -size % 8, most - most % 8)  # Round up to whole SIMD vectors.
     return [min(size, replications - first) for first in range(0, replications, size)]
 
 
@@ -85,7 +88,10 @@ def strands_of(job: Job, wanted: int = 1) -> list[Strand]:
 
 
 def laws_allow_strands(point: Point) -> bool:
-    """Try the users' laws on a first block and on its strands. No block may be running."""
+    """Whether users' laws give the same bits on a first block and on its strands.
+
+    No block may be running while this tries them.
+    """
     replications = block_sizes(point, point.scenario.replications)[0]
     jobs = (Job(point, index, 0, replications) for index in range(len(point.scenario.schedulers)))
     count = max(map(_python_strands, jobs))
@@ -113,7 +119,11 @@ def _strand_count(job: Job, wanted: int, most: int) -> int:
 
 
 def _python_strands(job: Job) -> int:
-    """Environments and laws treat each row alone, which a user's component need not."""
+    """The number of strands for a block that runs Python.
+
+    It is divided only if all that code is environments and laws, which treat each row alone. A
+    user's component need not.
+    """
     laws = _function_laws(job.point)
     environments = [plant for plant in job.point.scenario.plants if not plant.has_equations]
     networks = [plant for plant, law in laws if is_network(law.function) or agent_of(law.function)]
@@ -131,7 +141,7 @@ def _python_strands(job: Job) -> int:
 
 
 def play(job: Job, strand: Strand, report: Report = lambda _: None) -> Measurement | None:
-    """None if the scheduler's solver has no answer."""
+    """Play one strand of a job. The result is None if the scheduler's solver has no answer."""
     scenario = job.point.scenario
     with located(file=scenario._file):
         try:

@@ -31,6 +31,13 @@ def bind_actuation(plant: Plant, action: Array) -> Call:
 
 
 class Law:
+    """The controller of one plant entry, started on an array of estimates.
+
+    `act` is the call that fills `output` with the actions, within their limits. `plan` holds the
+    actions that a law such as MPC plans ahead, and is otherwise None. `next_age` is the true age,
+    which is already the next slot's when the law acts.
+    """
+
     def __init__(
         self,
         plant: Plant,
@@ -40,7 +47,6 @@ class Law:
         place: Place,
         stream: Stream,
     ) -> None:
-        """`next_age` is the truth's, which after the deliveries holds the next slot's."""
         self._clock, self._next_age, self._age = place.clock, next_age, zeros(len(estimate))
         self.view = ControllerView(
             place.clock.follower(),

@@ -24,7 +24,7 @@ _PYTHON_SLOTS_BETWEEN_REPORTS = 16
 
 @dataclass
 class Measurement:
-    """Sums and states have a row for each replication."""
+    """What one strand has measured. Sums and states have a row for each replication."""
 
     applies: dict[str, Array]
     """For each sum, which terminals add to it."""
@@ -98,7 +98,8 @@ def measure(block: Block, recorded: int, report: Report = lambda _: None) -> Mea
     found.extremes = extremes.found()
     found.clusters = {entry: counts.copy() for entry, counts in found.clusters.items()}
     while left := max((episodes.slots_left() for episodes in block.episodes), default=0):
-        block.play(min(left, stride, max(slots // 32, 4)))  # they may all end sooner
+        # Episodes that count are played to their end, in short runs since they may fail sooner.
+        block.play(min(left, stride, max(slots // 32, 4)))
         report(0)
     found.episodes = block.episode_totals.sums
     return found

@@ -1,4 +1,22 @@
-"""Errors and the per-slot metrics of one plant entry."""
+"""Errors and the per-slot metrics of one plant entry.
+
+With Q(d) = (x(d) - x̂(d)) / scale(d) the error in dimension d, ω the weight, δ the penalty and y the
+reference, a slot adds to the totals::
+
+    uoi              Σ ω(d) δ(Q(d))
+    mse              S = Σ Q(d)²
+    violation        1 if S is above the square of this weight's bound
+    aoii             w, where w <- w + 1 if S is above the square of the tolerance, and else 0
+    tracking_error   Σ ω(d) (C x - y)(d)²
+
+The first is the paper's Urgency of Information. Differences of angles are wrapped, and two labelled
+states differ by 0 or 1.
+
+A scheduler does not see Q. It sees the error E that the next packet would correct: the path's
+`estimate_if_delivered` less its `believed`, scaled alike. Its `squared_error` is Σ E(d)², and its
+`urgency` is Σ ω(d) E(d)² with the weights of the next measuring point. On the paper's uplink E is
+Q, so one pass serves both.
+"""
 
 from typing import NamedTuple
 
@@ -15,19 +33,24 @@ from cosim.engine.uplink.paths import Path
 
 
 class _Errors(NamedTuple):
+    """The inputs and the outputs of a weighing. Vectors are (dimensions, batch)."""
+
     state: Array
     estimate: Array
     factors: tuple[float, ...] | Array
+    """1 / scale, for each dimension."""
     weight: Array
+    """The weights of the metric `uoi`."""
     next_weight: Array
+    """The weights of `urgency`."""
     squared_error: Array
     urgency: Array
 
 
 @kernel
 def _weigh(errors: _Errors, i: int) -> tuple[float, float]:
-    """Fill in one terminal, and return its squared error with and without this slot's weight."""
-    stride = len(errors.weight) > 1  # one weight serves all dimensions, or each has its own
+    """Fill terminal i's `squared_error` and `urgency`, and return its terms of `uoi` and `mse`."""
+    stride = len(errors.weight) > 1  # One weight serves all dimensions, or each has its own.
     plain = now = following = 0.0
     for d in range(len(errors.factors)):
         square = ((errors.state[d, i] - errors.estimate[d, i]) * errors.factors[d]) ** 2
@@ -87,18 +110,18 @@ def _forget_if_right(squared_error: Array, limit: float, wrong_for: Array) -> No
 
 
 class Meters:
-    """Metrics measure the truth, and the scheduler sees the error that the terminal knows of."""
+    """Adds up the true errors for the metrics, and fills in those that the scheduler sees.
+
+    `before_sending` and `after_sending` are its calls. The metrics are in the second if `after`.
+    """
 
     def __init__(self, path: Path, after: bool) -> None:
         loop = self._loop = path.loop
         self._believed, self._after, terminals = path.believed, after, loop.terminals
         self._next_weight, self._known_weight = loop.measured_weight(after), path.weight
         known = (terminals.squared_error, terminals.urgency)
-        if (
-            path.estimate_if_delivered is loop.state
-            and path.believed is loop.estimate
-            and not after
-        ):
+        sees_truth = path.estimate_if_delivered is loop.state and path.believed is loop.estimate
+        if sees_truth and not after:
             measure, inform = self._bind_metrics(*known), nothing
         else:
             measure = self._bind_metrics(*zeros(len(loop.state), 2).T)
@@ -118,7 +141,11 @@ class Meters:
     def _bind_known_aoii(
         self, sample: Array, squared_error: Array, wrong_for: Array
     ) -> tuple[Call, Call]:
-        """The calls, before and after the sending, that count how long a sample has differed."""
+        """Count for how many slots `sample` has been too far from the belief.
+
+        Return the calls for before and after the sending. If metrics are taken after it, the second
+        clears the counts of the errors that the sending corrected.
+        """
         if (tolerance := self._loop.plant.aoii_tolerance) is None:
             return nothing, nothing
         count = bind(_count_wrong, squared_error, tolerance**2, wrong_for, self._unused())
@@ -129,24 +156,29 @@ class Meters:
         return count, chain(weigh, bind(_forget_if_right, left, tolerance**2, wrong_for))
 
     def _unused(self) -> Array:
+        """An array for an output of a kernel that nobody reads."""
         return zeros(self._loop.terminals.age.size)
 
     def _compared(self, one: Array, other: Array) -> tuple[Call, Array, Array]:
-        """Two vectors whose difference is the error between these."""
+        """Return a call, and two vectors whose plain difference is then the error between these."""
         if not self._loop.plant.has_labelled_states:
             near = self._loop.aligned(other, one)
             return near.run, one, near.output
-        unequal = zeros(*one.shape)
-        return bind(mark_unequal, flat(one), flat(other), flat(unequal)), unequal, 0 * unequal
+        unequal, zero = zeros(*one.shape), zeros(*one.shape)
+        return bind(mark_unequal, flat(one), flat(other), flat(unequal)), unequal, zero
 
     def _bind_error(
         self, one: Array, other: Array, squared_error: Array, urgency: Array, *totals: Array
     ) -> Call:
+        """Weigh the error between two vectors, and add it to the `totals`, if any are given."""
         loop, (compare, one, other) = self._loop, self._compared(one, other)
         factors = unrolled([1 / scale for scale in loop.plant.scale()])
-        weights = (loop.weight.T, self._next_weight.T) if totals else (self._known_weight.T,) * 2
+        if totals:
+            weigh, weights = _measure_errors, (loop.weight.T, self._next_weight.T)
+        else:
+            weigh, weights = _weigh_errors, (self._known_weight.T, self._known_weight.T)
         errors = _Errors(one.T, other.T, factors, *weights, squared_error, urgency)
-        return chain(compare, bind(_measure_errors if totals else _weigh_errors, errors, *totals))
+        return chain(compare, bind(weigh, errors, *totals))
 
     def _bind_metrics(self, squared_error: Array, urgency: Array) -> Call:
         loop, plant = self._loop, self._loop.plant
@@ -184,6 +216,7 @@ def _distance(one: Array, other: Array, scale: Array, out: Array) -> None:
 
 
 def _bind_penalty(loop: PlantLoop, compare: Call, one: Array, other: Array) -> Call:
+    """Add up `uoi` for a penalty other than the square: the absolute value, or a function."""
     delta, scale, out = loop.plant.penalty, np.array(loop.plant.scale(), float), zeros(*one.shape)
     if isinstance(delta, str):
         penalty: Call = bind(_distance, one.T, other.T, scale, out.T)

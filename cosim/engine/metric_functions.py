@@ -25,7 +25,8 @@ class MetricFunction:
         self._known["terminals"] = parts[0].loop.place.terminals
         self._names_read: set[str] = set()
         self._sound = {part: part.watch_for_ruin() for part in parts}
-        for part in parts:  # what a function reads shows only once the measuring point has passed
+        # What a function reads shows only after the measuring point, so every input is kept.
+        for part in parts:
             for name in part.inputs.shapes:
                 part.inputs.kept(name)
         own = MetricView(view.clock, view.stream, self._replications, self._read)
@@ -36,7 +37,10 @@ class MetricFunction:
             raise InputError(f"{who}: start() must return the function to call in each slot")
 
     def fill(self, values: list[Array], counted: list[Array], sound: list[Array]) -> None:
-        """Write each entry's flat values, and clear `sound` where they rest on ruined inputs."""
+        """Call the metric, and write its values to one flat array for each plant entry.
+
+        `sound` is cleared where a value comes from inputs that round-off or overflow has ruined.
+        """
         for update in (*(call for part in self._parts for call in part.updates), *self._updates):
             update()
         result = returned(self._produce, self._who)
@@ -47,7 +51,7 @@ class MetricFunction:
         for part, own in zip(self._parts, sound, strict=True):
             if part.inputs.can_be_ruined(self._names_read):
                 own &= self._sound[part]
-        if result.ndim == 1:  # a slot then counts once, however many terminals are in it
+        if result.ndim == 1:  # A slot then counts once, however many terminals are in it.
             self._spread(np.any(self._joined(counted), axis=1), counted)
             self._spread(np.all(self._joined(sound), axis=1), sound)
         self._spread(result, values)
@@ -101,7 +105,7 @@ class MetricFunction:
             raise InputError(f"{self._who}: {unknown('name', name, names)}")
         # It is a term, or a name of the plant's own.
         length = length_of(scope, name)
-        out = zeros(batch, *[length] * (length > 1))
+        out = zeros(batch, length) if length > 1 else zeros(batch)
         call = bind_formulas(
             scope,
             {name: name},

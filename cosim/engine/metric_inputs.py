@@ -51,7 +51,7 @@ def _mark_sound(state: Array, estimate: Array, limits: Array, sound: Array) -> N
 
 
 class MetricInputs:
-    """Those of one plant entry, (batch,) or (batch, dimensions)."""
+    """The inputs of metrics on one plant entry. Each is (batch,) or (batch, dimensions)."""
 
     def __init__(self, loop: PlantLoop, entry: int) -> None:
         self.loop, self.entry, self.shapes = loop, entry, input_shapes(loop.plant)
@@ -64,7 +64,7 @@ class MetricInputs:
             "mode": terminals.mode,
             "battery": terminals.battery,
         }
-        if loop.timing.fleet.counts_energy:  # otherwise a packet costs 1
+        if loop.timing.fleet.counts_energy:  # Otherwise a packet costs 1.
             self._arrays["energy"] = terminals.energy
         self.sound, self._is_watched = zeros(len(loop.state), dtype=bool), False
         """Whose state and estimate have not been ruined by round-off or overflow."""
@@ -78,6 +78,7 @@ class MetricInputs:
         return self.kept(name)
 
     def kept(self, name: str) -> Array:
+        """Return an input's array, and keep it current from now on."""
         if name not in self._arrays:
             dtype = bool if name == "sent" else float
             rows = self.loop.terminals.age.size if name in OF_A_TERMINAL else len(self.loop.state)
@@ -114,8 +115,9 @@ class MetricInputs:
         if name == "error":
             near = loop.aligned(loop.estimate, loop.state)
             return chain(near.run, bind_difference(loop.state, near.output, out))
-        if name == "age":  # after the deliveries, the engine already holds the next slot's age
-            return bind(_add, terminals.age, -float(loop.timing.fleet.measure == "after"), out)
+        if name == "age":  # After the deliveries, the engine already holds the next slot's age.
+            offset = -1.0 if loop.timing.fleet.measure == "after" else 0.0
+            return bind(_add, terminals.age, offset, out)
         if name in ("sent", "energy"):
             return bind(_either, terminals.through, terminals.failed, out)
         return bind_signal(loop.clock, loop.plant.targets, zeros(*out.shape), out)

@@ -22,7 +22,7 @@ VALUE, SIZE, COUNTED, GRADED, RUINED = "value:", "size:", "counted:", "graded:",
 class _Sums(NamedTuple):
     value: Array
     size: Array
-    """Of the absolute values, whose tail and growth are judged."""
+    """The sum of the absolute values, whose tail and growth are judged."""
     counted: Array
     """The slots that count."""
     graded: Array
@@ -109,7 +109,7 @@ def _bind_function(function: MetricFunction, meters: list[Meter]) -> Call:
 def bind_own_metrics(
     metrics: dict[str, OwnMetric], loops: list[PlantLoop], view: View
 ) -> tuple[Call, Call, dict[str, list[Meter]]]:
-    """The calls for the measuring point, and for when the actions have been applied; the meters.
+    """Return the calls for the measuring point and for after the actions, and each metric's meters.
 
     A metric is added up as early as it can be, so that as a reward it comes when a built-in would.
     """

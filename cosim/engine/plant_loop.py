@@ -38,6 +38,7 @@ def _count_lost(
     lost: Array,
     total: Array,
 ) -> None:
+    """Count the plants with an error above 10 standard deviations. `lost` is scratch."""
     for d in range(len(state)):
         floor = floors[d]
         for i in range(lost.size):
@@ -47,9 +48,37 @@ def _count_lost(
 
 
 class PlantLoop:
-    """Vectors are (batch, dimensions), with batch = replications x count.
+    """The plants of one plant entry, with their sensors, controllers and context weights.
 
-    A plant may have several terminals, so what belongs to those has a batch of its own.
+    Vectors are (batch, dimensions), with batch = replications x count. A plant may have several
+    terminals, so what belongs to those has a batch of its own. Arrays that must be equal are
+    shared. Without a downlink or a local gain, the four kinds of action are thus one array.
+
+    Attributes
+    ----------
+    state : ndarray
+        The true x.
+    measurement : ndarray
+        What the sensors give, or x itself without one.
+    estimate : ndarray
+        The controller's x̂ for the present slot.
+    estimate_at_arrival : ndarray
+        x̂ predicted to the first slot in which this slot's command can arrive. The law acts on it.
+    command : ndarray
+        The law's output.
+    action : ndarray
+        What the actuator takes from the commands that have arrived.
+    assumed : ndarray
+        What the controller takes that action to be. The predictor steps with it.
+    applied : ndarray
+        What acts on the plant: `action`, less any local feedback.
+    weight, next_weight : ndarray, (batch, 1) or (batch, states)
+        ω in this slot and in the next.
+    finished : ndarray of bool, (batch,)
+        Whose episode ended in the last step.
+    terminals, per_plant : Terminals
+        The flat arrays of the terminals, and the like for the plants: whether each is active, the
+        age of its newest sample, and so on.
     """
 
     def __init__(
@@ -68,7 +97,6 @@ class PlantLoop:
         self.terminals, self._totals = terminals.part(span), totals
         batch = self.terminals.age.size // plant.terminals_per_plant
         self.replications, self.per_plant = batch // plant.count, self.terminals
-        """Whether each plant is active, the age of its newest sample, and the like."""
         if plant.terminals_per_plant > 1:
             apart = Terminals.create(batch, 1, mirrored=True, backlogs=False)
             self.per_plant = apart.part(slice(None))
@@ -76,7 +104,6 @@ class PlantLoop:
 
         self.estimate = zeros(batch, plant.states)
         self.estimate_at_arrival = zeros(batch, plant.states) if timing.lead else self.estimate
-        """The estimate for the first slot that a command can reach."""
         self.law = Law(
             plant,
             self.estimate_at_arrival,
@@ -88,9 +115,7 @@ class PlantLoop:
         self.command = self.law.output
         self.action = self.command if timing.downlink is None else zeros(batch, plant.actions)
         self.assumed = self.action if timing.knows_actions else zeros(batch, plant.actions)
-        """The action that the controller takes to have been applied."""
         self.applied = zeros(batch, plant.actions) if plant.own_local_gain else self.action
-        """What acts on the plant: the action that the actuator has, less any local feedback."""
 
         with blamed_on(plant.title):
             self.run = plant.start(
@@ -148,7 +173,7 @@ class PlantLoop:
         )
 
     def _start_sensor(self) -> Stage:
-        """The outputs of several sensors stand side by side."""
+        """Start the sensors. The outputs of several stand side by side in one array."""
         sensors, stages = self.plant.own_sensors or (self.plant.sensor,), []
         if sensors[0] is None:
             return Stage(nothing, self.state)
@@ -189,6 +214,7 @@ class PlantLoop:
         return aligned(self.plant.angle_mask(), vector, other)
 
     def _bind_local_feedback(self) -> Call:
+        """applied = action - L (x - x̂), within the actuator's limits."""
         if (gain := local_gain_of(self.plant)) is None:
             return nothing
         near = self.aligned(self.estimate, self.state)
@@ -198,10 +224,11 @@ class PlantLoop:
         )
 
     def measured_weight(self, after: bool) -> Array:
-        """The weights of the next measuring point, as the scheduler decides."""
+        """The weights at the first measuring point after the scheduler has decided."""
         return self.weight if after else self.next_weight
 
     def _start_context(self) -> tuple[Array, Array, Call]:
+        """Return this slot's weights, the next slot's, and the call that advances both."""
         context, batch = self.plant.context, len(self.state)
         view = ContextView(*self._view_parts("context"), level=self.per_plant.level)  # type: ignore[misc]
         shape = (batch, self.plant.states if context.per_dimension else 1)
@@ -210,6 +237,7 @@ class PlantLoop:
         next_weight = stage.output.reshape(shape, order="F")
         if context.reads_state(self.plant) or stage.run is nothing:
             return next_weight, next_weight, stage.run
+        # The context runs one slot ahead, so the weights of slot 0 come from a slot before it.
         self.clock.slot = -1
         stage.run()
         self.clock.slot = 0

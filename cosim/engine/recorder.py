@@ -19,13 +19,15 @@ class _Columns:
         self.kept[name][self.row, span] = values
 
     def keep_batch(self, name: str, batch: Array, span: slice) -> None:
-        """From the flat array, or the vectors, of one plant entry."""
+        """Keep the first replication of a plant entry's array, with a column for each dimension."""
         first = batch[:: self.replications]
-        first = first.repeat((span.stop - span.start) // len(first), axis=0)  # for each terminal
+        # A plant's row is repeated for each of its terminals.
+        first = first.repeat((span.stop - span.start) // len(first), axis=0)
         if batch.ndim == 1:
             self.keep(name, first, span)
-        for d, values in enumerate(first.T if batch.ndim == 2 else ()):
-            self.keep(f"{name}_{d}", values, span)
+        else:
+            for d, values in enumerate(first.T):
+                self.keep(f"{name}_{d}", values, span)
 
 
 def record(block: Block, slots: int) -> dict[str, Array]:
@@ -79,8 +81,8 @@ def _keep_traffic(columns: _Columns, block: Block) -> None:
         columns.keep_batch("delivered", terminals.arrived, span)
         columns.keep_batch("delivered_sample", np.where(terminals.arrived, newest, np.nan), span)
         columns.keep_batch("acknowledged", terminals.acknowledged, span)
+    terminals = block.terminals
     if block.fleet.counts_energy:
-        terminals = block.terminals
         columns.keep(
             "mode", np.where(terminals.through[0] | terminals.failed[0], terminals.mode[0], np.nan)
         )

@@ -26,7 +26,7 @@ A user's metric has several totals, named as in `cosim.engine.own_meters`.
 """
 
 
-def _woven(strands: list[dict[str, Array]]) -> dict[str, Array]:
+def _interleaved(strands: list[dict[str, Array]]) -> dict[str, Array]:
     """The arrays of the whole block, with its replications in order."""
     if len(strands) == 1:
         return dict(strands[0])
@@ -42,7 +42,7 @@ def summarize(strands: list[Measurement]) -> Summary:
     first = strands[0]
     summary: Summary = {"overflowed": np.array([any(strand.overflowed for strand in strands)])}
     for half, (slots, _) in enumerate(first.halves):
-        sums = _woven([strand.halves[half][1] for strand in strands])
+        sums = _interleaved([strand.halves[half][1] for strand in strands])
         exposure = slots - sums.pop("idle", np.zeros(sums["age"].shape))
         for name in [key.removeprefix(COUNTED) for key in sums if key.startswith(COUNTED)]:
             own = {key: sums.pop(key) for key in (VALUE + name, SIZE + name)}
@@ -51,17 +51,16 @@ def summarize(strands: list[Measurement]) -> Summary:
     for key in first.extremes:
         summary[f"extremes/{key}"] = merged([strand.extremes[key] for strand in strands])[:, None]
     for entry in first.clusters:
-        summary[f"clusters/{entry}"] = np.sum([own.clusters[entry] for own in strands], 0)[
-            ..., None
-        ]
+        counts = np.sum([own.clusters[entry] for own in strands], axis=0)
+        summary[f"clusters/{entry}"] = counts[..., None]
     for name in first.histograms:
         summary[f"histogram/{name}"] = merged_tables([own.histograms[name] for own in strands])
     for name in first.time_courses:
         summary[f"time course/{name}"] = np.sum([own.time_courses[name] for own in strands], axis=0)
-    ends = [_woven([strand.settling[end] for strand in strands]) for end in range(2)]
+    ends = [_interleaved([strand.settling[end] for strand in strands]) for end in range(2)]
     for name in ends[0]:
         summary[f"drift/{name}"] = np.stack([end[name].mean(axis=1) for end in ends])
-    if sums := _woven([strand.episodes for strand in strands]):
+    if sums := _interleaved([strand.episodes for strand in strands]):
         exposure = sums.pop("episodes")
         _add(summary, 1, sums, exposure, first)
     for column in first.traces[0] if first.traces else ():

@@ -45,7 +45,8 @@ class Tally:
                 self.time_courses[name] = self.time_courses.get(name, 0) + sums
             else:
                 self._pieces.setdefault((section, name), []).append(values)
-        self.replications += summary["replications/age"].shape[-1] if summary else 0
+        if summary:  # It is empty if the scheduler's solver had no answer.
+            self.replications += summary["replications/age"].shape[-1]
 
     def joined(self, section: str) -> dict[str, Array]:
         """The `replications`, `drift` or `extremes` arrays of all blocks, side by side."""

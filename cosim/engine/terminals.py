@@ -20,11 +20,13 @@ class Terminals:
     wrong_for: Array
     """The age of incorrect information."""
     level: Array
+    """The next slot's state of each context that has a `WeightChain`."""
     through: Array
     """Whose packet of this slot will arrive."""
     failed: Array
-    """Whose will not."""
+    """Whose packet of this slot is lost or collides."""
     arrived: Array
+    """Whose controller received a packet in this slot."""
     mode: Array
     energy: Array
     """What its last packet cost, or 0 if it did not send in that slot."""
@@ -51,10 +53,10 @@ class Terminals:
 
     @staticmethod
     def create(*shape: int, mirrored: bool, backlogs: bool, gated: bool = False) -> "Terminals":
-        """If terminals mirror their controllers, the truth and the knowledge share their arrays.
+        """Allocate the arrays, of which those that must be equal are shared.
 
-        Without `backlogs` the next packet is the newest sample, and those two share theirs.
-        If `gated`, a terminal that is active may be unable to pay.
+        If `mirrored`, terminals know the truth. Without `backlogs`, the next packet is the newest
+        sample. If `gated`, an active terminal may be unable to pay, and so not be ready.
         """
 
         def mask() -> Array:
@@ -65,7 +67,8 @@ class Terminals:
         squared_error, urgency, known_wrong_for = zeros(*shape), zeros(*shape), zeros(*shape)
         known_age = age if mirrored else zeros(*shape)
         queue_length = zeros(*shape, dtype=np.int32)
-        queue_length[:] = mirrored  # there is always a fresh sample, and no queue to count it
+        if mirrored:  # There is always one fresh sample, and no queue to count it.
+            queue_length[:] = 1
         return Terminals(
             active=active,
             age=age,
@@ -104,15 +107,17 @@ class Totals:
         self.shape = (replications, terminals)
         self.sums: dict[str, Array] = {}
         self.applies: dict[str, Array] = {}
+        """Which columns of a sum are added to."""
         self.terminals: dict[str, Array] = {}
         """The terminal that each column of a sum stands for."""
 
     def of(
         self, name: str, span: slice = slice(None), dtype: type = float, every: int = 1
     ) -> Array:
-        """The flat part of a sum that these terminals add to, or every so many of them.
+        """Return the flat part of a sum that the terminals of `span` add to.
 
-        Those few are then kept side by side, at the start of the span.
+        With `every` above 1, there is only a column for each plant of that many terminals. Those
+        columns are kept side by side, at the start of the span.
         """
         if name not in self.sums:
             self.sums[name] = zeros(*self.shape, dtype=dtype)

@@ -14,7 +14,7 @@ from cosim.engine.own_meters import Meter
 def _add_slot(
     now: Array, first: int, values: Array, counted: Array, groups: Array, own: Array, sums: Array
 ) -> None:
-    row = now[0] - 1 - first  # the clock has ticked already
+    row = now[0] - 1 - first  # The clock has ticked already.
     if row >= len(sums):
         return
     for r in range(groups.size):

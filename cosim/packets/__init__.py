@@ -1,1 +1,1 @@
-"""What carries packets on either link: their records, their timetable and their content."""
+"""Packets in flight: their records (`flight.py`), and their content (`cells.py`, `stores.py`)."""

@@ -1,7 +1,8 @@
-"""Numbered cells for each terminal, taken and given back in constant time.
+"""Numbered cells for each terminal's samples, taken and given back in constant time.
 
-A freed cell is the next to be taken, so only the first few layers of a table are ever touched,
-however many a long delay or queue could need.
+This is a pool with reference counts and a free list. A table is (depth, batch), and its row k, a
+*layer*, is cell k of every terminal. A freed cell is the next to be taken, so only the first few
+layers are ever touched, however many a long delay or queue could need.
 """
 
 import math
@@ -21,10 +22,13 @@ _LARGE = 2**21
 
 class Cells(NamedTuple):
     holders: Array
-    """(depth, batch): how many parts still need a cell."""
+    """(depth, batch): the reference count, or how many parts still need the cell."""
     next_free: Array
+    """(depth, batch): the cell that follows this one in its terminal's free list."""
     first_free: Array
+    """(batch,): the head of that list, or NO_CELL."""
     ever_used: Array
+    """(batch,): the cells from this number on have never been taken."""
     in_use: Array
     """(depth,): how many terminals hold each layer's cell."""
 
@@ -33,7 +37,7 @@ def layers(*shape: int, dtype: DTypeLike = np.float64) -> Array:
     """A table of zeros, depth first. A large one costs nothing for the layers that stay unused."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size >= _LARGE:
-        with suppress(OSError):  # NumPy then allocates it, or raises a MemoryError
+        with suppress(OSError):  # NumPy then allocates it, or raises a MemoryError.
             # Without ACCESS_COPY, a forked process would write into its parent's table.
             return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype).reshape(shape)
     return np.zeros(shape, dtype)
@@ -56,6 +60,7 @@ def no_cells(batch: int) -> Array:
 
 @kernel
 def take(cells: Cells, i: int) -> int:
+    """Return a free cell of terminal i, with one holder."""
     cell = cells.first_free[i]
     if cell == NO_CELL:
         cell = cells.ever_used[i]
@@ -69,14 +74,15 @@ def take(cells: Cells, i: int) -> int:
 
 @kernel
 def hold(cells: Cells, cell: int, i: int) -> None:
+    """Add a holder to a cell of terminal i."""
     cells.holders[cell, i] += 1
 
 
 @kernel
 def release(cells: Cells, cell: int, i: int) -> None:
-    """The content stays readable until the cell is taken again."""
+    """Take a holder off. A freed cell's content stays readable until the cell is taken again."""
     cells.holders[cell, i] -= 1
-    # Without a branch, which could not be foreseen. A held cell's `next_free` is never read.
+    # A branch here would be unpredictable. It does no harm to write a held cell's `next_free`.
     is_freed, first = cells.holders[cell, i] == 0, cells.first_free[i]
     cells.next_free[cell, i], cells.first_free[i] = first, first + is_freed * (cell - first)
     cells.in_use[cell] -= is_freed

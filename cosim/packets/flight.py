@@ -1,4 +1,6 @@
-"""Packets from their sending until they have arrived and their sender has drawn its conclusion.
+"""Packets, from their sending until they have arrived and their sender has settled them.
+
+To *settle* a packet is to conclude that it arrived, and so is *confirmed*, or that it is lost.
 
 A packet's content is in a cell of its terminal. Its number is its place in a log, which has a row
 for each slot of a round trip and is filled in the order of sending. Two timetables list, for each
@@ -19,7 +21,7 @@ from cosim.packets.picks import Picks, add, clear, new_picks
 
 NO_PACKET = -1
 Stamp = np.int32
-"""The slot in which a packet's content was made. The longest run fits, and vectors hold many."""
+"""The slot in which a packet's content was made. 32 bits fit the longest run, and vectorize."""
 NO_STAMP = -(2**31)
 
 
@@ -31,22 +33,29 @@ class Fates(NamedTuple):
     """What becomes of the packet that each terminal sends in this slot."""
 
     through: Array
+    """Sent, and going to arrive."""
     failed: Array
     """Sent, but lost or collided."""
     delay: Array
+    """The slots until it arrives."""
     confirmed: Array
     """Whether the sender will conclude that it arrived."""
     settled_after: Array
+    """The slots until the sender settles it."""
 
 
 class Timetable(NamedTuple):
     """A linked list of packets for each coming slot."""
 
     first: Array
+    """The first packet of slot t, or NO_PACKET, at t modulo the length."""
     following: Array
+    """For each packet, the next one of its slot, or NO_PACKET."""
 
 
 class Flight(NamedTuple):
+    """The packets of one plant entry. `stamp` and `confirmed` have an element for each packet."""
+
     now: Array
     cells: Cells
     packets: Picks
@@ -65,7 +74,7 @@ def new_flight(now: Array, batch: int, longest_round_trip: int) -> Flight:
 
     return Flight(
         now=now,
-        cells=new_cells(slots + 1, batch),  # the sender keeps one after its round trip
+        cells=new_cells(slots + 1, batch),  # A belief keeps one past its round trip.
         packets=new_picks(slots * batch),
         stamp=layers(slots * batch, dtype=Stamp),
         confirmed=layers(slots * batch, dtype=bool),
@@ -82,6 +91,7 @@ def first_due(table: Timetable, slot: int) -> int:
 
 @kernel
 def _post(table: Timetable, today: int, wait: int, packet: int) -> None:
+    """List a packet for `wait` slots after the present one, whose row is `today`."""
     row = today + wait
     row -= len(table.first) * (row >= len(table.first))
     table.following[packet], table.first[row] = table.first[row], packet
@@ -105,6 +115,10 @@ def _launch(fates: Fates, stamp: Array, sends: Array, senders: Array, flight: Fl
 
 
 def bind_launch(flight: Flight, fates: Fates, stamp: Array) -> Call:
+    """Return the call that logs this slot's packets, and enters them in the timetables.
+
+    Each gets a cell, which is held until it is settled and, if it gets through, until it arrives.
+    """
     return bind(
         _launch, fates, stamp, zeros(stamp.size, dtype=bool), new_places(stamp.size), flight
     )

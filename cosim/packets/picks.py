@@ -10,10 +10,10 @@ from cosim.packets.cells import layers
 
 
 class Picks(NamedTuple):
-    """A terminal may be listed again; its last entry counts."""
+    """Pairs of a cell and a terminal. If a terminal is listed twice, its last pair counts."""
 
     span: Array
-    """The first entry, and the one after the last."""
+    """The first position in use, and the one after the last."""
     cell: Array
     terminal: Array
 
@@ -24,17 +24,19 @@ def new_picks(most: int) -> Picks:
 
 @kernel
 def entries(picks: Picks) -> range:
+    """The positions in use."""
     return range(picks.span[0], picks.span[1])
 
 
 @kernel
 def clear(picks: Picks, first: int) -> None:
+    """Empty the list, and let it go on from the position `first`."""
     picks.span[0] = picks.span[1] = first
 
 
 @kernel
 def add(picks: Picks, cell: int, i: int) -> int:
-    """Returns the entry."""
-    entry = picks.span[1]
-    picks.cell[entry], picks.terminal[entry], picks.span[1] = cell, i, entry + 1
-    return entry
+    """Append a cell of terminal i, and return its position."""
+    position = picks.span[1]
+    picks.cell[position], picks.terminal[position], picks.span[1] = cell, i, position + 1
+    return position

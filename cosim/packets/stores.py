@@ -16,7 +16,7 @@ from cosim.packets.cells import Cells, layers
 from cosim.packets.picks import Picks, entries
 
 _LONGEST_EPOCH = 64
-_MOST_GROWTH = 1e3  # within an epoch: it costs three of sixteen digits
+_MOST_GROWTH = 1e3  # This much growth within an epoch costs three of the sixteen digits.
 _MOST_POWER_ENTRIES = 2**20
 
 
@@ -25,9 +25,11 @@ class Prediction:
     """How a vector of (batch, states) moves from one slot to the next."""
 
     bind_step: Callable[[Array], Call]
+    """Gives the call that steps a vector in place."""
     example: Array
     """Any vector that is safe to step."""
     drive: Array
+    """This slot's input: the assumed action, or the origin of a moving frame."""
     matrices: tuple[Array, Array] | None
     """A and B, if the step is v' = A v + B drive."""
 
@@ -47,7 +49,10 @@ def _get(chosen: Picks, values: Array, target: Array) -> None:
 
 
 class SampleStore:
-    """One vector for each cell. This kind serves a prediction that never moves."""
+    """One vector for each cell. This base class serves a prediction that never moves.
+
+    `step` is the call that moves all stored vectors on by one slot.
+    """
 
     def __init__(self, cells: Cells, prediction: Prediction) -> None:
         self.cells = cells
@@ -59,6 +64,7 @@ class SampleStore:
         return bind(_put, chosen, source.T, self.values)
 
     def bind_get(self, chosen: Picks, target: Array) -> Call:
+        """Write the chosen cells' vectors, predicted to the present slot, to their terminals."""
         return bind(_get, chosen, self.values, target.T)
 
 
@@ -84,14 +90,29 @@ class _SteppedStore(SampleStore):
 
 
 class _Epoch(NamedTuple):
-    """With G the response to the drive since the epoch began, v_t = A^(t-s) (v_s - G_s) + G_t."""
+    """What a linear store needs to predict a vector v from the slot s of its storing to slot t.
+
+    Let G be the response to the drive since the epoch began. Then::
+
+        G(t + 1) = A G(t) + B drive(t)
+        v(t)     = A^(t - s) (v(s) - G(s)) + G(t)
+
+    An *epoch* is a run of at most 64 slots. At its end every held vector is brought up to date, and
+    G starts again from 0. That bounds the table of powers, and the round-off if A is unstable.
+    """
 
     values: Array
+    """(cells, states, batch): v(s)."""
     response_then: Array
+    """(cells, states, batch): G(s)."""
     stored_at: Array
+    """(cells, batch): s, counted from the start of the epoch."""
     response: Array
+    """(states, batch): G(t)."""
     phase: Array
+    """(1,): t, counted likewise."""
     powers: Array
+    """A^k at [k]."""
     scratch: Array
     dimensions: tuple[float, ...] | Array
     """As long as the state, so that loops over a short one unroll."""
@@ -99,7 +120,7 @@ class _Epoch(NamedTuple):
 
 @kernel
 def _roll(epoch: _Epoch, cell: int, i: int) -> None:
-    """A cell's present value, into the scratch vector."""
+    """Write a cell's v(t) to `epoch.scratch`."""
     steps = epoch.phase[0] - epoch.stored_at[cell, i]
     for row in range(len(epoch.dimensions)):
         total = epoch.response[row, i]
@@ -177,6 +198,7 @@ class _LinearStore(SampleStore):
 
 
 def new_store(cells: Cells, prediction: Prediction) -> SampleStore:
+    """The cheapest kind of store that serves this prediction."""
     if prediction.matrices is None:
         return _SteppedStore(cells, prediction)
     a, b = prediction.matrices

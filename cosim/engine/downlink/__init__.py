@@ -1,1 +1,6 @@
-"""From a controller's commands to the actions that are applied, and the news of them back."""
+"""The downlink: from a controller's commands to the applied actions, with acknowledgements.
+
+In each slot, `planner.py` fills a command, `commands.py` sends it, and `actuator.py` applies what
+has arrived. If the controller cannot know that action, `expectation.py` gives its mean, and
+`revision.py` corrects the estimate when acknowledgements come late.
+"""

@@ -1,4 +1,9 @@
-"""What is applied: this slot's entry of the newest command that has arrived, or a fallback."""
+"""The actuator, which keeps the newest command that has arrived and takes its action from it.
+
+If that command was sent in slot s, its planned action for slot t has the position t - s - lead.
+Every actuator applies that in the slot of arrival. In later slots `zero` applies 0, `hold` repeats
+the last action, and `buffer` goes on through the planned actions and then applies 0.
+"""
 
 import numpy as np
 
@@ -15,6 +20,11 @@ from cosim.packets.flight import Stamp
 
 @kernel
 def _receive(commands: Commands, stamp: Array, is_new: Array, taken: Array, kept: Array) -> None:
+    """Keep the newest of this slot's arrivals, unless the actuator already has a newer command.
+
+    `stamp` is the slot in which the kept command was sent, and `is_new` says that it has just come.
+    `kept` is its (planned actions, actions, batch), and `taken` is scratch.
+    """
     now = commands.now[0]
     for i in range(stamp.size):
         is_new[i] = False
@@ -24,8 +34,8 @@ def _receive(commands: Commands, stamp: Array, is_new: Array, taken: Array, kept
             is_newest = (commands.arrives_at[row, i] == Stamp(now)) & (Stamp(sent) > stamp[i])
             stamp[i], taken[i] = either(is_newest, Stamp(sent), stamp[i]), is_newest
             is_new[i] |= is_newest
-        for entry in range(len(kept)):
-            copy_where(taken, commands.plans[row, entry], kept[entry])
+        for position in range(len(kept)):
+            copy_where(taken, commands.plans[row, position], kept[position])
 
 
 @kernel
@@ -34,21 +44,22 @@ def _apply(commands: Commands, stamp: Array, is_new: Array, kept: Array, action:
     plays_on, holds = commands.actuator == BUFFER, commands.actuator == HOLD
     for u in range(len(action)):
         for i in range(stamp.size):
-            entry = first - stamp[i]
-            if (is_new[i] | plays_on) & (entry >= 0) & (entry < len(kept)):
-                action[u, i] = kept[entry, u, i]
+            position = first - stamp[i]
+            if (is_new[i] | plays_on) & (position >= 0) & (position < len(kept)):
+                action[u, i] = kept[position, u, i]
             elif not holds or stamp[i] < commands.first_valid[i]:
                 action[u, i] = 0.0
 
 
 @kernel
 def _forget(finished: Array, commands: Commands, stamp: Array, kept: Array) -> None:
+    """At a restart, drop the kept command and make those in flight out of date."""
     i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         stamp[i], commands.first_valid[i] = commands.now[0], commands.now[0] + 1
-        for entry in range(len(kept)):
+        for position in range(len(kept)):
             for u in range(kept.shape[1]):
-                kept[entry, u, i] = 0.0
+                kept[position, u, i] = 0.0
         i, rest = next_true(finished, i, rest)
 
 

@@ -1,4 +1,4 @@
-"""The downlink of a block: one link for every plant, and each entry's commands."""
+"""The downlink of a block: a link for each plant, and the commands of each plant entry."""
 
 from cosim.compute.arrays import zeros
 from cosim.compute.stages import Call, chain, nothing
@@ -15,6 +15,8 @@ from cosim.protocols.plant import has_episodes, raw_sensors_of
 
 
 class CommandPath:
+    """The commands of one plant entry. Its calls are those of `Downlink`."""
+
     def __init__(self, loop: PlantLoop, link: Link, fates: Fates) -> None:
         timing, commands = loop.timing, new_commands(loop)
         expectation, actuator = Expectation(loop, link, commands), Actuator(loop, commands)
@@ -22,7 +24,7 @@ class CommandPath:
         self.revise: Call = nothing
         self.step: Call = nothing
         restart: Call = actuator.restart
-        if timing.revised and not raw_sensors_of(loop.plant):  # a filter goes back by itself
+        if timing.revised and not raw_sensors_of(loop.plant):  # A filter does its own revision.
             revision = Revision(loop)
             self.revise, self.step = revision.after_reception, revision.step
             restart = chain(restart, revision.restart)
@@ -33,16 +35,17 @@ class CommandPath:
             actuator.apply,
             nothing if timing.knows_actions else _bind_assumption(loop, expectation),
         )
-        self.end_slot = chain(
-            restart if has_episodes(loop.plant) else nothing,
-            expectation.end_slot
-            if timing.commands_kept > 1 or not timing.knows_actions
-            else nothing,
-        )
+        self.end_slot = restart if has_episodes(loop.plant) else nothing
+        if timing.commands_kept > 1 or not timing.knows_actions:
+            self.end_slot = chain(self.end_slot, expectation.end_slot)
 
 
 def _bind_assumption(loop: PlantLoop, expectation: Expectation) -> Call:
-    """What the predictor is to step with, and what late answers say of the slots before."""
+    """Fill `loop.assumed`, the expected action with which the predictor steps.
+
+    If there is a history, also write to it the mean and the covariance of this action, and of each
+    earlier one that a late acknowledgement may have changed.
+    """
     if not loop.timing.memory:
         return expectation.bind(0, loop.assumed, sent=True)
     history, calls = loop.history, []
@@ -57,6 +60,22 @@ def _bind_assumption(loop: PlantLoop, expectation: Expectation) -> Call:
 
 
 class Downlink:
+    """The calls of a block's downlink. Each does nothing if there is no link.
+
+    Attributes
+    ----------
+    revise : Call
+        After the uplink's deliveries: predict anew from the newest sample, if answers can be late.
+    foresee : Call
+        Before the law acts: fill each loop's `estimate_at_arrival`.
+    carry : Call
+        After it: plan and send the command, and apply what has arrived.
+    step : Call
+        With the plant's step: predict anew with this slot's answers, if they can be late.
+    end_slot : Call
+        After episodes have finished.
+    """
+
     def __init__(self, link: Link | None, loops: list[PlantLoop], view: LinkView) -> None:
         self.paths: list[CommandPath] = []
         move: Call = nothing

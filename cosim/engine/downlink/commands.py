@@ -17,18 +17,22 @@ ACTUATORS = {"zero": ZERO, "hold": HOLD, "buffer": BUFFER}
 
 
 class Commands(NamedTuple):
-    """The command of slot s is in row s mod the length; its entry j is for slot s + lead + j."""
+    """The last commands of one plant entry. That of slot s is in row s modulo the length."""
 
     now: Array
     lead: int
+    """The shortest delay. The planned action at position j is for slot s + lead + j."""
     longest_delay: int
     actuator: int
+    """ZERO, HOLD or BUFFER."""
     plans: Array
-    """(rows, entries, actions, batch)"""
+    """(rows, planned actions, actions, batch)"""
     arrives_at: Array
+    """(rows, batch): the slot in which the command arrives, or NEVER."""
     heard_at: Array
+    """(rows, batch): the slot in which its acknowledgement is back, or NEVER."""
     first_valid: Array
-    """Commands before this slot are from an earlier episode."""
+    """(batch,): commands before this slot are from an earlier episode."""
 
 
 def new_commands(loop: PlantLoop) -> Commands:
@@ -47,15 +51,16 @@ def new_commands(loop: PlantLoop) -> Commands:
 
 
 @kernel
-def _write_entry(action: Array, entry: int, commands: Commands) -> None:
+def _write_planned(action: Array, position: int, commands: Commands) -> None:
     row = commands.now[0] % len(commands.plans)
     for u in range(len(action)):
         for i in range(action.shape[1]):
-            commands.plans[row, entry, u, i] = action[u, i]
+            commands.plans[row, position, u, i] = action[u, i]
 
 
-def bind_entry(commands: Commands, entry: int, action: Array) -> Call:
-    return bind(_write_entry, action.T, entry, commands)
+def bind_planned_action(commands: Commands, position: int, action: Array) -> Call:
+    """Write `action`, (batch, actions), at a position of this slot's command."""
+    return bind(_write_planned, action.T, position, commands)
 
 
 @kernel
@@ -69,4 +74,5 @@ def _send(fates: Fates, hears: bool, commands: Commands) -> None:
 
 
 def bind_sending(commands: Commands, fates: Fates, hears: bool) -> Call:
+    """Note when this slot's commands will arrive, and when their senders will hear of it."""
     return bind(_send, fates, hears, commands)

@@ -1,6 +1,32 @@
-"""The action that a controller expects to be applied, given the acknowledgements that it has heard.
+"""The action that a controller expects to be applied, given the acknowledgements it has heard.
 
-It takes losses and delays to be independent from command to command, at their long-run rates.
+Commands are taken to be lost and delayed independently, at the link's long-run rates. Let a(s, t)
+be the chance that the command of slot s has arrived by slot t, given the answers heard up to slot
+h. An answer tells the slot of arrival, so a is then 0 or 1. Without an answer, Bayes' rule gives::
+
+    a(s, t) = p (F(t - s) - q G(h - s, t - s)) / (1 - p q G(h - s, ∞))
+
+    p        the chance that a command is not lost
+    q        the chance that its answer is not lost
+    F(k)     P(delay ≤ k)
+    G(g, k)  P(delay ≤ k, and delay + the answer's delay ≤ g)
+
+The action of slot t comes from the newest command that has arrived. So, over the commands s ≤ h::
+
+    E u(t) = Σ_s n(s) m(s)        n(s) = Π (1 - a(r, t)) over s < r ≤ h
+
+Here n(s) is the chance that no newer command has arrived, and m(s) is what command s applies,
+weighted by its chance. With c(s, τ) its planned action for slot τ, or 0 if it has none::
+
+    buffer   m(s) = a(s, t) c(s, t)
+    zero     m(s) = (a(s, t) - a(s, t - 1)) c(s, t)
+    hold     m(s) = Σ (a(s, τ) - a(s, τ - 1)) c(s, τ) over τ ≤ t
+
+The second moment E u u' is the same sum with c c' in place of c. Under `hold`, a command can act
+long after it has left the ring of commands. All such commands are kept as one sum M, which joins
+E u(t) with the chance that none in the ring has arrived. When command s leaves the ring::
+
+    M <- m(s) + (1 - a(s, t)) M
 """
 
 from typing import NamedTuple
@@ -17,46 +43,53 @@ from cosim.protocols.link import Link, success_of
 from cosim.protocols.signalling import delay_chances
 
 
-class _Odds(NamedTuple):
+class _LinkChances(NamedTuple):
     success: Array
+    """(batch,): p."""
     ack_success: Array
+    """(batch,): q."""
     arrived_within: Array
-    """[k]: the chance of a delay of at most k, for a command that is not lost."""
+    """F(k) at [k]."""
     answered_within: Array
-    """[g, k]: that of such a delay, with an answer that is back g slots after the sending."""
+    """G(g, k) at [g, k]."""
 
 
 class _Moments(NamedTuple):
     mean: Array
+    """(actions, batch): E u."""
     square: Array
-    """(actions, actions, batch), or empty if it is not wanted."""
+    """(actions, actions, batch): E u u'. It is empty if it is not wanted."""
 
 
-class _Chances(NamedTuple):
-    """For each plant, while one command is looked at."""
+class _Scratch(NamedTuple):
+    """The chances for the command s that is being added. Each is (batch,)."""
 
     newest: Array
-    """That no newer command has arrived."""
+    """n(s)."""
     arrived: Array
+    """a(s, t)."""
     later: Array
+    """a(s, τ), as τ runs back from t."""
     share: Array
+    """The weight with which one planned action is added."""
 
 
 @kernel
 def _find_arrived(
-    commands: Commands, odds: _Odds, sent: int, by: int, known: int, out: Array
+    commands: Commands, link: _LinkChances, sent: int, by: int, known: int, out: Array
 ) -> None:
-    """The chance that a command has arrived by some slot, given what was heard up to `known`."""
+    """Fill `out` with a(sent, by), given the answers heard up to the slot `known`.
+
+    It is 0 for a command from an earlier episode.
+    """
     row, within = sent % len(commands.plans), min(by - sent, commands.longest_delay)
-    answered = odds.answered_within[min(known - sent, len(odds.answered_within) - 1)]
+    answered = link.answered_within[min(known - sent, len(link.answered_within) - 1)]
     all_back, back = answered[commands.longest_delay], answered[max(within, 0)]
-    there, can_be_there = odds.arrived_within[max(within, 0)], within >= commands.lead
+    there, can_be_there = link.arrived_within[max(within, 0)], within >= commands.lead
     for i in range(out.size):
-        success, is_answered = odds.success[i], odds.ack_success[i]
-        silence, unheard = (
-            1 - success * is_answered * all_back,
-            success * (there - is_answered * back),
-        )
+        success, is_answered = link.success[i], link.ack_success[i]
+        silence = 1 - success * is_answered * all_back
+        unheard = success * (there - is_answered * back)
         guess = either(silence > 1e-12, min(max(unheard, 0.0) / silence, 1.0), 0.0)
         sure = either(commands.arrives_at[row, i] <= by, 1.0, 0.0)
         chance = either(commands.heard_at[row, i] <= known, sure, guess)
@@ -65,12 +98,14 @@ def _find_arrived(
 
 @kernel
 def _add_share(share: Array, values: Array, total: Array) -> None:
+    """total += share · values. A share of 0 adds nothing, even if the value is not finite."""
     for i in range(total.size):
         total[i] += either(share[i] > 0, share[i] * values[i], 0.0)
 
 
 @kernel
 def _add(moments: _Moments, share: Array, action: Array) -> None:
+    """Add an (actions, batch) action to both moments, with the weight `share`."""
     for u in range(len(action)):
         _add_share(share, action[u], moments.mean[u])
         for v in range(len(moments.square)):
@@ -81,6 +116,7 @@ def _add(moments: _Moments, share: Array, action: Array) -> None:
 
 @kernel
 def _keep_share(share: Array, moments: _Moments) -> None:
+    """Multiply both moments by `share`."""
     for u in range(len(moments.mean)):
         for i in range(share.size):
             moments.mean[u, i] = either(share[i] > 0, share[i] * moments.mean[u, i], 0.0)
@@ -93,53 +129,58 @@ def _keep_share(share: Array, moments: _Moments) -> None:
 @kernel
 def _add_command(
     commands: Commands,
-    odds: _Odds,
+    link: _LinkChances,
     sent: int,
     slot: int,
     known: int,
-    chances: _Chances,
+    scratch: _Scratch,
     out: _Moments,
 ) -> None:
-    """Add what a command applies in a slot. `chances.arrived` is that it has arrived by then."""
-    plan, entry = commands.plans[sent % len(commands.plans)], slot - sent - commands.lead
-    newest, arrived, later, share = chances
+    """Add n(s) m(s) to `out`, for s = `sent` and t = `slot`. `scratch` holds n(s) and a(s, t)."""
+    plan, position = commands.plans[sent % len(commands.plans)], slot - sent - commands.lead
+    newest, arrived, later, share = scratch
     if commands.actuator == BUFFER:
         for i in range(share.size):
             share[i] = newest[i] * arrived[i]
-        if entry < len(plan):
-            _add(out, share, plan[entry])
+        if position < len(plan):
+            _add(out, share, plan[position])
         return
     for i in range(share.size):
         later[i] = arrived[i]
-    earliest = 0 if commands.actuator == HOLD else entry
-    for on_entry in range(min(entry, len(plan) - 1), earliest - 1, -1):
-        _find_arrived(commands, odds, sent, sent + commands.lead + on_entry - 1, known, share)
+    earliest = 0 if commands.actuator == HOLD else position
+    for on_arrival in range(min(position, len(plan) - 1), earliest - 1, -1):
+        _find_arrived(commands, link, sent, sent + commands.lead + on_arrival - 1, known, share)
         for i in range(share.size):
             share[i], later[i] = newest[i] * (later[i] - share[i]), share[i]
-        _add(out, share, plan[on_entry])
+        _add(out, share, plan[on_arrival])
 
 
 @kernel
 def _expect(
     commands: Commands,
-    odds: _Odds,
+    link: _LinkChances,
     ahead: int,
-    heard_back: int,
-    chances: _Chances,
+    lag: int,
+    scratch: _Scratch,
     older: _Moments,
     out: _Moments,
 ) -> None:
-    now, newest = commands.now[0], chances.newest
-    slot, known = now + ahead, now - heard_back
+    """Fill `out` with the moments of u(t), for t = now + `ahead` and h = now - `lag`.
+
+    The sum runs from the newest command back, and stops once n(s) is 0 for every plant. `older`
+    holds M.
+    """
+    now, newest = commands.now[0], scratch.newest
+    slot, known = now + ahead, now - lag
     for i in range(newest.size):
-        newest[i], chances.share[i] = 1.0, 0.0
-    _keep_share(chances.share, out)
+        newest[i], scratch.share[i] = 1.0, 0.0
+    _keep_share(scratch.share, out)
     for sent in range(min(known, slot - commands.lead), now - len(commands.plans), -1):
-        _find_arrived(commands, odds, sent, slot, known, chances.arrived)
-        _add_command(commands, odds, sent, slot, known, chances, out)
+        _find_arrived(commands, link, sent, slot, known, scratch.arrived)
+        _add_command(commands, link, sent, slot, known, scratch, out)
         in_doubt = 0
         for i in range(newest.size):
-            newest[i] *= 1 - chances.arrived[i]
+            newest[i] *= 1 - scratch.arrived[i]
             in_doubt += newest[i] > 0
         if not in_doubt:
             break
@@ -150,27 +191,30 @@ def _expect(
 
 
 @kernel
-def _retire_oldest(commands: Commands, odds: _Odds, chances: _Chances, older: _Moments) -> None:
-    """Fold the command that leaves the ring into the moments of what may still be held."""
+def _retire_oldest(
+    commands: Commands, link: _LinkChances, scratch: _Scratch, older: _Moments
+) -> None:
+    """Fold the command that leaves the ring into M, which is `older`. A restart clears M."""
     now = commands.now[0]
     sent = now - len(commands.plans) + 1
-    _find_arrived(commands, odds, sent, now, now, chances.arrived)
-    for i in range(chances.share.size):
-        chances.share[i] = (1 - chances.arrived[i]) * (sent >= commands.first_valid[i])
-        chances.newest[i] = 1.0
-    _keep_share(chances.share, older)
-    _add_command(commands, odds, sent, now, now, chances, older)
+    _find_arrived(commands, link, sent, now, now, scratch.arrived)
+    for i in range(scratch.share.size):
+        scratch.share[i] = (1 - scratch.arrived[i]) * (sent >= commands.first_valid[i])
+        scratch.newest[i] = 1.0
+    _keep_share(scratch.share, older)
+    _add_command(commands, link, sent, now, now, scratch, older)
 
 
 @kernel
 def _centre(moments: _Moments) -> None:
+    """Turn the second moment into the covariance, E u u' - E u E u'."""
     for u in range(len(moments.square)):
         for v in range(len(moments.square)):
             for i in range(moments.mean.shape[1]):
                 moments.square[u, v, i] -= moments.mean[u, i] * moments.mean[v, i]
 
 
-def _odds(loop: PlantLoop, link: Link) -> _Odds:
+def _chances_of(loop: PlantLoop, link: Link) -> _LinkChances:
     signalling, terminals = loop.timing.signalling, loop.timing.fleet.terminals
     delays, answer = link.delay_distribution(), signalling.answer
     back_within = np.cumsum(delay_chances(answer.delay)) if answer else np.ones(1)
@@ -181,21 +225,36 @@ def _odds(loop: PlantLoop, link: Link) -> _Odds:
         np.repeat(chances[loop.span], len(loop.state) // loop.plant.count)
         for chances in (success_of(link, terminals), heard)
     )
-    return _Odds(success, heard, np.cumsum(delays), np.cumsum(delays * is_back, axis=1))
+    return _LinkChances(success, heard, np.cumsum(delays), np.cumsum(delays * is_back, axis=1))
 
 
 class Expectation:
+    """The expected actions of one plant entry. `end_slot` keeps M current."""
+
     def __init__(self, loop: PlantLoop, link: Link, commands: Commands) -> None:
-        self._commands, self._odds = commands, _odds(loop, link)
+        self._commands, self._link = commands, _chances_of(loop, link)
         batch, actions = loop.action.shape
         self._older = _Moments(zeros(batch, actions).T, zeros(batch, actions, actions).T)
-        self._chances = _Chances(*zeros(batch, len(_Chances._fields)).T)
-        retire = bind(_retire_oldest, commands, self._odds, self._chances, self._older)
+        self._scratch = _Scratch(*zeros(batch, len(_Scratch._fields)).T)
+        retire = bind(_retire_oldest, commands, self._link, self._scratch, self._older)
         self.end_slot = retire if commands.actuator == HOLD else nothing
 
     def bind(self, ahead: int, mean: Array, *, sent: bool, spread: Array | None = None) -> Call:
-        """For the slot so far ahead, before or after this slot's command is `sent` and answered."""
+        """Return the call that writes the expected action of one slot.
+
+        Parameters
+        ----------
+        ahead : int
+            How far that slot is after the present one. It is negative for a past slot.
+        mean : ndarray, (batch, actions)
+            Gets E u.
+        sent : bool
+            Whether the call comes after this slot's command was sent and its answers were heard.
+        spread : ndarray, (batch, actions, actions), optional
+            Gets the covariance of u.
+        """
         out = _Moments(mean.T, np.zeros((0, 0, 0)) if spread is None else spread.T)
-        known = (self._commands, self._odds, ahead, not sent)
-        expect = bind(_expect, *known, self._chances, self._older, out)
+        lag = 0 if sent else 1
+        known = (self._commands, self._link, ahead, lag)
+        expect = bind(_expect, *known, self._scratch, self._older, out)
         return expect if spread is None else chain(expect, bind(_centre, out))

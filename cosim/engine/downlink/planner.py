@@ -1,15 +1,17 @@
-"""Filling a command: each entry is the law at the state that is expected if that entry is played.
+"""Filling a command. Each planned action is the law at the state expected if it is played.
 
-The entry for k slots ahead is played only if its command has arrived by then, and no newer one has.
-So newer commands have no part in its prediction. With f the predictor's step, two are kept:
+The action for k slots ahead is played only if its command has arrived by then, and no newer one
+has. So newer commands have no part in its prediction. With f the predictor's step, two predictions
+are kept::
 
     if_late[k]   = f(if_late[k-1], the expected action of the older commands)
-    if_played[k] = c[k] if_late[k] + (1 - c[k]) f(if_played[k-1], entry[k-1])
-    entry[k]     = law(if_played[k])
+    if_played[k] = c[k] if_late[k] + (1 - c[k]) f(if_played[k-1], planned[k-1])
+    planned[k]   = law(if_played[k])
 
-Both start from the estimate for the shortest delay. c[k] is the chance that the command arrived in
-that very slot, given that the entry is played. For a linear plant, if_played[k] is thus the
-conditional mean of the state.
+Both start at the shortest delay, from the loop's `estimate_at_arrival`. `if_late` is the state if
+the command has not arrived before slot k. c[k] is the chance that it arrives in that very slot,
+given that planned[k] is played. For a linear plant, if_played[k] is thus the conditional mean of
+the state.
 """
 
 import numpy as np
@@ -17,14 +19,17 @@ import numpy as np
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.products import bind_copy, bind_products
 from cosim.compute.stages import Call, chain, nothing
-from cosim.engine.downlink.commands import Commands, bind_entry
+from cosim.engine.downlink.commands import Commands, bind_planned_action
 from cosim.engine.downlink.expectation import Expectation
 from cosim.engine.law import Law, bind_actuation
 from cosim.engine.plant_loop import PlantLoop
 
 
 def bind_foresight(loop: PlantLoop, expectation: Expectation) -> Call:
-    """Predict through the commands that are committed, up to the first slot that one can reach."""
+    """Fill `estimate_at_arrival`, the estimate for the first slot that a new command can reach.
+
+    The estimate is stepped through the expected actions of the commands that were already sent.
+    """
     if not loop.timing.lead:
         return nothing
     plant, expected = loop.plant, zeros(*loop.action.shape)
@@ -37,8 +42,9 @@ def bind_foresight(loop: PlantLoop, expectation: Expectation) -> Call:
 
 
 def bind_planning(loop: PlantLoop, commands: Commands, expectation: Expectation) -> Call:
-    """Write all entries, after the law has given the first."""
-    plant, layout, calls = loop.plant, loop.timing.layout, [bind_entry(commands, 0, loop.command)]
+    """Write all planned actions of this slot's command, after the law has given the first."""
+    plant, layout = loop.plant, loop.timing.layout
+    calls = [bind_planned_action(commands, 0, loop.command)]
     if layout.entries == 1:
         return calls[0]
     if_played, older_action = zeros(*loop.estimate_at_arrival.shape), zeros(*loop.action.shape)
@@ -46,29 +52,29 @@ def bind_planning(loop: PlantLoop, commands: Commands, expectation: Expectation)
         plant, if_played, loop.per_plant.age, loop.finished, loop.place, loop.stream.child("plan")
     )
     calls.append(bind_copy(loop.estimate_at_arrival, if_played))
-    if_late, step_played = if_played, nothing  # without a buffer, c is 1 and the two are equal
+    if_late, step_played = if_played, nothing  # Without a buffer, c is 1 and the two are equal.
     if layout.buffer_length:
         if_late = zeros(*loop.estimate_at_arrival.shape)
         step_played = plant.predictor.bind_step(plant, if_played, law.output)
         calls += [bind_copy(loop.estimate_at_arrival, if_late), bind_copy(loop.command, law.output)]
     step_late = plant.predictor.bind_step(plant, if_late, older_action)
     own_plan, planned_at = loop.law.plan, 0
-    for entry in range(1, layout.entries):
-        ahead, chance = layout.lead + entry, layout.chance_just_arrived(entry)
+    for position in range(1, layout.entries):
+        ahead, chance = layout.lead + position, layout.chance_just_arrived(position)
         calls.append(step_played)
         if ahead < len(layout.delays):
             calls += [expectation.bind(ahead - 1, older_action, sent=False), step_late]
         if chance and layout.buffer_length:
             calls.append(_bind_mixing(chance, if_late, if_played))
-        # A law's own plan holds only while nothing but its earlier entries moves the prediction.
-        if chance or own_plan is None or entry - planned_at >= own_plan.shape[2]:
+        # A law's own plan, such as MPC's, holds only while its actions alone move the prediction.
+        if chance or own_plan is None or position - planned_at >= own_plan.shape[2]:
             calls += [law.bind_view(ahead), law.act]
             if chance:
-                own_plan, planned_at = law.plan, entry
+                own_plan, planned_at = law.plan, position
         else:
-            planned = own_plan[..., entry - planned_at]
+            planned = own_plan[..., position - planned_at]
             calls += [bind_copy(planned, law.output), bind_actuation(plant, law.output)]
-        calls.append(bind_entry(commands, entry, law.output))
+        calls.append(bind_planned_action(commands, position, law.output))
     return chain(*calls)
 
 

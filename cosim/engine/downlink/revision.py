@@ -1,4 +1,15 @@
-"""When acknowledgements of commands are late, the estimate is predicted again with their news."""
+"""Predicting the estimate again when acknowledgements of commands are late.
+
+An answer that is up to A slots late changes the expected actions ū of the last A slots. So the
+estimate is not simply stepped, but rolled forward anew from an *anchor*, the estimate v of a past
+slot a::
+
+    x̂(a) = v        x̂(τ + 1) = f(x̂(τ), ū(τ))    for τ = a, a + 1, ...
+
+Here f is the predictor's step, and ū comes from the loop's history. A delivery puts the anchor at
+its sample. The anchor then moves past each slot whose ū can no longer change, so the work does not
+grow with the age.
+"""
 
 from typing import NamedTuple
 
@@ -12,16 +23,20 @@ from cosim.engine.plant_loop import PlantLoop
 
 
 class _Anchor(NamedTuple):
-    """The estimate in a past slot, up to which nothing can change any more."""
+    """The estimate in a past slot, which no later answer can change."""
 
     now: Array
     vector: Array
+    """(states, batch): v."""
     slot: Array
+    """(batch,): a."""
     stamp: Array
+    """(batch,): the stamp of the sample that v comes from."""
 
 
 @kernel
 def _adopt(next_age: Array, samples: Array, estimate: Array, anchor: _Anchor) -> None:
+    """Anchor at a newly delivered sample, or at the present estimate if `samples` has lost it."""
     now = anchor.now[0]
     for i in range(next_age.size):
         stamp = now + 1 - int(next_age[i])
@@ -44,6 +59,7 @@ def _restart(finished: Array, estimate: Array, anchor: _Anchor) -> None:
 
 @kernel
 def _mark_needed(anchor: _Anchor, ahead: int, needed: Array) -> None:
+    """Mark the steps of a replay from the earliest anchor on. Those before it are skipped."""
     earliest = anchor.now[0] + ahead
     for i in range(anchor.slot.size):
         earliest = min(earliest, anchor.slot[i])
@@ -53,6 +69,7 @@ def _mark_needed(anchor: _Anchor, ahead: int, needed: Array) -> None:
 
 @kernel
 def _enter(anchor: _Anchor, offset: int, history: Array, action: Array, rolled: Array) -> None:
+    """Begin the slot now + `offset`: load its ū, and start the plants whose anchor is there."""
     slot = anchor.now[0] + offset
     row = slot % len(history)
     for i in range(anchor.slot.size):
@@ -64,6 +81,7 @@ def _enter(anchor: _Anchor, offset: int, history: Array, action: Array, rolled: 
 
 @kernel
 def _move_anchor(anchor: _Anchor, offset: int, rolled: Array) -> None:
+    """Move the anchors of the slot now + `offset` one slot on, to the estimate just rolled."""
     for i in range(anchor.slot.size):
         if anchor.slot[i] == anchor.now[0] + offset:
             anchor.slot[i] += 1
@@ -72,8 +90,10 @@ def _move_anchor(anchor: _Anchor, offset: int, rolled: Array) -> None:
 
 
 class Revision:
+    """The anchors of one plant entry, and the calls that replay its estimates from them."""
+
     def __init__(self, loop: PlantLoop) -> None:
-        self._loop, (batch, _), estimate = loop, loop.estimate.shape, loop.estimate.T
+        self._loop, batch, estimate = loop, len(loop.estimate), loop.estimate.T
         slots, stamps = np.zeros(batch, np.int64), np.full(batch, -1)
         self._anchor = anchor = _Anchor(loop.clock.now, estimate.copy(), slots, stamps)
         samples = Ring(loop.clock, loop.timing.memory, loop.estimate.shape)

@@ -22,7 +22,10 @@ from cosim.protocols.signalling import Signalling
 
 
 def is_mirrored(fleet: Fleet, scheduler: Scheduler) -> bool:
-    """The ideal scheduler has no link to wait for."""
+    """Whether each terminal always knows its controller's estimate, as in the paper.
+
+    The ideal scheduler bypasses the link, so the link's delays and acknowledgements do not matter.
+    """
     return fleet.mirrors_controllers or (scheduler.ideal and fleet.sends_fresh_estimates)
 
 
@@ -34,6 +37,7 @@ def has_backlogs(fleet: Fleet, scheduler: Scheduler) -> bool:
 
 @kernel
 def _admit(ready: Array, subchannel: Array, admitted: Array) -> None:
+    """Admit the terminals that are ready and have a sub-channel, and unassign all others."""
     for i in range(ready.size):
         admitted[i] = ready[i] & (subchannel[i] != UNASSIGNED)
         subchannel[i] = subchannel[i] if admitted[i] else UNASSIGNED
@@ -49,6 +53,7 @@ def _transmit(
     attempts: Array,
     deliveries: Array,
 ) -> None:
+    """Decide each packet's fate. It gets through if its link is good and it does not collide."""
     for i in range(through.size):
         sent = admitted[i] & (decision[i] != SILENT)
         arrives = admitted[i] & good[i] & (decision[i] == SENDS)
@@ -70,6 +75,22 @@ def _list_senders(decision: Array, admitted: Array, sent: Array) -> None:
 
 
 class Uplink:
+    """The link that a block's terminals share, and each plant entry's way across it.
+
+    Attributes
+    ----------
+    paths : list of Path
+        One for each plant entry.
+    channel : Channel
+        What the link would do to each terminal's packet in this slot.
+    chances, progresses : ndarray, (replications, terminals, sub-channels)
+        The channel's `chance` and `progress`, for each sub-channel.
+    assigns : bool
+        Whether it matters which sub-channel a packet takes.
+    prepare, step, restart : Call
+        For the start of a slot, for the plant's step, and for after episodes have finished.
+    """
+
     def __init__(
         self,
         fleet: Fleet,
@@ -81,10 +102,8 @@ class Uplink:
         link, real = fleet.link, not scheduler.ideal
         signalling = fleet.signalling if real else Signalling()
         self._scheduler, self._terminals, self._view = scheduler, terminals, view
-        self.radio, self._is_mirrored = (
-            Radio(fleet, scheduler, terminals, view),
-            is_mirrored(fleet, scheduler),
-        )
+        self.radio = Radio(fleet, scheduler, terminals, view)
+        self._is_mirrored = is_mirrored(fleet, scheduler)
         self._sees_senders = link.sees_senders and real
         self.assigns = fleet.assigns_subchannels and real
         self.occupancy = Occupancy(
@@ -126,10 +145,11 @@ class Uplink:
         self.restart = chain(*(path.restart for path in self.paths))
 
     def bind_modes(self, view: SchedulerView) -> Call:
-        """So that the scheduler sees the chance of the mode that would be used."""
+        """Choose modes before scheduling, so that the scheduler sees the chance of each one's."""
         return chain(self.radio.bind_mode(view, self._is_mirrored), self.channel.respond)
 
     def bind_transmission(self, decision: Assignment, totals: Totals) -> Call:
+        """Step 3 of a slot: send the picked packets, pay for them, receive and acknowledge."""
         terminals = self._terminals
         calls: list[Call] = []
         chosen, admitted = flat(decision.output), flat(terminals.ready)
@@ -140,10 +160,10 @@ class Uplink:
             calls.append(self._parts.bind_choice(decision.subchannel))
         if self.radio.chooses_late:
             calls += [self.radio.bind_late_choice(chosen, admitted), self.channel.respond]
-            if self.assigns:  # a packet that was withheld holds no sub-channel
+            if self.assigns:  # A packet that was withheld holds no sub-channel.
                 calls.append(bind(_admit, admitted, flat(decision.subchannel), admitted))
         fate_of = chosen
-        if self._sees_senders:  # the link alone says what a collision does
+        if self._sees_senders:  # Such a link decides by itself what a collision does.
             calls.append(bind(_list_senders, chosen, admitted, flat(self._view.sent)))
             calls += [bind_copy(decision.subchannel, self._view.subchannel), self.channel.decide]
             fate_of = flat(self._view.sent).view(np.uint8)

@@ -1,4 +1,18 @@
-"""What a terminal believes that its controller holds."""
+"""The belief: what a terminal thinks that its controller's estimate is.
+
+A terminal *counts* a packet as delivered once it is confirmed. With `assume-delivered` it also
+counts one from its sending until it is settled, as confirmed or as lost. In slot t::
+
+    b      = the largest stamp among the packets that the terminal counts
+    belief = z(b), stepped by the predictor through the slots b, ..., t - 1
+
+Here z(b) is the sample that was taken in slot b. The receiver applies the same rule to the packets
+that did arrive. A start or a restart is a confirmed packet of the slot before.
+
+The belief is kept current by one step of the predictor in each slot. Only when b changes is it read
+anew from the `SampleStore`. A loss can make b fall, so the newest confirmed packet keeps its cell
+until a newer one is confirmed.
+"""
 
 from typing import NamedTuple
 
@@ -18,90 +32,113 @@ from cosim.packets.stores import SampleStore
 from cosim.protocols.signalling import Signalling
 
 
-class _Grounds(NamedTuple):
-    """The belief rests on the newest packet that is sure, or is counted while in flight."""
+class _Beliefs(NamedTuple):
+    """Which packet each terminal's belief comes from. Arrays are (batch,) unless noted."""
 
     cell: Array
+    """The cell that holds z(b)."""
     stamp: Array
-    sure_cell: Array
-    sure_stamp: Array
+    """The believed stamp b."""
+    confirmed_cell: Array
+    """The cell of the newest confirmed packet, whose stamp follows."""
+    confirmed_stamp: Array
     counted: Array
-    """For each cell, the stamp of its packet while that is counted; else NO_STAMP."""
+    """(cells, batch): the stamp of a packet that is counted but not settled, or else NO_STAMP."""
     changed: Picks
+    """The terminals whose belief must be read anew, each with its new cell."""
 
 
 @kernel
-def _rest_on(grounds: _Grounds, i: int, cell: int, stamp: int) -> None:
-    if grounds.cell[i] != cell:
-        add(grounds.changed, cell, i)
-    grounds.cell[i], grounds.stamp[i] = cell, stamp
+def _believe(beliefs: _Beliefs, i: int, cell: int, stamp: int) -> None:
+    if beliefs.cell[i] != cell:
+        add(beliefs.changed, cell, i)
+    beliefs.cell[i], beliefs.stamp[i] = cell, stamp
 
 
 @kernel
-def _count_sent(flight: Flight, grounds: _Grounds) -> None:
+def _count_sent(flight: Flight, beliefs: _Beliefs) -> None:
+    """Count this slot's packets as delivered."""
     for packet in entries(flight.packets):
         cell, i = flight.packets.cell[packet], flight.packets.terminal[packet]
-        stamp = grounds.counted[cell, i] = flight.stamp[packet]
-        if stamp > grounds.stamp[i]:
-            _rest_on(grounds, i, cell, stamp)
+        stamp = beliefs.counted[cell, i] = flight.stamp[packet]
+        if stamp > beliefs.stamp[i]:
+            _believe(beliefs, i, cell, stamp)
 
 
 @kernel
-def _fall_back(cells: Cells, grounds: _Grounds, i: int) -> None:
-    best, stamp = grounds.sure_cell[i], grounds.sure_stamp[i]
+def _fall_back(cells: Cells, beliefs: _Beliefs, i: int) -> None:
+    """The believed packet is lost, so believe the newest one that terminal i still counts."""
+    best, stamp = beliefs.confirmed_cell[i], beliefs.confirmed_stamp[i]
     for cell in range(cells.ever_used[i]):
-        counted = grounds.counted[cell, i]
+        counted = beliefs.counted[cell, i]
         best, stamp = either(counted > stamp, np.int32(cell), best), max(counted, stamp)
-    _rest_on(grounds, i, best, stamp)
+    _believe(beliefs, i, best, stamp)
 
 
 @kernel
 def _learn(
     flight: Flight,
     signalling: tuple[bool, bool],
-    grounds: _Grounds,
+    beliefs: _Beliefs,
     acknowledged: Array,
     lost: Array,
 ) -> None:
+    """Update b from the packets that were sent or settled in this slot.
+
+    The masks `acknowledged` and `lost` get the terminals that settled a packet either way.
+    """
     assumes_delivery, hears = signalling
-    clear(grounds.changed, 0)
+    clear(beliefs.changed, 0)
     if assumes_delivery:
-        _count_sent(flight, grounds)
+        _count_sent(flight, beliefs)
     for i in range(lost.size):
         acknowledged[i] = lost[i] = False
     packet = first_due(flight.settlements, flight.now[0])
     while packet != NO_PACKET:
         cell, i = flight.packets.cell[packet], flight.packets.terminal[packet]
         stamp, confirmed = flight.stamp[packet], flight.confirmed[packet]
-        grounds.counted[cell, i] = NO_STAMP
+        beliefs.counted[cell, i] = NO_STAMP
         acknowledged[i] |= confirmed and hears != 0
         lost[i] |= not confirmed
-        if confirmed and stamp > grounds.sure_stamp[i]:
+        if confirmed and stamp > beliefs.confirmed_stamp[i]:
             hold(flight.cells, cell, i)
-            release(flight.cells, grounds.sure_cell[i], i)
-            grounds.sure_cell[i], grounds.sure_stamp[i] = cell, stamp
-            if stamp >= grounds.stamp[i]:
-                _rest_on(grounds, i, cell, stamp)
-        elif grounds.cell[i] == cell:
-            _fall_back(flight.cells, grounds, i)
+            release(flight.cells, beliefs.confirmed_cell[i], i)
+            beliefs.confirmed_cell[i], beliefs.confirmed_stamp[i] = cell, stamp
+            if stamp >= beliefs.stamp[i]:
+                _believe(beliefs, i, cell, stamp)
+        elif beliefs.cell[i] == cell:
+            _fall_back(flight.cells, beliefs, i)
         packet = flight.settlements.following[packet]
 
 
 @kernel
-def _begin_anew(slot: Array, finished: Array, cells: Cells, grounds: _Grounds) -> None:
-    clear(grounds.changed, 0)
+def _restart(slot: Array, finished: Array, cells: Cells, beliefs: _Beliefs) -> None:
+    """Give each finished terminal a confirmed packet stamped `slot`, for the caller to fill."""
+    clear(beliefs.changed, 0)
     i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
-        if grounds.sure_cell[i] == NO_CELL:
-            grounds.sure_cell[i] = take(cells, i)
-            grounds.counted[grounds.sure_cell[i], i] = NO_STAMP
-        grounds.cell[i] = grounds.sure_cell[i]
-        grounds.stamp[i] = grounds.sure_stamp[i] = slot[0]
-        add(grounds.changed, grounds.cell[i], i)
+        if beliefs.confirmed_cell[i] == NO_CELL:
+            beliefs.confirmed_cell[i] = take(cells, i)
+            beliefs.counted[beliefs.confirmed_cell[i], i] = NO_STAMP
+        beliefs.cell[i] = beliefs.confirmed_cell[i]
+        beliefs.stamp[i] = beliefs.confirmed_stamp[i] = slot[0]
+        add(beliefs.changed, beliefs.cell[i], i)
         i, rest = next_true(finished, i, rest)
 
 
 class Belief:
+    """The beliefs of one plant entry's terminals.
+
+    Attributes
+    ----------
+    stamp : ndarray, (batch,)
+        The believed stamp b.
+    estimate : ndarray, (batch, states)
+        The belief itself.
+    update, step, restart : Call
+        For after the sending, for the plant's step, and for after episodes have finished.
+    """
+
     def __init__(
         self,
         loop: PlantLoop,
@@ -111,25 +148,23 @@ class Belief:
         signalling: Signalling,
     ) -> None:
         batch, terminals = loop.terminals.age.size, loop.terminals
-        grounds = _Grounds(
+        beliefs = _Beliefs(
             cell=no_cells(batch),
             stamp=np.zeros(batch, Stamp),
-            sure_cell=no_cells(batch),
-            sure_stamp=np.zeros(batch, Stamp),
+            confirmed_cell=no_cells(batch),
+            confirmed_stamp=np.zeros(batch, Stamp),
             counted=layers(*flight.cells.holders.shape, dtype=Stamp),
             changed=new_picks(flight.cells.holders.size),
         )
-        self.stamp, self.estimate = grounds.stamp, payload.estimate.copy(order="F")
-        adopt = store.bind_get(grounds.changed, self.estimate)
-        habits = (signalling.assumes_delivery, signalling.hears)
-        learn = bind(_learn, flight, habits, grounds, terminals.acknowledged, terminals.lost)
+        self.stamp, self.estimate = beliefs.stamp, payload.estimate.copy(order="F")
+        adopt = store.bind_get(beliefs.changed, self.estimate)
+        rules = (signalling.assumes_delivery, signalling.hears)
+        learn = bind(_learn, flight, rules, beliefs, terminals.acknowledged, terminals.lost)
         self.update = chain(learn, adopt)
         self.step = payload.prediction.bind_step(self.estimate)
         # A start or a restart is an acknowledged delivery in the slot before.
-        share = chain(store.bind_put(grounds.changed, payload.estimate), adopt)
+        share = chain(store.bind_put(beliefs.changed, payload.estimate), adopt)
         self.restart = chain(
-            bind(_begin_anew, flight.now, loop.finished, flight.cells, grounds), share
+            bind(_restart, flight.now, loop.finished, flight.cells, beliefs), share
         )
-        chain(
-            bind(_begin_anew, flight.now - 1, np.ones(batch, bool), flight.cells, grounds), share
-        )()
+        chain(bind(_restart, flight.now - 1, np.ones(batch, bool), flight.cells, beliefs), share)()

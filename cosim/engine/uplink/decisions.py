@@ -16,7 +16,11 @@ from cosim.protocols.scheduler_view import Assignment, SchedulerView
 
 
 def start_scheduler(scheduler: Scheduler, view: SchedulerView, mode: Array) -> Assignment:
-    """Its sub-channels are filled in only if they matter. Modes that it returns go to `mode`."""
+    """Start a scheduler, and return its call with the decisions and sub-channels that it fills.
+
+    The sub-channels are filled only if it matters which one a packet takes. If the scheduler
+    returns modes along with its mask, they are written to `mode`.
+    """
     if scheduler.own_tuning:
         remedy = "set the value that `cosim run` shows"
         raise InputError(
@@ -31,20 +35,20 @@ def start_scheduler(scheduler: Scheduler, view: SchedulerView, mode: Array) -> A
             f"{scheduler.title}: start() must return the function to call in each slot"
         )
     decision = pick.output.view(np.uint8) if isinstance(pick, Stage) else view.zeros(np.uint8)
-    subchannel, seat = view.zeros(np.int32), nothing
+    subchannel, assign = view.zeros(np.int32), nothing
     if view.fleet.assigns_subchannels and not scheduler.ideal:
-        seat = _bind_seating(view, decision, subchannel, scheduler.contention)
+        assign = _bind_assignment(view, decision, subchannel, scheduler.contention)
     if isinstance(pick, Stage):
-        return Assignment(chain(pick.run, seat), decision, subchannel)
+        return Assignment(chain(pick.run, assign), decision, subchannel)
     if view.fleet.link.own_modes:
         pick = _taking_modes(scheduler, view, pick, mode)
     return Assignment(
-        _checked(scheduler, view, pick, seat, decision, subchannel), decision, subchannel
+        _checked(scheduler, view, pick, assign, decision, subchannel), decision, subchannel
     )
 
 
 def _taking_modes(scheduler: Scheduler, view: SchedulerView, pick: Call, mode: Array) -> Call:
-    """A function that may return a pair of a mask and modes, as one that returns the mask."""
+    """Wrap a function that may return (mask, modes), so that it returns only the mask."""
     given, count, who = view.zeros(), len(view.fleet.link.own_modes or ()), scheduler.title
 
     def masked() -> Any:
@@ -65,10 +69,11 @@ def _checked(
     scheduler: Scheduler,
     view: SchedulerView,
     pick: Call,
-    seat: Call,
+    assign: Call,
     decision: Array,
     subchannel: Array,
 ) -> Call:
+    """Wrap a scheduler in plain Python, so that its result is checked and stored in each slot."""
     given, who = view.zeros(), scheduler.title
 
     def decide() -> None:
@@ -87,13 +92,13 @@ def _checked(
         if is_assignment:
             subchannel[:] = np.where(decision, result.argmax(axis=2), UNASSIGNED)
         else:
-            seat()
+            assign()
 
     return decide
 
 
 def _collapsed(assignment: Array, view: SchedulerView, who: str) -> Array:
-    """Each terminal's decision, from one for each terminal and sub-channel."""
+    """Check a (replications, terminals, sub-channels) assignment, and sum out its last axis."""
     used = assignment != SILENT
     faults = {
         "a terminal on two sub-channels": used.sum(axis=2) > 1,
@@ -115,7 +120,8 @@ def _list_senders(decision: Array, priority: Array) -> None:
 
 
 @kernel
-def _seat_in_order(admitted: Array, free_list: Array, taken: Array, subchannel: Array) -> None:
+def _assign_in_order(admitted: Array, free_list: Array, taken: Array, subchannel: Array) -> None:
+    """Give the k-th admitted terminal of each replication its k-th free sub-channel."""
     for r in range(taken.size):
         taken[r] = 0
     for n in range(len(admitted)):
@@ -131,7 +137,7 @@ def _weigh_senders(decision: Array, uniform: Array, chance: Array, weights: Arra
 
 
 @kernel
-def _seat_colliders(
+def _assign_colliders(
     decision: Array, free: Array, ties: Ties, scratch: tuple[Array, Array], subchannel: Array
 ) -> None:
     """A mask does not say who collided with whom, so all share one sub-channel that is left."""
@@ -151,11 +157,12 @@ def _seat_colliders(
                 subchannel[n, r] = shared
 
 
-def _bind_matched_seats(view: SchedulerView, decision: Array, subchannel: Array) -> Call:
-    """The matching of the most expected deliveries, with each sender at a random weight.
+def _bind_matched_assignment(view: SchedulerView, decision: Array, subchannel: Array) -> Call:
+    """Match senders to unequal sub-channels, for the most expected deliveries.
 
-    Without those weights, the sender that gains a little less from the good sub-channel would
-    always get the bad one.
+    A pair weighs 1 + U p, where p is its chance and U is the sender's fresh uniform number. The 1
+    favours matching every sender. Without U, the sender that gains a little less from the good
+    sub-channel would always get the bad one.
     """
     chances, uniform = view.for_ranking.subchannel_success, view.zeros()
     weights = zeros(*chances.shape)
@@ -167,17 +174,19 @@ def _bind_matched_seats(view: SchedulerView, decision: Array, subchannel: Array)
     return chain(match.run, bind_copy(match.subchannel, subchannel))
 
 
-def _bind_seating(view: SchedulerView, decision: Array, subchannel: Array, collides: bool) -> Call:
-    """Give a mask's terminals free sub-channels. If those are too few, it is a tie."""
+def _bind_assignment(
+    view: SchedulerView, decision: Array, subchannel: Array, collides: bool
+) -> Call:
+    """Give the terminals of a mask free sub-channels. If those are too few, break it as a tie."""
     if view.fleet.link.subchannel_links():
-        seat = _bind_matched_seats(view, decision, subchannel)
+        assign = _bind_matched_assignment(view, decision, subchannel)
     else:
         priority, taken = view.zeros(), zeros(view.replications, dtype=np.int32)
         admit = view.largest(priority, bind(_list_senders, flat(decision), flat(priority)))
-        in_order = bind(_seat_in_order, admit.output.T, view.free_list, taken, subchannel.T)
-        seat = chain(admit.run, in_order)
+        in_order = bind(_assign_in_order, admit.output.T, view.free_list, taken, subchannel.T)
+        assign = chain(admit.run, in_order)
     if not collides:
-        return seat
+        return assign
     scratch = tuple(zeros(view.free.shape[1], dtype=kind) for kind in (bool, np.int32))
     inputs = (decision.T, view.free, view.ties, scratch)
-    return chain(seat, bind(_seat_colliders, *inputs, subchannel.T))
+    return chain(assign, bind(_assign_colliders, *inputs, subchannel.T))

@@ -1,7 +1,18 @@
-"""For raw outputs: the receiver's Kalman filter, and the terminals' copy of it.
+"""For raw sensors: the receiver's Kalman filter, and the terminals' copy of it.
 
-A late output goes in at the slot in which it was taken, and the filter runs again from there, so
-the order of arrival does not matter. All terminals of one plant feed one filter.
+With y(j, s) the outputs of sensor j in slot s, the two filters give, in slot t::
+
+    estimate = E[x(t) | all y(j, s) that have arrived]
+    belief   = E[x(t) | all y(j, s) that their terminals count as delivered]
+
+This is exact for a linear plant with Gaussian noise and known actions. Otherwise it is the
+approximation of `cosim.control_theory.filtering`, which states the steps. All terminals of a plant
+feed one filter and share one belief. `belief.py` says which packets a terminal counts.
+
+When the set of outputs changes for an earlier slot s, the filter runs again from its prior of slot
+s (`refiltering.py`), so the order of arrival does not matter. Two cases need less. If a terminal
+learns each packet's fate at once, one filter serves as both. If moreover nothing can be late, a
+delivery only adopts the correction that was already worked out for the scheduler.
 """
 
 from typing import NamedTuple
@@ -33,8 +44,9 @@ from cosim.protocols.signalling import Signalling
 class _Plants(NamedTuple):
     now: Array
     of_terminal: Array
+    """For each terminal, the row of its plant in the batch."""
     begun: Array
-    """The first slot of each one's episode. Earlier outputs say nothing of it."""
+    """The first slot of each plant's episode. Earlier outputs say nothing about it."""
 
 
 @kernel
@@ -44,6 +56,7 @@ def _is_remembered(track: Track, now: int, stamp: int) -> bool:
 
 @kernel
 def _count(plants: _Plants, track: Track, terminal: int, stamp: int, change: int) -> None:
+    """Count one packet more or fewer. The filter changes only with a slot's first or last copy."""
     i = plants.of_terminal[terminal]
     if stamp >= plants.begun[i] and _is_remembered(track, plants.now[0], stamp):
         row = stamp % len(track.copies)
@@ -54,6 +67,7 @@ def _count(plants: _Plants, track: Track, terminal: int, stamp: int, change: int
 
 @kernel
 def _count_arrivals(plants: _Plants, flight: Flight, track: Track, too_old: Array) -> None:
+    """Count this slot's arrivals for the receiver's filter."""
     packet = first_due(flight.arrivals, plants.now[0])
     while packet != NO_PACKET:
         terminal, stamp = flight.packets.terminal[packet], flight.stamp[packet]
@@ -64,6 +78,7 @@ def _count_arrivals(plants: _Plants, flight: Flight, track: Track, too_old: Arra
 
 @kernel
 def _count_believed(plants: _Plants, flight: Flight, assumes_delivery: bool, track: Track) -> None:
+    """Count for the terminals' filter: from the sending to a loss, or else from a confirmation."""
     terminal = flight.packets.terminal
     if assumes_delivery:
         for packet in entries(flight.packets):
@@ -78,26 +93,28 @@ def _count_believed(plants: _Plants, flight: Flight, assumes_delivery: bool, tra
 
 @kernel
 def _list_changed(plants: _Plants, track: Track, jobs: Jobs) -> None:
+    """List a job for each plant whose outputs have changed, from the earliest such slot."""
     now = plants.now[0]
     for i in range(track.changed_from.size):
         if track.changed_from[i] <= now:
             add_job(jobs, i, track.changed_from[i], NO_TRIAL)
-        track.changed_from[i] = now + 2
+        track.changed_from[i] = now + 2  # This is past the next slot, and so means no change.
 
 
 @kernel
 def _list_all(plants: _Plants, revised: int, jobs: Jobs) -> None:
-    """After late news of the last `revised` actions."""
+    """List a job for every plant, since its last `revised` expected actions may have changed."""
     for i in range(plants.begun.size):
         add_job(jobs, i, max(plants.now[0] - revised, plants.begun[i]), NO_TRIAL)
 
 
 @kernel
 def _list_offers(plants: _Plants, track: Track, offered: Array, jobs: Jobs, out: Array) -> None:
+    """List a trial job for each next packet. Without a usable one, `out` gets the belief."""
     for terminal in range(offered.size):
         i, stamp = plants.of_terminal[terminal], offered[terminal]
-        is_news = stamp != NO_STAMP and stamp >= plants.begun[i]
-        if is_news and _is_remembered(track, plants.now[0], stamp):
+        is_usable = stamp != NO_STAMP and stamp >= plants.begun[i]
+        if is_usable and _is_remembered(track, plants.now[0], stamp):
             add_job(jobs, i, stamp, terminal)
         else:
             for d in range(len(out)):
@@ -106,6 +123,7 @@ def _list_offers(plants: _Plants, track: Track, offered: Array, jobs: Jobs, out:
 
 @kernel
 def _restart(plants: _Plants, finished: Array, state: Array, track: Track) -> None:
+    """A new episode starts with x̂ = x and P = 0."""
     i, rest = next_true(finished, BEFORE_FIRST, 0)
     while i < finished.size:
         plants.begun[i] = plants.now[0] + 1
@@ -132,13 +150,25 @@ def _open_slot(now: Array, track: Track) -> None:
 
 
 def _is_extended(loop: PlantLoop) -> bool:
+    """Whether the filter has to linearize, and so can diverge."""
     outputs = [sensor.raw_observation(loop.plant).matrix for sensor in raw_sensors_of(loop.plant)]
     parts = (loop.prediction.matrices, loop.plant.linear_system(), *outputs)
     return any(part is None for part in parts)
 
 
 class Filters:
-    """`is_fresh` says that every packet holds the outputs of the slot in which it is sent."""
+    """The filters of one plant entry.
+
+    `is_fresh` says that every packet holds the outputs of the slot in which it is sent.
+
+    Attributes
+    ----------
+    believed : ndarray, (batch, states)
+        The belief of each plant's terminals. The receiver's mean is the loop's `estimate`.
+    remember, update, step, restart : Call
+        For before the scheduler, after the sending, the plant's step, and after episodes have
+        finished.
+    """
 
     def __init__(
         self, loop: PlantLoop, flight: Flight, signalling: Signalling, is_fresh: bool
@@ -148,10 +178,9 @@ class Filters:
         self._plants = _Plants(loop.clock.now, of_terminal, np.zeros(batch, np.int32))
         self._is_fresh = is_fresh and plant.terminals_per_plant == 1
         self._trial = KalmanFilter(plant, batch)
-        # With instant answers, the terminals know just what has arrived.
-        estimates = [loop.estimate] + [loop.estimate.copy(order="F")] * (
-            not signalling.is_immediate
-        )
+        estimates = [loop.estimate]
+        if not signalling.is_immediate:  # The terminals then need a filter of their own.
+            estimates.append(loop.estimate.copy(order="F"))
         self._filters = [KalmanFilter(plant, batch, estimate) for estimate in estimates]
         self._tracks = [self._new_track(own) for own in self._filters]
         self.believed = estimates[-1]
@@ -162,7 +191,7 @@ class Filters:
         if self._is_fresh and signalling.is_immediate and not loop.timing.revised:
             self.update = self._bind_adoption()
         else:
-            self._start_going_back(flight, signalling)
+            self._start_refiltering(flight, signalling)
         self.step = chain(find_drive, self._revise, self._bind_prediction())
         restarts = (
             bind(_restart, self._plants, loop.finished, loop.state.T, own) for own in self._tracks
@@ -170,7 +199,7 @@ class Filters:
         self.restart = chain(*restarts)
 
     def if_delivered(self, stamp: Array) -> Stage:
-        """For each terminal, the believed estimate if its outputs of that slot arrived now."""
+        """For each terminal, the belief if its outputs of the slot `stamp` arrived now."""
         loop, trial, believed = self._loop, self._trial, self._filters[-1]
         if self._is_fresh:
             seen = raw_sensors_of(loop.plant)[0].raw_observation(loop.plant)
@@ -186,7 +215,7 @@ class Filters:
         return Stage(chain(list_offers, self._runs.bind_jobs(track, out)), out)
 
     def _bind_adoption(self) -> Call:
-        """Nothing is ever late, so the filter's next state is that which the terminal foresaw."""
+        """Nothing is ever late, so a delivery gives just what `if_delivered` worked out."""
         arrived, trial, (own,) = self._loop.terminals.arrived, self._trial, self._filters
         rows = (
             matrix.reshape(len(matrix), -1, order="F")
@@ -196,7 +225,8 @@ class Filters:
             bind_copy_where(arrived, trial.mean, own.mean), bind_copy_where(arrived, *rows)
         )
 
-    def _start_going_back(self, flight: Flight, signalling: Signalling) -> None:
+    def _start_refiltering(self, flight: Flight, signalling: Signalling) -> None:
+        """Keep the last slots' outputs and actions, and run again wherever the past has changed."""
         loop, plants, (true, *believed) = self._loop, self._plants, self._tracks
         outputs = Ring(loop.clock, loop.timing.memory, loop.measurement.shape)
         actions = loop.history.mean
@@ -225,6 +255,7 @@ class Filters:
                 )
 
     def _bind_prediction(self) -> Call:
+        """Step each filter. An action that is in doubt adds its covariance as noise."""
         loop, spread, look_up = self._loop, None, chain()
         if not loop.timing.knows_actions:
             spread = zeros(*self._drive.shape, self._drive.shape[1])
@@ -240,7 +271,7 @@ class Filters:
         return chain(look_up, *steps, check)
 
     def _start_drive(self) -> tuple[Array, Call]:
-        """What `filter_model` takes as the action."""
+        """Return what `filter_model` takes as the action, and the call that computes it."""
         loop = self._loop
         if (gain := local_gain_of(loop.plant)) is None:
             return loop.prediction.drive, nothing

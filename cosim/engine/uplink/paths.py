@@ -1,4 +1,4 @@
-"""The way of one plant entry's samples, put together from the parts that the scenario needs."""
+"""The way from one plant entry's samples to its estimates, with only the parts that it needs."""
 
 from dataclasses import replace
 from typing import cast
@@ -25,29 +25,41 @@ from cosim.protocols.traffic import Offer, Queue, QueueInputs, SamplerView
 
 
 class Path:
-    """The paper's: a sample is taken, sent, received and acknowledged within one slot."""
+    """The paper's uplink: a sample is taken, sent, received and acknowledged within one slot.
+
+    Attributes
+    ----------
+    believed : ndarray, (batch, states)
+        Each terminal's belief. It is the `estimate` of the scheduler's `LoopView`.
+    estimate_if_delivered : ndarray, (batch, states)
+        What the belief would become if the next packet arrived now. It is that view's
+        `measurement`, and its difference from `believed` is the error that schedulers see.
+    newest : ndarray or None
+        The same for the newest sample, in a fleet where that can wait behind an older one.
+    weight : ndarray, (batch, 1) or (batch, states)
+        The weights of the next measuring point.
+    prepare, carry, step, restart : Call
+        For before the scheduler, after it, the plant's step, and after episodes have finished.
+    """
 
     def __init__(self, loop: PlantLoop, after: bool) -> None:
         self.loop = loop
         sample = loop.aligned(loop.measurement, loop.estimate)
         self.estimate_if_delivered, self.believed = sample.output, loop.estimate
-        """The `measurement` and `estimate` of the scheduler's LoopView."""
         self.weight = loop.measured_weight(after)
-        """Its `weight`."""
         self.newest: Array | None = None
-        """Like `estimate_if_delivered` for the newest sample, in a fleet with backlogs."""
         self.prepare = sample.run
         self.carry = bind_direct_reception(loop, after)
         self.step = loop.prediction.bind_step(loop.estimate)
         self.restart: Call = nothing
 
     def stamps(self) -> tuple[Array, Array]:
-        """After it: those of the packets that were offered, and of the newest that arrived."""
+        """After `carry`: the stamps of the offered packets, and of the newest that just arrived."""
         now = np.full(len(self.believed), self.loop.clock.slot)
         return now, now
 
     def mended(self) -> Array:
-        """After it: who now believes that its controller has the packet that it offered."""
+        """After `carry`: which terminals believe that the packet they offered is delivered."""
         return self.loop.terminals.acknowledged
 
 
@@ -61,6 +73,7 @@ def _assess(
     ready: Array,
     receiver_age: Array,
 ) -> None:
+    """Mark who has a packet and is free to send it, and find the age that each believes in."""
     slot = Stamp(now[0])
     for i in range(ready.size):
         ready[i] = active[i] & (offered[i] != NO_STAMP) & (free_from[i] <= slot)
@@ -69,6 +82,7 @@ def _assess(
 
 @kernel
 def _compare(offered: Array, believed: Array, active: Array, is_newer: Array, lead: Array) -> None:
+    """Find whether, and by how many slots, each next packet is newer than the belief."""
     for i in range(lead.size):
         own, known = offered[i], believed[i]
         newer = active[i] & (own > known)
@@ -86,7 +100,7 @@ def _least_age(ages: Array, out: Array) -> None:
 
 
 def _bind_newest_age(loop: PlantLoop) -> Call:
-    """To its controller, a plant's age is that of its newest terminal."""
+    """The age of a plant with several terminals is the least of theirs."""
     if loop.per_plant is loop.terminals:
         return nothing
     count, replications = loop.plant.count, loop.replications
@@ -95,7 +109,11 @@ def _bind_newest_age(loop: PlantLoop) -> Call:
 
 
 class PacketPath(Path):
-    """Sampler, queue, flight, receiver and belief."""
+    """Any other uplink. A sample passes the sampler, the queue, the flight and the receiver.
+
+    The terminal does not see the estimate here, and keeps a `Belief` from its acknowledgements.
+    With raw sensors, packets carry only stamps, and `Filters` keeps the estimate and the belief.
+    """
 
     def __init__(
         self,
@@ -137,10 +155,8 @@ class PacketPath(Path):
             remember = chain(filters.remember, believed.run)
             refine = chain(filters.update, believed.run, _bind_newest_age(loop))
 
-        stamps, known = (
-            (flight.now, offer.stamp, belief.stamp),
-            (terminals.ready, terminals.receiver_age),
-        )
+        stamps = (flight.now, offer.stamp, belief.stamp)
+        known = (terminals.ready, terminals.receiver_age)
         assess = bind(_assess, *stamps, terminals.active, free_from, *known)
         shown = self._shown(offer, terminals.known_age)
         self.estimate_if_delivered, self.newest = shown.output, None
@@ -148,12 +164,11 @@ class PacketPath(Path):
         if backlogs:
             newest = queued
             if queue_of(loop.plant).keeps_order:
+                # A second queue, which never sends, follows the newest sample.
                 uncounted = replace(inputs, length=zeros(batch, dtype=np.int32))
                 newest = cast(Queue, resolve(Queue, "newest")).start(uncounted)
-                self.prepare, predict = (
-                    chain(self.prepare, newest.prepare),
-                    chain(predict, newest.step),
-                )
+                self.prepare = chain(self.prepare, newest.prepare)
+                predict = chain(predict, newest.step)
             shown = self._shown(newest, terminals.newest_age)
             self.newest, self.prepare = shown.output, chain(self.prepare, shown.run)
         self.carry = chain(
@@ -171,25 +186,26 @@ class PacketPath(Path):
         self.restart = chain(offer.restart, belief.restart, restart) if restarts else nothing
 
     def _shown(self, offer: Offer, lead: Array) -> Stage:
-        """With angles near the believed ones, so that any scheduler sees the wrapped error."""
+        """`_if_delivered`, with its angles near the belief's, so that the difference is wrapped."""
         delivered = self._if_delivered(offer, lead)
         near = self.loop.aligned(delivered.output, self.believed)
         return Stage(chain(delivered.run, near.run), near.output)
 
     def _if_delivered(self, offer: Offer, lead: Array) -> Stage:
-        """The believed estimate if this sample arrived now. `lead` gets how much newer it is."""
+        """The belief if this offer arrived now. `lead` gets by how many slots it is newer."""
         is_newer, active = zeros(lead.size, dtype=bool), self.loop.terminals.active
         compare = bind(_compare, offer.stamp, self._belief.stamp, active, is_newer, lead)
         if self._filters is not None:
             trial = self._filters.if_delivered(offer.stamp)
             return Stage(chain(compare, trial.run), trial.output)
-        if offer.sample is self.loop.measurement:  # it is never missing, nor older than the belief
+        if offer.sample is self.loop.measurement:  # This is never missing, nor out of date.
             return Stage(compare, offer.sample)
         estimate = self.believed.copy(order="F")
         adopt = bind_copy_where(is_newer, offer.sample, estimate)
         return Stage(chain(compare, bind_copy(self.believed, estimate), adopt), estimate)
 
     def _start_sampler(self, payload: Payload, signalling: Signalling) -> tuple[Call, QueueInputs]:
+        """Return the call in which samples arise, and what a queue needs to take them in."""
         loop, plant = self.loop, self.loop.plant
         sampler = sampler_of(plant)
         state, restarted = map(loop.for_terminals, (loop.state, loop.finished))

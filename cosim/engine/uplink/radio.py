@@ -1,4 +1,10 @@
-"""Each terminal's mode, what its packet costs, and its battery."""
+"""Each terminal's mode, what its packet costs, and its battery.
+
+A terminal can send if its charge b covers the price of its mode. With e the energy that it spent in
+a slot and h its harvest, the slot ends with::
+
+    b <- min(b - e + h, capacity)
+"""
 
 import numpy as np
 
@@ -16,7 +22,7 @@ from cosim.protocols.scheduler import SILENT, Scheduler
 from cosim.protocols.scheduler_view import SchedulerView
 
 _ROUND_OFF = 1 - 1e-9
-"""Ten harvests of 0.1 pay for a packet of 1."""
+"""Prices are lowered by this factor, so that ten harvests of 0.1 pay for a packet of 1."""
 
 
 @kernel
@@ -28,6 +34,7 @@ def _to_whole(values: Array, most: int, out: Array) -> None:
 
 @kernel
 def _gate(able: Array, battery: Array, price: Array, ready: Array, is_short: Array) -> None:
+    """A terminal is ready if it is otherwise able to send, and can pay."""
     for i in range(ready.size):
         is_short[i] = battery[i] < _ROUND_OFF * price[i]
         ready[i] = able[i] & (not is_short[i])
@@ -37,7 +44,7 @@ def _gate(able: Array, battery: Array, price: Array, ready: Array, is_short: Arr
 def _withhold(
     decision: Array, battery: Array, price: Array, admitted: Array, is_short: Array
 ) -> None:
-    """For a mode that is chosen along with the sender."""
+    """Hold back a picked terminal that cannot pay for the mode which the scheduler gave it."""
     for i in range(admitted.size):
         cannot = (decision[i] != SILENT) & (battery[i] < _ROUND_OFF * price[i])
         is_short[i] |= cannot
@@ -64,7 +71,7 @@ def _recharge(energy: Array, harvest: Array, capacity: float, battery: Array) ->
 
 
 class Radio:
-    """Under `ideal` every packet has mode 0, and no battery runs down."""
+    """The modes and batteries of a block. Under `ideal`, all use mode 0 and none runs down."""
 
     def __init__(
         self, fleet: Fleet, scheduler: Scheduler, terminals: Terminals, view: LinkView
@@ -95,7 +102,7 @@ class Radio:
                 self.recharge = chain(self.recharge, draw, recharge)
 
     def bind_mode(self, view: SchedulerView, is_mirrored: bool) -> Call:
-        """Before the scheduler: the mode that each would use, and who can pay for that."""
+        """Before the scheduler: find the mode that each terminal would use, and who can pay."""
         terminals, calls = self._terminals, list[Call]()
         able = terminals.active if is_mirrored else terminals.ready
         if (formula := mode_formula(self._scheduler)) and not self._scheduler.ideal:
@@ -116,6 +123,7 @@ class Radio:
         return chain(*calls)
 
     def bind_late_choice(self, decision: Array, admitted: Array) -> Call:
+        """After a scheduler that chose modes: price them, and hold back those who cannot pay."""
         if not self.chooses_late:
             return nothing
         terminals = self._terminals
@@ -124,6 +132,7 @@ class Radio:
         return chain(bind_gather(self._prices, terminals.mode, self._price), withhold)
 
     def bind_payment(self, totals: Totals) -> Call:
+        """After the sending: add up the energy that was spent, and the outages."""
         if not self._fleet.counts_energy:
             return nothing
         terminals = self._terminals

@@ -1,4 +1,13 @@
-"""The controller's side: it adopts a sample that is newer than what it has."""
+"""The controller's end of the uplink, which adopts any sample that is newer than what it has.
+
+With s the newest stamp among the packets that arrive in slot t, the age follows::
+
+    age after the deliveries = min(age, t - s)
+    age in the next slot     = that + 1
+
+The array of ages holds the next slot's as soon as the deliveries are done. The metric takes the age
+before or after them, as `after` says.
+"""
 
 from cosim.compute.arrays import Array
 from cosim.compute.kernels import bind, kernel
@@ -30,6 +39,7 @@ def bind_direct_reception(loop: PlantLoop, after: bool) -> Call:
 
 @kernel
 def _collect(flight: Flight, age: Array, arrived: Array, newest: Array, adopted: Picks) -> None:
+    """Mark who had an arrival, find its newest stamp, and list the packets to adopt."""
     for i in range(age.size):
         arrived[i], newest[i] = False, NO_STAMP
     clear(adopted, 0)
@@ -40,7 +50,7 @@ def _collect(flight: Flight, age: Array, arrived: Array, newest: Array, adopted:
         arrived[i] = True
         if stamp > newest[i]:
             newest[i] = stamp
-            if now - stamp < age[i]:  # which also shuts out packets from before a restart
+            if now - stamp < age[i]:  # This also shuts out packets from before a restart.
                 add(adopted, flight.packets.cell[packet], i)
         packet = flight.arrivals.following[packet]
 
@@ -55,6 +65,8 @@ def _age(now: Array, newest: Array, after: bool, age: Array, total: Array) -> No
 
 
 class Receiver:
+    """For packets that may be late or out of order. `receive` is the call for each slot."""
+
     def __init__(
         self, loop: PlantLoop, payload: Payload, flight: Flight, store: SampleStore, after: bool
     ) -> None:

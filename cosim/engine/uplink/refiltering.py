@@ -1,11 +1,20 @@
 """Running the receiver's filter from an earlier slot to the present, for any plants that need it.
 
-A *track* remembers the filter's prior for the last slots. A *job* starts from one of those, and
-takes in the outputs that count in each slot since. Jobs differ in length, so they pass through a
-fixed number of lanes, on which the filter's steps are vectorized. A lane whose job is done takes
+A *track* remembers one filter's prior (x̂, P) in each of the last slots. A *job* starts from the
+prior of its first slot s, and for τ = s, ..., t does::
+
+    (x̂, P) <- correct(x̂, P, y(j, τ))    for each sensor j whose outputs of slot τ count
+    (x̂, P) <- predict(x̂, P, u(τ))       unless τ is the present slot t
+
+Each prediction replaces the track's prior of slot τ + 1. A *trial* job asks what one more packet
+would do: it also counts that packet's outputs, and leaves the track alone.
+
+Jobs differ in length, so they pass through a fixed number of *lanes*, along which the filter's
+steps are vectorized. In a round, each lane does one slot of its job. A lane whose job is done takes
 the next.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,25 +32,31 @@ _LANES = 128
 
 
 class Track(NamedTuple):
-    """Tables are (slots, batch, ...), with slot t in row t modulo their length."""
+    """One filter's past and present. A table has slot t in row t modulo its length."""
 
     copies: Array
-    """For each terminal, how many packets with that slot's outputs count as arrived."""
+    """(slots, terminals): how many packets with that slot's outputs count as arrived."""
     prior_mean: Array
+    """(slots, batch, states): x̂ before that slot's corrections."""
     prior_covariance: Array
+    """(slots, batch, states, states): P likewise."""
     changed_from: Array
+    """(batch,): the earliest slot from which the filter must run again; a future one if none."""
     estimate: Array
-    """(states, batch)"""
+    """(states, batch): the present x̂."""
     covariance: Array
+    """(states, states, batch): the present P."""
 
 
 class Jobs(NamedTuple):
+    """A list of jobs. The last three arrays have an element for each."""
+
     span: Array
     """The first job that has no lane yet, and the end of the list."""
     plant: Array
     first_slot: Array
     trial: Array
-    """The terminal whose outputs of the first slot count although they have not arrived."""
+    """NO_TRIAL, or a terminal whose outputs of the first slot count though they did not arrive."""
 
 
 class _Inputs(NamedTuple):
@@ -49,24 +64,29 @@ class _Inputs(NamedTuple):
     outputs: Array
     """(slots, all sensors' outputs, batch)"""
     actions: Array
+    """(slots, actions, batch): u, as far as the controller knows it."""
     action_spreads: Array
+    """(slots, actions, actions, batch): the covariance of what was applied about that u."""
     terminal_of: Array
-    """(sensors, batch)"""
+    """(sensors, batch): the terminal of each plant's sensor."""
 
 
 class _Lanes(NamedTuple):
+    """The filters that are at work. The last axis is the lanes, except in the last two fields."""
+
     job: Array
     slots_left: Array
     row: Array
+    """The row, in the tables, of the slot that the lane has reached."""
     mean: Array
     covariance: Array
     outputs: Array
     taken: Array
-    """(sensors, lanes)"""
+    """(sensors, lanes): whose outputs count in that slot."""
     action: Array
     action_spread: Array
     needed: Array
-    """Whether any lane needs each sensor's correction; then the prediction; then another round."""
+    """Flags: whether to run each sensor's correction, the prediction, and another round."""
     dimensions: tuple[float, ...] | Array
     """As long as the state, so that loops over a short one unroll."""
 
@@ -88,7 +108,8 @@ def _load(jobs: Jobs, track: Track, inputs: _Inputs, lanes: _Lanes) -> None:
     for lane in range(lanes.job.size):
         trial = NO_TRIAL
         if lanes.job[lane] == _IDLE:
-            if jobs.span[0] == jobs.span[1]:  # so that it does not run open loop for ever
+            if jobs.span[0] == jobs.span[1]:
+                # An idle lane is stepped too, and would overflow if it were never reset.
                 for d in range(size):
                     lanes.mean[d, lane] = track.estimate[d, 0]
                 continue
@@ -119,7 +140,10 @@ def _load(jobs: Jobs, track: Track, inputs: _Inputs, lanes: _Lanes) -> None:
 
 @kernel
 def _after_correction(jobs: Jobs, track: Track, lanes: _Lanes, out: Array) -> None:
-    """A job that has reached the present slot is done."""
+    """Finish the jobs that have reached the present slot.
+
+    `out` has a column for each plant, or for each terminal if the jobs are trials.
+    """
     size, busy = len(lanes.dimensions), 0
     for lane in range(lanes.job.size):
         job = lanes.job[lane]
@@ -136,6 +160,7 @@ def _after_correction(jobs: Jobs, track: Track, lanes: _Lanes, out: Array) -> No
 
 @kernel
 def _after_prediction(jobs: Jobs, track: Track, lanes: _Lanes) -> None:
+    """Move each busy lane to its next slot, and store that slot's new prior."""
     size = len(lanes.dimensions)
     for lane in range(lanes.job.size):
         job, row = lanes.job[lane], lanes.row[lane] + 1
@@ -163,7 +188,11 @@ def _end(jobs: Jobs) -> None:
 
 
 def filter_model(loop: PlantLoop) -> tuple[BindStep, tuple[Array, Array] | None]:
-    """With a local gain L, the remembered action is the command plus L x̂; L x is taken off."""
+    """Return the filter's step, and its A and B if it is linear.
+
+    With a local gain L, the plant gets u - L (x - x̂). So the filter takes v = u + L x̂ as its
+    action, and x' = f(x, v - L x) as its model. A linear one then has A - B L in place of A.
+    """
     plant, matrices = loop.plant, loop.prediction.matrices
     if (gain := local_gain_of(plant)) is None:
         return lambda *at: plant.predictor.bind_step(plant, *at), matrices
@@ -173,11 +202,14 @@ def filter_model(loop: PlantLoop) -> tuple[BindStep, tuple[Array, Array] | None]
         feedback = bind_products(applied, (np.eye(len(gain)), action), (-gain, state))
         return chain(feedback, plant.predictor.bind_step(plant, state, applied))
 
-    return bind_step, matrices and (matrices[0] - matrices[1] @ gain, matrices[1])
+    if matrices is None:
+        return bind_step, None
+    a, b = matrices
+    return bind_step, (a - b @ gain, b)
 
 
 class Refiltering:
-    """`outputs` and `actions` are the rows of the rings that hold them."""
+    """Runs the `jobs` of one plant entry. `outputs` and `actions` are the rows of their rings."""
 
     def __init__(self, loop: PlantLoop, outputs: Array, actions: Array, terminal_of: Array) -> None:
         self._loop, most = loop, terminal_of.size
@@ -185,26 +217,24 @@ class Refiltering:
         self._inputs = _Inputs(
             loop.clock.now, outputs, actions, loop.history.spread.rows, terminal_of
         )
-        self._start_lanes(min(_LANES, most + -most % 32))
-        if not is_compiled(
-            chain(self._correct, self._predict)
-        ):  # fewer calls of Python are quicker
+        self._start_lanes(min(_LANES, 32 * math.ceil(most / 32)))
+        if not is_compiled(chain(self._correct, self._predict)):
+            # Each round calls Python, and a lane for every job makes the fewest rounds.
             self._start_lanes(most)
 
     def _start_lanes(self, count: int) -> None:
         loop, plant = self._loop, self._loop.plant
         own, sensors = KalmanFilter(plant, count), raw_sensors_of(plant)
         own.mean[:] = loop.estimate[0]
-        outputs, taken = (
-            zeros(count, loop.measurement.shape[1]),
-            zeros(count, len(sensors), dtype=bool),
-        )
+        outputs = zeros(count, loop.measurement.shape[1])
+        taken = zeros(count, len(sensors), dtype=bool)
         drives, is_sure = self._inputs.actions.shape[1], loop.timing.knows_actions
         action, spread = zeros(count, drives), zeros(count, drives, 0 if is_sure else drives)
         needed, corrections, first = np.zeros(len(sensors) + 2, np.int64), [], 0
         for sensor, counts in zip(sensors, taken.T, strict=True):
             seen = sensor.raw_observation(plant)
-            part = outputs[:, first : (first := first + len(seen.noise_cov))]
+            part = outputs[:, first : first + len(seen.noise_cov)]
+            first += len(seen.noise_cov)
             corrections.append(own.bind_correction(seen, part, counts, loop.place))
         self._correct = chain_where(needed[: len(sensors)], corrections)
         self._predict = own.bind_prediction(

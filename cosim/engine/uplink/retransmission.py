@@ -1,4 +1,15 @@
-"""Hybrid ARQ's sender: one sample at a time, sent again until it is acknowledged."""
+"""The sender of hybrid ARQ, which stops and waits: one sample at a time, until it is confirmed.
+
+Each terminal has an attempt count r, and is in one of three states::
+
+    r = 0, not waiting    It offers whatever its queue offers.
+    waiting               An attempt is unsettled, and it offers nothing.
+    r > 0, not waiting    It offers the same sample again.
+
+Sending adds 1 to r and starts the wait, and settling the packet ends it. A confirmation or a
+restart sets r to 0. Sending in a `fresh` mode first replaces the sample by the queue's, with r = 0.
+The link reads r to find an attempt's chance.
+"""
 
 from typing import NamedTuple
 
@@ -17,14 +28,18 @@ from cosim.protocols.traffic import Offer
 
 
 class _Process(NamedTuple):
+    """Each terminal's HARQ process. Arrays are (batch,)."""
+
     stamp: Array
+    """That of the sample being sent."""
     attempt: Array
-    """How often that sample has been sent; 0 while the next may still be replaced."""
+    """The count r: how often that sample has been sent."""
     waiting: Array
 
 
 @kernel
 def _choose(queued: Array, process: _Process, takes_next: Array, offered: Array) -> None:
+    """Find the stamp to offer. `takes_next` marks who takes its sample from the queue."""
     for i in range(queued.size):
         takes_next[i] = process.attempt[i] == 0
         process.stamp[i] = either(takes_next[i], queued[i], process.stamp[i])
@@ -33,6 +48,7 @@ def _choose(queued: Array, process: _Process, takes_next: Array, offered: Array)
 
 @kernel
 def _settle(flight: Flight, process: _Process) -> None:
+    """Start the wait for this slot's packets, and end it for those that are settled."""
     terminal = flight.packets.terminal
     for packet in entries(flight.packets):
         process.attempt[terminal[packet]] += 1
@@ -40,7 +56,7 @@ def _settle(flight: Flight, process: _Process) -> None:
     packet = first_due(flight.settlements, flight.now[0])
     while packet != NO_PACKET:
         i = terminal[packet]
-        if flight.stamp[packet] == process.stamp[i]:  # and so not from before a restart
+        if flight.stamp[packet] == process.stamp[i]:  # Any other packet is from before a restart.
             process.waiting[i] = False
             process.attempt[i] *= not flight.confirmed[packet]
         packet = flight.settlements.following[packet]
@@ -62,6 +78,7 @@ def _give_up(
     renewed: Array,
     offered: Array,
 ) -> None:
+    """Put the queue's sample in the packet of each terminal that sends in a `fresh` mode."""
     through, failed, mode = sending
     for i in range(renewed.size):
         renewed[i] = (through[i] | failed[i]) & is_fresh[mode[i]] & (queued[i] != NO_STAMP)
@@ -71,6 +88,7 @@ def _give_up(
 
 
 def until_acknowledged(queued: Offer, loop: PlantLoop, payload: Payload, flight: Flight) -> Offer:
+    """Wrap a queue's offer, so that a sample that was sent is offered until it is confirmed."""
     batch, sample = loop.terminals.age.size, queued.sample.copy(order="F")
     stamp, offered = no_stamps(2, batch)
     waiting, takes_next = np.zeros((2, batch), bool)

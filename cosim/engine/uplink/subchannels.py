@@ -16,7 +16,7 @@ from cosim.protocols.link import Link, LinkView, signalling_of
 
 
 class Vacancies(NamedTuple):
-    """See SchedulerView."""
+    """The free sub-channels: a mask, their count, and their numbers. See `SchedulerView`."""
 
     free: Array
     budget: Array
@@ -92,7 +92,11 @@ def _scale(values: Array, factor: float, out: Array) -> None:
 def _side_by_side(
     parts: list[Array], free: Array, factors: Array | float = 1.0
 ) -> tuple[Call, Array, Array]:
-    """A call, and what it fills: the sub-channels' arrays as one, and the largest that is free."""
+    """Stack the sub-channels' arrays, each times its factor.
+
+    Return the call, the (replications, terminals, sub-channels) stack that it fills, and each
+    terminal's largest value among the free sub-channels.
+    """
     joined, best = zeros(*parts[0].shape, len(parts)), zeros(*parts[0].shape)
     scaled = enumerate(zip(parts, np.broadcast_to(factors, len(parts)), strict=True))
     copies = (
@@ -102,19 +106,23 @@ def _side_by_side(
 
 
 def _delay_discounts(link: Link, terminals: int) -> Array:
-    """(T + the least mean delay) / (T + its own), for each sub-channel.
+    """For each sub-channel with the mean delay d, the factor (T + the least d) / (T + d).
 
-    T is the time between a terminal's turns, N / K. With `occupies` it is 1, which makes the
-    discount the ratio of the rates at which the sub-channels carry packets.
+    T is the mean time between two of a terminal's packets, N / K. With `occupies` it is 1, which
+    makes the factor the ratio of the rates at which the sub-channels carry packets.
     """
     chances = [part.delay_distribution() for part in link.subchannel_links()]
     delays = np.array([own @ np.arange(len(own)) for own in chances])
-    between_turns = 1 if signalling_of(link).occupies else max(terminals / len(delays), 1)
-    return (between_turns + delays.min()) / (between_turns + delays)
+    interval = 1 if signalling_of(link).occupies else max(terminals / len(delays), 1)
+    return (interval + delays.min()) / (interval + delays)
 
 
 class Subchannels:
-    """The link's parts, and the one Channel that each terminal meets on its own."""
+    """The sub-channels of a `parallel` link.
+
+    `channel` presents them as one link. Its chance is that of the best free sub-channel, and its
+    outcome is that of the sub-channel which the terminal took.
+    """
 
     def __init__(self, link: Link, view: LinkView, free: Array) -> None:
         self._parts = [

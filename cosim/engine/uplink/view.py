@@ -1,4 +1,4 @@
-"""The scheduler's view of a block: read-only windows on what the terminals know."""
+"""The scheduler's view of a block, made of read-only views of what the terminals know."""
 
 from typing import Any
 

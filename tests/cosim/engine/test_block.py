@@ -128,13 +128,13 @@ def test_a_slot_of_built_in_parts_is_one_compiled_call(table):
         assert is_compiled(Block(point, at_the_ends(scheduler)[0], 0, 2).slot)
 
 
-def test_a_reference_is_followed_across_the_stretches_in_which_it_is_loaded():
+def test_a_reference_is_followed_across_the_tables_in_which_it_is_loaded():
     plant = {"kind": "tracking", "reference": {"kind": "sine", "amplitude": 1e3, "period": 7}}
     result = first(plant, ["ideal"], slots=3 * SLOTS_PER_TABLE, replications=4)
     assert result.metrics["tracking_error"].mean == pytest.approx(result.metrics["mse"].mean)
 
 
-def test_the_extremes_are_the_largest_costs_of_the_stretches():
+def test_the_extremes_are_the_largest_costs_of_the_windows():
     table = scenario({"kind": "linear", "a": 1.1}, ["aoi"], 3, 0.7, slots=1200, warmup=0)
     kept = measure(block_of(table, 24), 0).extremes["0/mse"]
     block, costs = block_of(table, 24), []

@@ -62,7 +62,7 @@ def test_holding_has_the_variance_of_its_jump_linear_system():
 
 
 def test_a_long_buffer_is_like_losing_the_state_instead():
-    error = 0.25 / (1 - 0.25 * 1.21)  # of the estimate that the applied action rests on
+    error = 0.25 / (1 - 0.25 * 1.21)  # This is the error of the estimate behind the applied action.
     expected = solve_discrete_lyapunov([[0.3]], [[1 + (1.21 - 0.09) * error]]).item()
     assert_near(state_variance("buffer", buffer_length=12), expected)
 
@@ -131,9 +131,9 @@ def test_commands_are_delayed_and_reordered_as_a_trace_says(tmp_path):
 
 
 @pytest.mark.parametrize(("actuator", "played"), [("zero", -8), ("hold", -8), ("buffer", -4)])
-def test_an_entry_is_planned_for_the_cases_in_which_it_is_played(tmp_path, actuator, played):
+def test_an_action_is_planned_for_the_cases_in_which_it_is_played(tmp_path, actuator, played):
     # Delays of 0 and 2 are equally likely. In slot 2 the state is 4 after a late arrival, and 0
-    # after an early one. Only a buffer plays that slot's entry in both cases.
+    # after an early one. Only a buffer plays that slot's planned action in both cases.
     (tmp_path / "down.csv").write_text("20\nlost\nlost\n0\n")
     plant = {"kind": "linear", "a": 2, "b": 1, "noise_cov": 0, "start_state": [1]}
     plant |= {"controller": {"kind": "linear", "gain": 2}, "actuator": actuator}
@@ -143,7 +143,7 @@ def test_an_entry_is_planned_for_the_cases_in_which_it_is_played(tmp_path, actua
 
 
 def textbook_packetized_cost(a, gain, r, success, delay, runs=400, slots=600):
-    """Each plan takes it that it arrives at once, and the actuator plays the newest that it has."""
+    """Each plan assumes that it arrives at once, and the actuator plays the newest that it has."""
     rng, each = np.random.default_rng(0), np.arange(runs)
     states, arrivals = np.zeros((slots + 1, runs)), np.full((slots, runs), np.inf)
     newest, cost = np.zeros(runs, int), 0.0
