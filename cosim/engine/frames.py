@@ -1,8 +1,15 @@
 """The coordinates in which a plant entry runs, and how its predictions move in them."""
 
+from typing import Any, NoReturn
+
+import numpy as np
+
 from cosim.compute.arrays import Array, zeros
 from cosim.compute.products import bind_copy, bind_difference
 from cosim.compute.stages import Call, chain, nothing
+from cosim.errors import InputError
+from cosim.inputs.component import Component
+from cosim.inputs.inheritance import is_users_own
 from cosim.packets.stores import Prediction
 from cosim.protocols.plant import Plant
 from cosim.protocols.runaway import runs_away
@@ -35,3 +42,38 @@ def start_frame(
     sensed = nothing if measurement is state else shift(measurement)
     moving = Prediction(lambda v: chain(shift(v), bind_step(v)), estimate, origin, (a, -a))
     return chain(bind_copy(state, origin), shift(state), sensed), moving
+
+
+def hide_moving_state(view: Any, component: Component) -> None:
+    """Keep a user's context, sensor or sampler from taking a moving frame's state for the truth."""
+    if is_users_own(type(component)) and runs_away(view.plant):
+        view.state = _HiddenState(view.state, component.title)
+
+
+class _HiddenState(np.lib.mixins.NDArrayOperatorsMixin):
+    """It tells its shape, which a component may need for arrays of its own, but no values."""
+
+    def __init__(self, array: Array, reader: str) -> None:
+        self._array, self._reader = array, reader
+        self.shape, self.ndim, self.size = array.shape, array.ndim, array.size
+        self.dtype = array.dtype
+
+    def __len__(self) -> int:
+        return len(self._array)
+
+    def __getitem__(self, index: Any) -> "_HiddenState":
+        return _HiddenState(self._array[index], self._reader)
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, keys: Any) -> Any:
+        if function not in (np.zeros_like, np.ones_like, np.empty_like, np.full_like, np.shape):
+            self._refuse()
+        return function(self._array, *arguments[1:], **keys)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(
+            f"{self._reader} reads view.state, but this source is unstable, so its state grows "
+            "past any number; use the sensor kalman or raw, a scheduler that reads the error, or "
+            "a stable source"
+        )
+
+    __array__ = __array_ufunc__ = __getattr__ = __float__ = __bool__ = _refuse

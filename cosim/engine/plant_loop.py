@@ -9,7 +9,7 @@ from cosim.compute.arrays import Array, flat, read_only, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.products import bind_copy, bind_products
 from cosim.compute.stages import Call, Stage, View, as_stage, chain, nothing
-from cosim.engine.frames import start_frame
+from cosim.engine.frames import hide_moving_state, start_frame
 from cosim.engine.history import History
 from cosim.engine.law import Law, bind_actuation
 from cosim.engine.terminals import Terminals, Totals
@@ -179,6 +179,7 @@ class PlantLoop:
             return Stage(nothing, self.state)
         for number, sensor in enumerate(filter(None, sensors)):
             view = SensorView(*self._view_parts(f"sensor {number}" if number else "sensor"))
+            hide_moving_state(view, sensor)
             with blamed_on(sensor.title):
                 produce = view.as_batch(sensor.start(view))
                 stages.append(as_stage(produce, self.state.copy(order="F"), sensor.title))
@@ -231,6 +232,7 @@ class PlantLoop:
         """Return this slot's weights, the next slot's, and the call that advances both."""
         context, batch = self.plant.context, len(self.state)
         view = ContextView(*self._view_parts("context"), level=self.per_plant.level)  # type: ignore[misc]
+        hide_moving_state(view, context)
         shape = (batch, self.plant.states if context.per_dimension else 1)
         with blamed_on(context.title):
             stage = as_stage(view.as_batch(context.start(view)), zeros(*shape), context.title)

@@ -144,7 +144,7 @@ class _Player:
         return {
             "features": rows,
             "features_if_delivered": np.concatenate(fresh),
-            "delivered": np.concatenate([path.mended() for path in block.uplink.paths]),
+            "delivered": np.concatenate([path.believes_delivered() for path in block.uplink.paths]),
             "active": flat(block.terminals.active).copy(),
             "success": flat(view.tiled(view.success)),
         }

@@ -60,9 +60,8 @@ class BatchView(View):
     Notes
     -----
     An unstable `linear` source without `b` runs in a frame that moves with it, so that its state
-    cannot overflow. There only differences between vectors of the same slot mean anything:
-    ``view.state`` is not the source's position, and a state kept from an earlier slot is in another
-    frame. A context with `from_state` turns that frame off.
+    cannot overflow. That frame does not hold the source's position, so reading the values of
+    ``view.state`` is refused there. A context with `from_state` turns the frame off.
 
     Examples
     --------

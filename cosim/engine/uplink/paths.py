@@ -9,6 +9,7 @@ from cosim.compute.arrays import Array, flat, read_only, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.products import bind_copy, bind_copy_where
 from cosim.compute.stages import Call, Stage, as_stage, chain, nothing
+from cosim.engine.frames import hide_moving_state
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.belief import Belief
 from cosim.engine.uplink.filters import Filters
@@ -58,7 +59,7 @@ class Path:
         now = np.full(len(self.believed), self.loop.clock.slot)
         return now, now
 
-    def mended(self) -> Array:
+    def believes_delivered(self) -> Array:
         """After `carry`: which terminals believe that the packet they offered is delivered."""
         return self.loop.terminals.acknowledged
 
@@ -212,6 +213,7 @@ class PacketPath(Path):
         sizes = (loop.replications, plant.terminal_count, loop.place)
         own = (read_only(restarted.output), plant, read_only(state.output))
         view = SamplerView(loop.clock, loop.stream.child("samples"), *sizes, *own)
+        hide_moving_state(view, sampler)
         with blamed_on(sampler.title):
             produce = view.as_batch(sampler.start(view))
             sample = as_stage(produce, zeros(len(state.output), dtype=bool), sampler.title)
@@ -233,5 +235,5 @@ class PacketPath(Path):
     def stamps(self) -> tuple[Array, Array]:
         return self._offer.stamp, self._receiver.newest
 
-    def mended(self) -> Array:
+    def believes_delivered(self) -> Array:
         return self._belief.stamp == self._offer.stamp
