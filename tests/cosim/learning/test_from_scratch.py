@@ -149,3 +149,12 @@ def test_a_time_limit_is_no_end_of_the_rewards_and_a_condition_cannot_be_dodged(
 def test_bad_settings_are_refused_at_once(train, keys, message):
     with pytest.raises(cosim.InputError, match=message):
         train(small(UNSTABLE, metrics=COST), **keys)
+
+
+@pytest.mark.slow
+def test_a_start_that_never_settles_is_said_to(tmp_path):
+    walk = {"kind": "equations", "inputs": ["u"], "next": {"x": "x + 0.5 * u + 0.3 * noise"}}
+    table = {"plants": [walk], "schedulers": ["uoi"], "metrics": {"cost": "x^2 + 0.1 * u^2"}}
+    sizes = {"slots": 500, "warmup": 0, "replications": 256}
+    done = cosim.train(table | sizes, iterations=1, out=tmp_path / "policy.safetensors")
+    assert any(line.startswith("at the start: ") for line in done.warnings)
