@@ -89,7 +89,7 @@ def _frame(
     height = _HEADER + math.ceil(len(shown) / _COLUMNS) * _CELL[1] + _FOOTER
     pen = _Pen(2 * side, height)
     pen.line((side, 8, side, height - _FOOTER), "#CCCCCC", 1)
-    key = "dark: the cart    blue: the controller's belief    amber: a delivery    red: it fell"
+    key = "dark: the cart    blue: the controller's estimate    amber: a delivery    red: it fell"
     pen.text(side, height - _FOOTER / 2, key, 12)
     for half, (name, trace) in enumerate(zip(names, traces, strict=True)):
         falls = trace["failed"][: slot + 1, : plant.count]

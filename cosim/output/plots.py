@@ -22,6 +22,7 @@ from cosim.results.statistics import Estimate
 
 WARNED = "* has a warning"
 _STRUCK: dict[str, Any] = {"marker": "x", "linestyle": "", "markeredgewidth": 1.6, "clip_on": False}
+_UNJOINED: dict[str, Any] = {"linestyle": "none"}
 Panels = Callable[[int, int, tuple[float, float]], tuple[Figure, list[Axes]]]
 """Gives a figure and its axes for so many rows and columns of a size."""
 
@@ -119,10 +120,16 @@ def draw_curves(axes: Axes, curves: Sequence[Curve]) -> None:
         if not curve.is_limit:
             styled += 1
         spacing = math.ceil(len(means) / 40)
-        lines += axes.plot(curve.x, means, markevery=spacing, **sizes, **style)
         bands = [(found and found.ci95) or (math.nan, math.nan) for found in curve.y]
         low, high = zip(*bands, strict=True)
-        axes.fill_between(curve.x, low, high, color=style["color"], alpha=0.25, linewidth=0)
+        if any(isinstance(x, str) for x in curve.x):
+            # A line would suggest values between two categories.
+            lines += axes.plot(curve.x, means, **sizes, **style | _UNJOINED)
+            axes.vlines(curve.x, low, high, color=style["color"], linewidth=1.3)
+            axes.margins(x=0.3)
+        else:
+            lines += axes.plot(curve.x, means, markevery=spacing, **sizes, **style)
+            axes.fill_between(curve.x, low, high, color=style["color"], alpha=0.25, linewidth=0)
         for x, y, warned in zip(curve.x, means, curve.warned, strict=False):
             if warned:
                 axes.annotate("*", (x, y), xytext=(2, 1), textcoords="offset points")

@@ -87,6 +87,8 @@ def key_label(key: str) -> str:
     words = _KEY_LABELS.get(last)
     if words is None:
         parts = [part for part in key.split(".")[1:] if not part.isdecimal()] or [first]
+        if "parameters" in parts[:-1]:  # The user's own name for it says all.
+            parts = parts[parts.index("parameters") + 1 :]
         words = " ".join(parts).replace("_", " ")
         words = f"Parameter {words}" if len(words) < 3 else words[0].upper() + words[1:]
     entry = key.split(".")[1:2]

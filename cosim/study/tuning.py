@@ -122,12 +122,17 @@ class Tuner:
         if least == max(costs.values()):
             outcome = "no number" if least == math.inf else "the same number"
             return best, [f"tuning: every setting that was tried gave {outcome}; change the range"]
-        return best, [
-            f"tuning: the best {key}, {value:g}, lies at an end of its range, or does no better "
-            "than one; widen the range if you can"
-            for key, value in best.items()
-            if ranges[key].is_near_an_end(value) or at_an_end[key] == least
-        ]
+        warnings = []
+        for key, value in best.items():
+            if ranges[key].is_near_an_end(value):
+                finding = "lies at an end of its range"
+            elif at_an_end[key] == least:
+                finding = "does no better than a value at an end of its range"
+            else:
+                continue
+            remedy = "widen the range, unless that end is a natural limit"
+            warnings.append(f"tuning: the best {key}, {value:g}, {finding}; {remedy}")
+        return best, warnings
 
     def _cost_of(self, result: Result) -> float:
         """The mean, signed so that less is better, or infinity if there is none."""

@@ -72,3 +72,12 @@ def test_no_exact_row_is_empty(monkeypatch):
     lines = str(cosim.run(scenario("wiener", ["round-robin"], 3, 0.5))).splitlines()
     assert "  exact" not in lines
     assert any(line.startswith("  exact") for line in lines)
+
+
+def test_categories_are_not_joined_and_a_parameter_is_labelled_by_its_name():
+    rule = {"kind": "index", "index": "age >= wait", "parameters": {"wait": 1}}
+    table = {"plants": "wiener", "schedulers": [rule], "slots": 50, "replications": 4}
+    by_kind = cosim.run(table, {"sweep": {"plants.0.noise": ["gaussian", "laplace"]}}).plot("age")
+    by_wait = cosim.run(table, {"sweep": {"schedulers.0.parameters.wait": [1, 2]}}).plot("age")
+    assert [axes.lines[0].get_linestyle() == "None" for axes in (by_kind, by_wait)] == [True, False]
+    assert by_wait.get_xlabel() == "Wait"
