@@ -17,7 +17,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
-from cosim.compute.angles import outputs_that_turn
+from cosim.compute.angles import angle_outputs
 from cosim.compute.arrays import Array, flat, zeros
 from cosim.compute.kernels import bind, kernel
 from cosim.compute.native import either
@@ -95,7 +95,7 @@ class _Outputs(Sensor):
         noise_cov, is_angle = np.array(self.noise_cov), plant.angle_mask()
         if self.c is not None:
             c = np.array(self.c)
-            wraps = outputs_that_turn(c, is_angle)
+            wraps = angle_outputs(c, is_angle)
             return Observation(lambda x, out, _: bind_products(out, (c, x)), noise_cov, wraps, c)
         wraps = np.array([_is_angle(text, plant) for text in self._formulas.values()])
         return Observation(partial(self._bind_formulas, plant), noise_cov, wraps, None)

@@ -14,7 +14,7 @@ from cosim.errors import InputError
 from cosim.inputs.parameters import whole
 from cosim.packets.cells import NO_CELL, Cells, layers, new_cells, no_cells, release, take
 from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, Stamp, first_due, no_stamps
-from cosim.packets.picks import Picks, add, clear, entries, new_picks
+from cosim.packets.picks import Picks, add, clear, new_picks, positions
 from cosim.packets.stores import new_store
 from cosim.protocols.plant import Plant, sampler_of
 from cosim.protocols.traffic import Offer, Queue, QueueInputs
@@ -137,7 +137,7 @@ def _leave(line: _Line, i: int, ahead: int, cell: int) -> None:
 
 @kernel
 def _settle(flight: Flight, assumes_delivery: bool, line: _Line) -> None:
-    for packet in entries(flight.packets):
+    for packet in positions(flight.packets):
         i = flight.packets.terminal[packet]
         line.on_its_way[line.offered[i], i] = assumes_delivery
     packet = first_due(flight.settlements, flight.now[0])

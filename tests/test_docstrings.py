@@ -20,6 +20,8 @@ WITH_EXAMPLES = [
 def test_the_examples_print_what_they_show(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-    failed, attempted = doctest.testmod(importlib.import_module(name), optionflags=flags)
+    # The classes of an example must count as a user's, and not as built-in.
+    options = {"optionflags": flags, "extraglobs": {"__name__": "__main__"}}
+    failed, attempted = doctest.testmod(importlib.import_module(name), **options)
     assert attempted
     assert not failed

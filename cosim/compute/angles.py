@@ -37,7 +37,7 @@ def aligned(is_angle: Array, vector: Array, other: Array | None = None) -> Stage
     return Stage(bind(_align, is_angle, vector.T, other.T, out.T), out)
 
 
-def outputs_that_turn(c: Array, is_angle: Array) -> Array:
+def angle_outputs(c: Array, is_angle: Array) -> Array:
     """Mark the outputs of C x that are angles: they read angles, and only with whole factors."""
     factors = c[:, is_angle]
     return factors.any(axis=1) & (factors == factors.round()).all(axis=1)

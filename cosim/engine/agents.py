@@ -72,7 +72,7 @@ def check_outside_control(point: Point) -> None:
         raise InputError(f"{plant.title} takes no actions, so it has no controller", "plants.0")
     if plant.terminals_per_plant > 1:
         raise InputError("an outside agent cannot control a plant with several", "plants.0.sensors")
-    if point.timing(plant).entries > 1:
+    if point.timing(plant).planned_actions > 1:
         remedy = "use the actuator zero or hold, and a downlink whose delay is constant"
         raise InputError(
             f"an outside agent cannot plan future actions; {remedy}", "plants.0.actuator"

@@ -7,7 +7,7 @@ from cosim.compute.kernels import bind, kernel
 from cosim.compute.stages import Call
 from cosim.engine.plant_loop import PlantLoop
 
-TURNS = (2 * np.pi, 360.0)
+REVOLUTIONS = (2 * np.pi, 360.0)
 """One revolution, in radians and in degrees."""
 _EVERY = 31
 """The slots between two counts. It is a prime, so that few schedules keep step with it."""
@@ -16,10 +16,10 @@ _EVERY = 31
 @kernel
 def _count(now: Array, state: Array, estimate: Array, counts: Array) -> None:
     for d in range(len(state) * (now[0] % _EVERY == 0)):
-        for k in range(len(TURNS)):
+        for k in range(len(REVOLUTIONS)):
             near = halfway = 0
             for i in range(state.shape[1]):
-                share = abs(state[d, i] - estimate[d, i]) * (1 / TURNS[k])
+                share = abs(state[d, i] - estimate[d, i]) * (1 / REVOLUTIONS[k])
                 near += abs(share - 1) < 0.1
                 halfway += abs(share - 0.5) < 0.1
             counts[d, k, 0] += near
@@ -31,5 +31,5 @@ def bind_cluster_count(loop: PlantLoop) -> tuple[Call, Array]:
 
     The last axis counts the errors near one revolution, and those near half of one.
     """
-    counts = np.zeros((loop.plant.states, len(TURNS), 2), np.int64)
+    counts = np.zeros((loop.plant.states, len(REVOLUTIONS), 2), np.int64)
     return bind(_count, loop.clock.now, loop.state.T, loop.estimate.T, counts), counts

@@ -66,7 +66,7 @@ def typed_path(text: str) -> Any:
     return text[1:-1]  # The backslashes in "C:\new\trace.csv" are no escapes.
 
 
-def mended_line(line: str) -> str | None:
+def line_as_toml(line: str) -> str | None:
     """A TOML line `key = numbers`, with the numbers as TOML writes them."""
     if found := re.fullmatch(r"([^=#]+=)([\d\s.,;%eE+\[\]-]*\d[\s.,;%\]]*)(#.*)?", line):
         value = typed_value(found[2].strip())

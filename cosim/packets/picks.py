@@ -23,7 +23,7 @@ def new_picks(most: int) -> Picks:
 
 
 @kernel
-def entries(picks: Picks) -> range:
+def positions(picks: Picks) -> range:
     """The positions in use."""
     return range(picks.span[0], picks.span[1])
 

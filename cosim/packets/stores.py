@@ -13,7 +13,7 @@ from cosim.compute.kernels import bind, kernel, unrolled
 from cosim.compute.products import bind_products
 from cosim.compute.stages import Call, chain, chain_where, nothing
 from cosim.packets.cells import Cells, layers
-from cosim.packets.picks import Picks, entries
+from cosim.packets.picks import Picks, positions
 
 _LONGEST_EPOCH = 64
 _MOST_GROWTH = 1e3  # This much growth within an epoch costs three of the sixteen digits.
@@ -37,14 +37,14 @@ class Prediction:
 @kernel
 def _put(chosen: Picks, source: Array, values: Array) -> None:
     for d in range(len(source)):
-        for k in entries(chosen):
+        for k in positions(chosen):
             values[chosen.cell[k], d, chosen.terminal[k]] = source[d, chosen.terminal[k]]
 
 
 @kernel
 def _get(chosen: Picks, values: Array, target: Array) -> None:
     for d in range(len(target)):
-        for k in entries(chosen):
+        for k in positions(chosen):
             target[d, chosen.terminal[k]] = values[chosen.cell[k], d, chosen.terminal[k]]
 
 
@@ -132,7 +132,7 @@ def _roll(epoch: _Epoch, cell: int, i: int) -> None:
 
 @kernel
 def _put_linear(chosen: Picks, source: Array, epoch: _Epoch) -> None:
-    for k in entries(chosen):
+    for k in positions(chosen):
         cell, i = chosen.cell[k], chosen.terminal[k]
         epoch.stored_at[cell, i] = epoch.phase[0]
         for d in range(len(epoch.dimensions)):
@@ -142,7 +142,7 @@ def _put_linear(chosen: Picks, source: Array, epoch: _Epoch) -> None:
 
 @kernel
 def _get_linear(chosen: Picks, epoch: _Epoch, target: Array) -> None:
-    for k in entries(chosen):
+    for k in positions(chosen):
         cell, i = chosen.cell[k], chosen.terminal[k]
         _roll(epoch, cell, i)
         for d in range(len(epoch.dimensions)):

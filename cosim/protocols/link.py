@@ -314,7 +314,7 @@ def _delays_of(link: Link) -> list[Any]:
     return [link.delay if mode.delay is None else mode.delay for mode in modes]
 
 
-def prices_of(link: Link) -> Array:
+def energies_of(link: Link) -> Array:
     """The energy of a packet in each mode, (modes,)."""
     return np.array([mode.energy for mode in link.own_modes or (Mode(),)])
 

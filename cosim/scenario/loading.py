@@ -12,7 +12,7 @@ from cosim.errors import InputError, located
 from cosim.inputs.component import normal_key, validated
 from cosim.inputs.files import InputFile, relative_to
 from cosim.inputs.sweeps import key_parts, sweep_axes
-from cosim.inputs.typed import mended_line
+from cosim.inputs.typed import line_as_toml
 from cosim.protocols.link import Link
 from cosim.protocols.plant import Plant
 from cosim.scenario.model import Scenario
@@ -113,7 +113,7 @@ def _read_toml(lines: list[str]) -> dict[str, Any]:
             found = re.search(r"at line (\d+)", str(error))
             at = int(found[1]) - 1 if found else len(lines) - 1
             with located(f"line {at + 1}"):
-                rewritten = mended_line(lines[at])
+                rewritten = line_as_toml(lines[at])
             if rewritten in (None, lines[at]):
                 raise
             lines[at] = str(rewritten)

@@ -2,7 +2,7 @@
 
 from cosim.errors import InputError, located
 from cosim.inputs.parameters import spread
-from cosim.protocols.link import Link, check_modes, prices_of, signalling_of
+from cosim.protocols.link import Link, check_modes, energies_of, signalling_of
 from cosim.protocols.plant import queue_of
 from cosim.protocols.signalling import Acknowledgement
 from cosim.scenario.model import Scenario
@@ -55,7 +55,7 @@ def _check_radio(scenario: Scenario) -> None:
             raise InputError(
                 f"{link.title} decides after the scheduler, so tells nothing", "knowledge"
             )
-    gives_up, cheapest = any(mode.fresh for mode in link.own_modes or ()), prices_of(link).min()
+    gives_up, cheapest = any(mode.fresh for mode in link.own_modes or ()), energies_of(link).min()
     for index, plant in enumerate(plants):
         if gives_up and queue_of(plant).keeps_order:
             problem = "gives up no sample, so does not work with a fresh mode"

@@ -25,7 +25,7 @@ class CommandLayout:
     --------
     >>> from cosim.scenario.timing import CommandLayout
     >>> layout = CommandLayout(delays=(0, 0.8, 0, 0.2), buffer_length=2)
-    >>> layout.lead, layout.entries
+    >>> layout.lead, layout.planned_actions
     (1, 5)
     """
 
@@ -40,7 +40,7 @@ class CommandLayout:
         return next(delay for delay, chance in enumerate(self.delays) if chance)
 
     @property
-    def entries(self) -> int:
+    def planned_actions(self) -> int:
         """The count of planned actions: one for each slot it may arrive in, and the buffer's."""
         return len(self.delays) - self.lead + self.buffer_length
 
@@ -92,8 +92,8 @@ class Timing:
         return self.layout.lead
 
     @property
-    def entries(self) -> int:
-        return self.layout.entries
+    def planned_actions(self) -> int:
+        return self.layout.planned_actions
 
     @property
     def revised(self) -> int:
@@ -105,7 +105,7 @@ class Timing:
         """How many of its latest commands can still matter to the actuator or the controller."""
         if self.knows_actions and not self.signalling.longest_delay:
             return 1
-        return self.lead + self.entries + self.revised
+        return self.lead + self.planned_actions + self.revised
 
     @property
     def memory(self) -> int:
@@ -127,6 +127,6 @@ class Timing:
     def values_per_terminal(self) -> int:
         """The size of the commands in flight and of the history."""
         states, actions = self.plant.states, self.plant.actions
-        commands = (self.commands_kept - 1) * (self.entries * actions + 2)
+        commands = (self.commands_kept - 1) * (self.planned_actions * actions + 2)
         vectors = 3 * states * (states + 1) if raw_sensors_of(self.plant) else states
         return commands + self.memory * (vectors + actions * (actions + 1))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosim.engine.error_clusters import TURNS
+from cosim.engine.error_clusters import REVOLUTIONS
 from cosim.engine.tally import Tally
 from cosim.protocols.fleet import Fleet
 
@@ -29,7 +29,7 @@ def estimator_warnings(fleet: Fleet, tally: Tally) -> Iterator[str]:
         is_cluster = (near >= _FEWEST_IN_A_CLUSTER + 10 * halfway) & ~plant.angle_mask()[:, None]
         for state, unit in np.argwhere(is_cluster).tolist():
             name = plant.formula_names[0][state] if plant.formula_names[0] else state
-            size = "2 pi" if TURNS[unit] < 360 else "360"
+            size = "2 pi" if REVOLUTIONS[unit] < 360 else "360"
             remedy = f"list it in plants.{key}.angles"
             if size == "360":
                 remedy = f"state it in radians and {remedy}"

@@ -179,7 +179,7 @@ class Terminal:
     def believed_estimate(self, slot):
         return self.rolled(self.believed(slot), slot)
 
-    def mended(self, offer, slot):
+    def corrected(self, offer, slot):
         is_newer = offer > self.believed(slot)
         return self.rolled(offer, slot) if is_newer else self.believed_estimate(slot)
 
@@ -349,8 +349,8 @@ class Simulator:
         ages, errors = np.zeros((2, self.count))
         for n in ready:
             if (newest := terminals[n].newest) > beliefs[n]:
-                mended = terminals[n].mended(newest, slot) - believed[n]
-                ages[n], errors[n] = newest - beliefs[n], mended @ mended
+                corrected = terminals[n].corrected(newest, slot) - believed[n]
+                ages[n], errors[n] = newest - beliefs[n], corrected @ corrected
 
         if self.scheduler == "aloha":
             chance, draws = min(len(self.busy_until) / self.count, 1), self.aloha()

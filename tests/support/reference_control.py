@@ -34,10 +34,10 @@ class CommandedTerminal(Terminal):
         estimate, self.actions = super().believed_estimate(slot), revised
         return estimate if self.has_own_belief else super().believed_estimate(slot)
 
-    def mended(self, offer, slot):
+    def corrected(self, offer, slot):
         revised = self.actions
         self.actions = self.first_assumed if self.has_own_belief else revised
-        estimate, self.actions = super().mended(offer, slot), revised
+        estimate, self.actions = super().corrected(offer, slot), revised
         return estimate
 
 
@@ -89,7 +89,7 @@ class FilteringTerminal(CommandedTerminal):
     def believed_estimate(self, slot):
         return self.filtered(lambda own: own.counted(slot), slot)
 
-    def mended(self, offer, slot):
+    def corrected(self, offer, slot):
         return self.filtered(
             lambda own: own.counted(slot) | ({offer} if own is self else set()), slot
         )

@@ -43,7 +43,7 @@ def new_commands(loop: PlantLoop) -> Commands:
         lead=timing.lead,
         longest_delay=timing.signalling.longest_delay,
         actuator=ACTUATORS[loop.plant.actuator],
-        plans=np.zeros((rows, timing.entries, loop.plant.actions, batch)),
+        plans=np.zeros((rows, timing.planned_actions, loop.plant.actions, batch)),
         arrives_at=np.full((rows, batch), NEVER, Stamp),
         heard_at=np.full((rows, batch), NEVER, Stamp),
         first_valid=np.zeros(batch, Stamp),

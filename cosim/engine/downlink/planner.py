@@ -45,7 +45,7 @@ def bind_planning(loop: PlantLoop, commands: Commands, expectation: Expectation)
     """Write all planned actions of this slot's command, after the law has given the first."""
     plant, layout = loop.plant, loop.timing.layout
     calls = [bind_planned_action(commands, 0, loop.command)]
-    if layout.entries == 1:
+    if layout.planned_actions == 1:
         return calls[0]
     if_played, older_action = zeros(*loop.estimate_at_arrival.shape), zeros(*loop.action.shape)
     law = Law(
@@ -59,7 +59,7 @@ def bind_planning(loop: PlantLoop, commands: Commands, expectation: Expectation)
         calls += [bind_copy(loop.estimate_at_arrival, if_late), bind_copy(loop.command, law.output)]
     step_late = plant.predictor.bind_step(plant, if_late, older_action)
     own_plan, planned_at = loop.law.plan, 0
-    for position in range(1, layout.entries):
+    for position in range(1, layout.planned_actions):
         ahead, chance = layout.lead + position, layout.chance_just_arrived(position)
         calls.append(step_played)
         if ahead < len(layout.delays):

@@ -27,7 +27,7 @@ from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.payload import Payload
 from cosim.packets.cells import NO_CELL, Cells, hold, layers, no_cells, release, take
 from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, Stamp, first_due
-from cosim.packets.picks import Picks, add, clear, entries, new_picks
+from cosim.packets.picks import Picks, add, clear, new_picks, positions
 from cosim.packets.stores import SampleStore
 from cosim.protocols.signalling import Signalling
 
@@ -58,7 +58,7 @@ def _believe(beliefs: _Beliefs, i: int, cell: int, stamp: int) -> None:
 @kernel
 def _count_sent(flight: Flight, beliefs: _Beliefs) -> None:
     """Count this slot's packets as delivered."""
-    for packet in entries(flight.packets):
+    for packet in positions(flight.packets):
         cell, i = flight.packets.cell[packet], flight.packets.terminal[packet]
         stamp = beliefs.counted[cell, i] = flight.stamp[packet]
         if stamp > beliefs.stamp[i]:

@@ -36,7 +36,7 @@ from cosim.engine.uplink.refiltering import (
     filter_model,
 )
 from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, first_due
-from cosim.packets.picks import entries
+from cosim.packets.picks import positions
 from cosim.protocols.plant import local_gain_of, raw_sensors_of
 from cosim.protocols.signalling import Signalling
 
@@ -81,7 +81,7 @@ def _count_believed(plants: _Plants, flight: Flight, assumes_delivery: bool, tra
     """Count for the terminals' filter: from the sending to a loss, or else from a confirmation."""
     terminal = flight.packets.terminal
     if assumes_delivery:
-        for packet in entries(flight.packets):
+        for packet in positions(flight.packets):
             _count(plants, track, terminal[packet], flight.stamp[packet], 1)
     packet = first_due(flight.settlements, plants.now[0])
     while packet != NO_PACKET:

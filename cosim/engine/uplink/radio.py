@@ -17,7 +17,7 @@ from cosim.compute.products import bind_copy
 from cosim.compute.stages import Call, chain, nothing
 from cosim.engine.terminals import Terminals, Totals
 from cosim.protocols.fleet import Fleet
-from cosim.protocols.link import LinkView, prices_of
+from cosim.protocols.link import LinkView, energies_of
 from cosim.protocols.scheduler import SILENT, Scheduler
 from cosim.protocols.scheduler_view import SchedulerView
 
@@ -77,7 +77,7 @@ class Radio:
         self, fleet: Fleet, scheduler: Scheduler, terminals: Terminals, view: LinkView
     ) -> None:
         self._fleet, self._scheduler, self._terminals = fleet, scheduler, terminals
-        self._prices = prices_of(fleet.link)
+        self._prices = energies_of(fleet.link)
         self.chooses_late = len(self._prices) > 1 and scheduler.chooses_modes
         """Whether the scheduler may return modes along with its picks."""
         self.is_gated = fleet.has_batteries and not scheduler.ideal

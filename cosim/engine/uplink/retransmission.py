@@ -23,7 +23,7 @@ from cosim.compute.stages import chain, nothing
 from cosim.engine.plant_loop import PlantLoop
 from cosim.engine.uplink.payload import Payload
 from cosim.packets.flight import NO_PACKET, NO_STAMP, Flight, first_due, no_stamps
-from cosim.packets.picks import entries
+from cosim.packets.picks import positions
 from cosim.protocols.traffic import Offer
 
 
@@ -50,7 +50,7 @@ def _choose(queued: Array, process: _Process, takes_next: Array, offered: Array)
 def _settle(flight: Flight, process: _Process) -> None:
     """Start the wait for this slot's packets, and end it for those that are settled."""
     terminal = flight.packets.terminal
-    for packet in entries(flight.packets):
+    for packet in positions(flight.packets):
         process.attempt[terminal[packet]] += 1
         process.waiting[terminal[packet]] = True
     packet = first_due(flight.settlements, flight.now[0])

@@ -35,7 +35,7 @@ class DownlinkModel:
     delays
         The probability of each delay, from 0 to the longest.
     success
-        The long-run chance that a command gets through, on which the controller's belief rests.
+        The long-run chance that a command gets through, on which the controller's guess rests.
     ack_success
         The chance that the acknowledgement of an arrival is heard.
     is_instant

@@ -88,7 +88,7 @@ class LoopForms:
         self.loop, self.downlink = loop, downlink
         (states, actions), self.longest = loop.b.shape, len(downlink.delays) - 1
         self.layout = CommandLayout(downlink.delays, loop.buffer_length)
-        self.lead, self.plan_length = self.layout.lead, self.layout.entries
+        self.lead, self.plan_length = self.layout.lead, self.layout.planned_actions
         self.is_sure = downlink.ack_success == 1
         kept = {"zero": 0, "hold": 1, "buffer": loop.buffer_length}[loop.actuator]
         shapes = {
