@@ -172,7 +172,7 @@ class OwnMetric(Settings):
     higher_is_better: StrictBool = False
     """The direction, for rankings, capacity and rewards."""
     label: Annotated[str, Field(max_length=200)] | None = None
-    """The axis label; the name if left out."""
+    """The caption in plots and LaTeX, as plain text; the name if left out."""
     parameters: Parameters = Field(default_factory=dict)
     """Numbers, lists and tables that its formulas can read."""
     terms: Terms = Field(default_factory=dict)

@@ -217,3 +217,12 @@ def test_a_notebooks_class_is_known_again_and_an_edit_is_named(tmp_path, simulat
         cosim.InputError, match=r"schedulers\.mine\.kind has changed; give it a new"
     ):
         run(2)
+
+
+def test_a_new_label_needs_no_new_blocks(tmp_path, simulated):
+    table = {"plants": "wiener", "schedulers": ["aoi"], "slots": 50, "replications": 4}
+    for label in ("Levle", "Level (m²)"):
+        metrics = {"level": {"value": "error^2", "label": label}}
+        results = cosim.run(table | {"metrics": metrics}, out=tmp_path)
+    assert len(simulated) == 1
+    assert results.plot("level").get_xlabel().startswith("Level (m²)")
