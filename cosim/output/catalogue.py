@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from cosim.errors import InputError, unknown
 from cosim.formulas.names import NAMES
 from cosim.inputs.component import Settings
-from cosim.inputs.registry import FAMILIES, find_kind, kinds
+from cosim.inputs.registry import FAMILIES, find_kind, import_named, kinds
 from cosim.metrics import DESCRIPTIONS
 from cosim.protocols.link import Link
 from cosim.protocols.metric import OwnMetric
@@ -80,10 +80,19 @@ def _metrics() -> str:
     return "\n".join(lines)
 
 
+def _users_kind(path: str) -> str:
+    family = getattr(import_named(path), "family", None)
+    if family not in FAMILIES:
+        raise InputError(f"{path} has no keys to list; name a subclass of cosim.Plant or its like")
+    return _family(family, [path])
+
+
 def format_catalogue(topic: str | None = None) -> str:
-    """Everything, or one family, or the kinds of one name."""
+    """Everything, or one family, or the kinds of one name, or a user's `module:Class`."""
     wanted = topic and topic.lower().replace("_", "-")
     wanted = {"channel": "links", "channels": "links"}.get(wanted or "", wanted)
+    if topic and ":" in topic:
+        return _users_kind(topic)
     parts = []
     if wanted in (None, "scenario"):
         parts.append("\n".join(["scenario", *_keys(Scenario, Scenario.model_fields)]))

@@ -142,3 +142,10 @@ def test_misuse_gets_one_message(arguments, message, cli):
     done = cli(*arguments)
     assert (done.code, done.out, done.err.count("\n")) == (2, "", 1)
     assert message in done.err
+
+
+def test_list_shows_the_keys_of_a_users_class(cli, tmp_path):
+    source = "import cosim\nclass Cool(cosim.Scheduler):\n    caution: float = 2.5\n"
+    (tmp_path / "listed_module.py").write_text(source)
+    assert "caution = 2.5" in cli("list", "listed_module:Cool").out
+    assert "has no keys to list" in cli("list", "listed_module:cosim").err
