@@ -22,6 +22,8 @@ def format_estimate(found: Estimate | None, signed: bool = False) -> str:
     low, high = found.ci95
     if abs((high - found.mean) - (found.mean - low)) > 0.2 * found.half_width:
         digits = min(8, max(2, 2 + _magnitude(found.mean) - _magnitude(found.half_width)))
+        if 1 <= (largest := max(abs(low), abs(high))) < 1e7:  # So 130 is not written 1.3e+02.
+            digits = max(digits, _magnitude(largest + 0.5) + 1)
         return f"{found.mean:{sign}.{digits}g} [{low:.{digits}g}, {high:.{digits}g}]"
     last = _magnitude(found.half_width) - 1
     if last >= -6 and abs(found.mean) < 1e7 and last < 7:
