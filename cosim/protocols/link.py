@@ -238,7 +238,9 @@ class Link(Component):
     def success_probability(self, terminals: int) -> Array | float:
         """Return p, the long-run chance that a packet gets through. Every link must define this.
 
-        The schedulers rely on it.
+        It never decides a packet's fate. Schedulers read it as ``view.success``, the automatic
+        warm-up is sized by it, and so the built-in indices depend on it. If the chance depends on
+        who sends, as it may with `sees_senders`, return that of a packet in typical conditions.
 
         Parameters
         ----------
