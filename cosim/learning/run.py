@@ -69,7 +69,8 @@ class TrainingRun:
         if not is_kept:
             warnings.append("no policy was saved")
         warnings += warning_lines(trained)
-        warnings += (f"at the start: {line}" for line in warning_lines(start))
+        if found.difference is not None:  # Otherwise no number rests on the start.
+            warnings += (f"at the start: {line}" for line in warning_lines(start))
         self._write(best if is_kept else None)
         path = self.out if is_kept else None
         return Training(path, self._curve_file, trained, start, metric, found.difference, warnings)
