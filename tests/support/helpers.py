@@ -110,7 +110,7 @@ def blocks(page):
 def follow(page, folder, python, environment):
     """Do what a page of the manual says, and return what was printed."""
     path = os.pathsep.join([str(python.parent), environment["PATH"]])
-    options, printed = {"cwd": folder, "env": environment | {"PATH": path}}, []
+    options, printed = {"cwd": folder, "env": environment | {"PATH": path, "COLUMNS": "80"}}, []
     for kind, text in blocks(page):
         if named := re.match(r"# (\S+\.(?:py|toml))\n", text):
             (folder / named[1]).write_text(text, encoding="utf-8")
