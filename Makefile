@@ -5,7 +5,7 @@ CORE_TESTS := plants channels/test_links.py channels/test_recordings.py channels
 	controllers/test_predictors.py cosim/cli cosim/inputs cosim/results cosim/scenario \
 	cosim/study/test_store.py cosim/test_envs.py cosim/verdicts/test_hard_cases.py
 
-.PHONY: demo test test-quick test-oldest lint docs benchmark
+.PHONY: demo test test-thorough test-quick test-oldest lint docs benchmark
 
 demo: .venv/.train
 	$(BIN)/cosim train --out figures/policy.safetensors
@@ -13,6 +13,10 @@ demo: .venv/.train
 
 test: .venv/.test
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# With all seeds of the property tests, and the longest runs, which CI has no time for.
+test-thorough: .venv/.test
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --thorough
 
 # Every room, by the rule in tests/support/quick.py.
 test-quick: .venv/.test

@@ -14,17 +14,22 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="one case of each test that is not slow")
+    parser.addoption("--thorough", action="store_true", help="also the tests marked thorough")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: takes seconds with warm caches; --quick skips it")
+    config.addinivalue_line("markers", "thorough: a further seed or a long run; needs --thorough")
 
 
 def pytest_collection_modifyitems(config, items):
+    kept = list(items)
+    if not config.getoption("thorough"):
+        kept = [item for item in kept if not item.get_closest_marker("thorough")]
     if config.getoption("quick"):
-        kept = quick_ones(items)
-        config.hook.pytest_deselected(items=list(set(items) - set(kept)))
-        items[:] = kept
+        kept = quick_ones(kept)
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
 
 
 @pytest.fixture

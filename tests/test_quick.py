@@ -36,3 +36,10 @@ def test_a_room_with_only_slow_tests_keeps_one(suite):
     slow = "import pytest\npytestmark = pytest.mark.slow\ndef test_a(): pass\ndef test_b(): pass"
     suite.makepyfile(**{"attic/test_attic": slow})
     assert selected(suite) == {"test_cases[1]", "test_plain", "test_a"}
+
+
+def test_a_thorough_test_runs_only_on_request(suite):
+    suite.makepyfile(test_long="import pytest\n@pytest.mark.thorough\ndef test_long(): pass")
+    for flags, runs in (((), False), (("--thorough",), True)):
+        lines = suite.runpytest_inprocess(*flags, "--collect-only", "-q").outlines
+        assert ("test_long.py::test_long" in lines) == runs

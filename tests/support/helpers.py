@@ -103,6 +103,13 @@ def strict_json(text):
     return json.loads(text, parse_constant=refuse)
 
 
+def seeds(*limits):
+    """A range of seeds. The first third always run, and the others with --thorough."""
+    every = range(*limits)
+    usual, further = every[: len(every) // 3], every[len(every) // 3 :]
+    return [*usual, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in further)]
+
+
 def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 

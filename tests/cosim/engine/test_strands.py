@@ -9,7 +9,7 @@ from cosim.compute.streams import Strand, Stream
 from cosim.engine import jobs
 from cosim.engine.jobs import Job, play, simulate, strands_of, summary_of
 from cosim.scenario.points import single_point
-from helpers import EXAMPLES, GOOD_GAIN, assert_identical, example, scenario, untuned
+from helpers import EXAMPLES, GOOD_GAIN, assert_identical, example, scenario, seeds, untuned
 from random_networks import picker, random_control, random_network
 
 SHORT = {"slots": 601, "warmup": 30, "record": 5, "sweep": {}}
@@ -47,7 +47,7 @@ def test_strands_change_no_bit_of_an_example(source):
             assert_strands_change_no_bit(job_of(table, replications, scheduler), step)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", seeds(60))
 def test_strands_change_no_bit_of_a_random_network(seed):
     pick = picker(seed)
     table, _ = random_control(pick) if seed % 2 else random_network(pick, ("wiener", "source"))

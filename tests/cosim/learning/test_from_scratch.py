@@ -65,6 +65,7 @@ def test_gymnasiums_cartpole_is_balanced(train):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_pendulum_learns_to_swing_up_which_no_linear_law_does(train):
     swing = {
         "kind": "equations",

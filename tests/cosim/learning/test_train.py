@@ -28,6 +28,7 @@ def test_train_learns_to_balance_and_records_its_recipe(cli, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_scheduler_trained_on_one_fleet_beats_age_on_another(cli, toml):
     table = scenario(
         {"kind": "wiener", "context": RARE_WEIGHTS}, count=10, success=0.8, subchannels=2
@@ -54,6 +55,7 @@ def test_from_a_detuned_law_a_controller_comes_near_lqr(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_on_a_saturating_plant_a_trained_pair_beats_clipped_lqr(cli):
     small = ("--set", "sweep={}", "--set", "slots=1000", "--set", "replications=16")
     assert cli("train", "--scenario", example("saturation"), *small, "--iterations", 3).code == 0
@@ -67,6 +69,7 @@ def test_on_a_saturating_plant_a_trained_pair_beats_clipped_lqr(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_nonlinear_plant_behind_a_late_unacknowledged_downlink_is_trained(tmp_path):
     class Rippled(cosim.Plant):
         actions = 1
@@ -101,6 +104,7 @@ def test_a_predictor_is_identified_from_a_dataframe(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_scheduler_for_unstable_plants_beats_the_best_periodic_schedule(cli):
     sizes = ("--set", "slots=1000", "--set", "replications=32")
     assert cli("train", "--scenario", example("lqg"), *sizes, "--iterations", 16).code == 0

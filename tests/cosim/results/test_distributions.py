@@ -56,6 +56,7 @@ LINKS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("link", LINKS)
+@pytest.mark.thorough
 def test_intervals_cover_the_truth_although_slots_are_correlated(link):
     channel, above = LINKS[link]
     ages = np.arange(1, 400)

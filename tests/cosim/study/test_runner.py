@@ -41,6 +41,7 @@ def test_a_sweep_gives_a_tidy_frame():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_long_sweep_keeps_only_a_few_points_open(monkeypatch):
     alive, counts = weakref.WeakSet(), []
 

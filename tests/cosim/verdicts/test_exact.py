@@ -37,6 +37,7 @@ def judged(seeds):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_random_loops_on_both_sides_of_the_boundary_get_the_right_verdict_and_mean():
     with one_blas_thread():
         counts = judged(range(500))
