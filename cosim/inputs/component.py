@@ -9,7 +9,13 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, mod
 from pydantic_core import PydanticCustomError
 
 from cosim.errors import FROZEN_REMEDY, InputError, join_key, located, unknown
-from cosim.inputs.inheritance import OnOverride, built_in_parent, disinherit, ignored_override
+from cosim.inputs.inheritance import (
+    OnOverride,
+    built_in_parent,
+    disinherit,
+    ignored_override,
+    is_ours,
+)
 from cosim.inputs.registry import find_kind, import_path, kind_name, kinds
 
 
@@ -85,6 +91,18 @@ class Settings(BaseModel):
             cls.__pydantic_parent_namespace__ = None
         if "__init__" in vars(cls):
             cls.__init__ = _explained(cls.__init__)  # type: ignore[method-assign]
+
+    @classmethod
+    def __pydantic_on_complete__(cls) -> None:
+        """Leave only the keys and their defaults in a built-in class's signature.
+
+        pydantic also prints each key's validators there, which puts some 2,000 characters before
+        the docstring in `help`. From version 2.12 on, it calls this once it has done so.
+        """
+        if is_ours(cls):
+            keys = inspect.signature(cls).parameters.values()
+            plain = [key.replace(annotation=key.empty) for key in keys]
+            cls.__signature__ = inspect.Signature(plain)
 
     @classmethod
     def key_of(cls, field: str) -> str:

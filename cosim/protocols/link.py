@@ -23,7 +23,6 @@ from cosim.protocols.signalling import (
     delay_chances,
     draw_delays,
 )
-from cosim.protocols.signatures import shorten_signature
 
 
 @dataclass(eq=False)
@@ -198,8 +197,6 @@ class Link(Component):
     >>> round(cosim.run(scenario)["aoi"].metrics["age"].mean, 1)
     2.0
     """
-
-    __pydantic_on_complete__ = classmethod(shorten_signature)
 
     family, usual_kind = "links", "bernoulli"
     on_override = OnOverride(

@@ -15,7 +15,6 @@ from cosim.errors import InputError
 from cosim.formulas.binding import Place
 from cosim.inputs.component import Component
 from cosim.inputs.inheritance import OnOverride
-from cosim.protocols.signatures import shorten_signature
 
 OwningPlant: TypeAlias = Any
 """The `Plant` that holds a part. A plant's keys name these classes, so they cannot import it."""
@@ -23,8 +22,6 @@ OwningPlant: TypeAlias = Any
 
 class LoopPart(Component):
     """A component that belongs to one plant entry."""
-
-    __pydantic_on_complete__ = classmethod(shorten_signature)
 
     def check(self, plant: OwningPlant) -> None:
         """Internal: raise an InputError if this component has no meaning for the plant."""

@@ -32,7 +32,6 @@ from cosim.protocols.plant_keys import (
     state_name,
 )
 from cosim.protocols.radio import Battery
-from cosim.protocols.signatures import shorten_signature
 from cosim.protocols.traffic import Queue, Sampler
 
 PENALTY_POWERS = {"square": 2, "absolute": 1}
@@ -209,8 +208,6 @@ class Plant(Component):
     >>> round(results["round-robin"].metrics["mse"].mean, 1)
     2.0
     """
-
-    __pydantic_on_complete__ = classmethod(shorten_signature)
 
     family = "plants"
     on_override = OnOverride(

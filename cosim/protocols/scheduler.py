@@ -19,7 +19,6 @@ from cosim.inputs.inheritance import OnOverride, is_ours
 from cosim.protocols.fleet import Fleet
 from cosim.protocols.scheduler_settings import completed, swept_values, tuned_ranges
 from cosim.protocols.scheduler_view import SchedulerView
-from cosim.protocols.signatures import shorten_signature
 
 SILENT, SENDS, COLLIDES = 0, 1, 2
 """A decision for one terminal. A boolean mask means the first two."""
@@ -87,8 +86,6 @@ class Scheduler(Component):
     >>> results["oldest"].metrics["age"].mean
     3.0
     """
-
-    __pydantic_on_complete__ = classmethod(shorten_signature)
 
     family = "schedulers"
     on_override = OnOverride(

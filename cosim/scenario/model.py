@@ -18,7 +18,6 @@ from cosim.protocols.link import Link
 from cosim.protocols.metric import OwnMetric
 from cosim.protocols.plant import Plant, default_kind
 from cosim.protocols.scheduler import Scheduler
-from cosim.protocols.signatures import shorten_signature
 
 FORMAT_VERSION = 1
 MAX_REPLICATIONS = 1_000_000
@@ -145,8 +144,6 @@ class Scenario(Settings):
 
     _folder: Path = PrivateAttr(default_factory=lambda: base_folder.get().absolute())
     _file: str = PrivateAttr(default="")
-
-    __pydantic_on_complete__ = classmethod(shorten_signature)
 
     @field_validator("version")
     @classmethod
