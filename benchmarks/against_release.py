@@ -33,7 +33,7 @@ WORKLOADS = {
     "Wiener, delay 10": ("wiener", FULL_BLOCK | {"schedulers": ["uoi"], "channel.delay": 10}),
     "CartPole": ("cartpole", CARTS),
     "CartPole, buffered downlink": ("cartpole", CARTS | BUFFERED),
-    **{f"{name}.toml": (name, {}) for name in ("harsh-network",)},
+    "harsh-network.toml": ("harsh-network", {}),
 }
 
 

@@ -43,7 +43,7 @@ def _pack(job: Job) -> bytes:
 
 
 class Cluster:
-    """`Workers` on a Dask cluster. A job is never split into strands there."""
+    """`Workers` on a Dask cluster. One worker plays all strands of a job there."""
 
     def __init__(self, cluster: Any) -> None:
         self._owns_client = not isinstance(cluster, Client)
